@@ -1,0 +1,46 @@
+"""A disease as a phone knows it: numbers on a grid of time steps, with no family behind them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+# The most infectious fifth of people cause `top_fifth_share` of transmission.
+TOP_FIFTH = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class TestCurve:
+    """One kind of test. `sensitivity[i]` applies `first_step + i` steps after onset."""
+
+    __test__ = False  # not a pytest class, whatever its name
+
+    first_step: int
+    sensitivity: Floats
+    specificity: float
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """Everything inference needs to know of the disease. All values are probabilities.
+
+    `incubation[k]` is the chance that onset comes `k` steps after exposure. `shedding[i]` is the
+    chance that a contact of weight 1 transmits, `shedding_first_step + i` steps after onset.
+    Rates are per step. `seeding` and `earlier_rate` describe the start of a study: the extra
+    exposure on its first step, and the rate on the steps before it.
+    """
+
+    incubation: Floats
+    asymptomatic_share: float
+    shedding_first_step: int
+    shedding: Floats
+    asymptomatic_shedding: Floats
+    background_rate: float
+    false_onset_rate: float
+    tests: Mapping[str, TestCurve] = field(default_factory=dict)
+    top_fifth_share: float = TOP_FIFTH
+    seeding: float = 0.0
+    earlier_rate: float = 0.0

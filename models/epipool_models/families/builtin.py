@@ -1,0 +1,78 @@
+"""The families that come with epipool. docs/model.md gives the reasons for their priors.
+
+PyMC is imported inside each, so that a model can be read and checked without the wait.
+"""
+
+from typing import Any
+
+from epipool_models.families.family import (
+    Family,
+    Role,
+    incubation_family,
+    sensitivity_family,
+    shedding_family,
+)
+from epipool_models.families.parameter import positive, probability, real
+
+# Shared, so that comparing the three families compares shapes and not priors.
+_DELAY = {"mean": positive(1.2, 20), "cv": positive(0.2, 1.0)}
+
+
+@incubation_family(**_DELAY)
+def lognormal(mean: Any, cv: Any) -> Any:
+    import pymc as pm
+
+    variance = pm.math.log(1 + cv**2)
+    return pm.LogNormal.dist(pm.math.log(mean) - variance / 2, pm.math.sqrt(variance))
+
+
+@incubation_family(**_DELAY)
+def gamma(mean: Any, cv: Any) -> Any:
+    import pymc as pm
+
+    return pm.Gamma.dist(alpha=cv**-2, beta=cv**-2 / mean)
+
+
+@incubation_family(**_DELAY)
+def weibull(mean: Any, cv: Any) -> Any:
+    import pymc as pm
+    import pytensor.tensor as pt
+
+    # The shape has no closed form in the CV; this power law is within 3% for CVs of 0.15 to 1.
+    shape = cv**-1.086
+    return pm.Weibull.dist(alpha=shape, beta=mean / pt.exp(pt.gammaln(1 + 1 / shape)))
+
+
+def _plateau(days: Any, start: Any, duration: Any, rise: Any, fall: Any) -> Any:
+    import pymc as pm
+
+    return pm.math.sigmoid((days - start) / rise) * pm.math.sigmoid(
+        (start + duration - days) / fall
+    )
+
+
+@shedding_family(
+    start=real(-4.5, 1.5), duration=positive(2, 12), rise=positive(0.3, 1.5), fall=positive(0.5, 3)
+)
+def shedding_plateau(days: Any, start: Any, duration: Any, rise: Any, fall: Any) -> Any:
+    return _plateau(days, start, duration, rise, fall)
+
+
+@sensitivity_family(
+    level=probability(0.35, 0.97),
+    start=real(-7, 3),
+    duration=positive(4, 28),
+    rise=positive(0.25, 2),
+    fall=positive(0.5, 6),
+)
+def sensitivity_plateau(
+    days: Any, level: Any, start: Any, duration: Any, rise: Any, fall: Any
+) -> Any:
+    return level * _plateau(days, start, duration, rise, fall)
+
+
+BUILTIN: dict[Role, dict[str, Family]] = {
+    "incubation": {"lognormal": lognormal, "gamma": gamma, "weibull": weibull},
+    "shedding": {"plateau": shedding_plateau},
+    "sensitivity": {"plateau": sensitivity_plateau},
+}

@@ -1,0 +1,13 @@
+import os
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """The folder of published data sets, whose licences keep them out of the project."""
+    folder = os.environ.get("EPIPOOL_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("set EPIPOOL_DATA to the folder of published data sets (docs/validation.md)")
+    return Path(folder)
