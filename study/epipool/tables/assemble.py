@@ -1,0 +1,95 @@
+"""Put a study's tables together."""
+
+from collections import Counter
+from itertools import compress
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from epipool.errors import InputError
+from epipool.records import Contacts, Study, Tests
+from epipool.tables.events import read_contacts, read_tests
+from epipool.tables.headers import check_mapping
+from epipool.tables.options import ReadOptions
+from epipool.tables.people import TIME_COLUMNS, Register, read_ids, read_people
+from epipool.tables.sources import find_sources
+from epipool.tables.table import Table, list_rows, read_table
+from epipool.tables.times import read_times
+
+_PERSON_LEFT_OUT = "the person's own row was left out"
+
+
+def assemble_study(path: str | PathLike[str], options: ReadOptions) -> Study:
+    check_mapping(options.columns)
+    readings: list[str] = []
+    sources = find_sources(Path(path), options, readings)
+    tables = {
+        name: read_table(name, sources.pop(name), options)
+        for name in ("people", "tests", "contacts")
+        if name in sources
+    }
+    roster = tables["people"]
+    _check_roster(roster, is_case_list="contacts" not in tables)
+    ids = read_ids(roster, referred_to=len(tables) > 1)
+    register = Register(roster.file, ids, options)
+    by_table, origin = read_times(
+        [(table, TIME_COLUMNS if table is roster else ["date"]) for table in tables.values()],
+        options,
+    )
+    times = dict(zip(tables, by_table, strict=True))
+
+    tests = Tests(np.empty(0, np.int64), np.empty(0), (), np.empty(0, np.bool_))
+    tested = np.zeros(len(ids), np.bool_)
+    if table := tables.get("tests"):
+        tests = read_tests(table, times["tests"]["date"], register, options)
+        tested[tests.person[table.kept]] = True
+    contacts = None
+    if table := tables.get("contacts"):
+        contacts = read_contacts(table, times["contacts"]["date"], register, options)
+    people = read_people(roster, ids, times["people"], options, tested=None if contacts else tested)
+    if not people.ids:
+        raise _nobody_left(roster)
+
+    new_row = np.cumsum(roster.kept, dtype=np.int64) - 1
+    if table := tables.get("tests"):
+        table.skip(~roster.kept[tests.person], _PERSON_LEFT_OUT)
+        kept = table.kept
+        kinds = tuple(compress(tests.kind, kept.tolist()))
+        tests = Tests(new_row[tests.person[kept]], tests.time[kept], kinds, tests.positive[kept])
+    if contacts:
+        table = tables["contacts"]
+        table.skip(~(roster.kept[contacts.a] & roster.kept[contacts.b]), _PERSON_LEFT_OUT)
+        kept = table.kept
+        a, b = new_row[contacts.a[kept]], new_row[contacts.b[kept]]
+        contacts = Contacts(contacts.time[kept], a, b, contacts.weight[kept], contacts.known[kept])
+
+    readings = [reading for table in tables.values() for reading in table.readings] + readings
+    if contacts is None:
+        readings.append("There is no contacts table, so everyone listed is an infected case.")
+    skipped = (
+        row for table in tables.values() for row in sorted(table.skipped, key=lambda s: s.row)
+    )
+    return Study(people, tests, contacts, origin, tuple(readings), tuple(skipped))
+
+
+def _check_roster(roster: Table, is_case_list: bool) -> None:
+    if not len(roster.rows):
+        raise InputError(f"{roster.file}: there are no rows under the header")
+    if is_case_list and not roster.columns.keys() & TIME_COLUMNS:
+        raise InputError(
+            f"{roster.file}: no column for onset or exposure; name them with "
+            "--column onset=HEADER, --column exposure_start=HEADER and so on. "
+            + " ".join(roster.readings[1:])
+        )
+
+
+def _nobody_left(roster: Table) -> InputError:
+    causes = "; ".join(
+        f"{list_rows([row.row for row in roster.skipped if row.reason == reason], 3)}: {reason}"
+        for reason in Counter(row.reason for row in roster.skipped)
+    )
+    return InputError(
+        f"{roster.file}: no row can be used ({causes}). If a header was not recognised, name it "
+        f"with --column NAME=HEADER. {' '.join(roster.readings[1:])}"
+    )

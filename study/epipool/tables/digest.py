@@ -1,0 +1,44 @@
+"""A fingerprint of what a study says, whatever its files look like."""
+
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epipool.records import Study
+
+_BLANK = np.iinfo(np.int64).min
+
+
+def content_digest(study: Study) -> str:
+    """Equal for studies with the same people, tests and contacts, to the second, in any order."""
+    people, tests = study.people, study.tests
+    rank = np.empty(len(people.ids), np.int64)
+    rank[sorted(range(len(rank)), key=people.ids.__getitem__)] = np.arange(len(rank))
+    origin = study.origin.toordinal() if study.origin else 0
+    kinds = {name: code for code, name in enumerate(sorted(set(tests.kind)))}
+
+    def seconds(days: NDArray[np.float64]) -> NDArray[np.int64]:
+        whole = np.rint(np.nan_to_num(days) * 86400).astype(np.int64) + origin * 86400
+        return np.where(np.isnan(days), _BLANK, whole)
+
+    windows = seconds(np.hstack([people.exposure, people.onset, people.followed]))
+    kind = np.array([kinds[name] for name in tests.kind], np.int64)
+    tables: list[list[NDArray[Any]]] = [
+        [rank, *windows.T, people.infected, people.index_case],
+        [rank[tests.person], seconds(tests.time), kind, tests.positive],
+    ]
+    if contacts := study.contacts:
+        pair = np.sort([rank[contacts.a], rank[contacts.b]], axis=0)
+        weight = contacts.weight.astype(np.float32).view(np.int32)
+        tables.append([*pair, seconds(contacts.time), weight, contacts.known])
+
+    sizes = [len(columns[0]) for columns in tables]
+    digest = hashlib.sha256(json.dumps([sorted(people.ids), list(kinds), sizes]).encode())
+    for columns in tables:
+        order = np.lexsort(columns)
+        for column in columns:
+            digest.update(column[order].astype("<i8").tobytes())
+    return digest.hexdigest()[:16]

@@ -1,0 +1,95 @@
+"""Bytes to text, and the tidying that every cell and header gets."""
+
+import codecs
+import re
+import unicodedata
+
+from epipool.errors import InputError
+
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00\x1a\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
+_UNDECODED = re.compile("[\udc80-\udcff]+")
+_LONGEST_QUOTE = 60
+
+
+def choose_encoding(name: str, data: bytes, stated: str | None) -> str:
+    """The encoding that the file marks, else the one stated, else UTF-8."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if data.startswith(mark):
+            return encoding
+    if stated:
+        try:
+            "".encode(stated)
+        except (LookupError, ValueError):
+            raise InputError(f"--encoding {stated!r} is not a known text encoding") from None
+        return stated
+    start = data[:4096]
+    for zeros, encoding in ((start[1::2], "utf-16-le"), (start[::2], "utf-16-be")):
+        if zeros.count(0) > 0.7 * len(zeros):
+            return encoding
+    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", start)) > 0.02 * len(start):
+        raise InputError(f"{name}: this is not a text table; save it as CSV or xlsx")
+    return "utf-8"
+
+
+def has_undecoded_bytes(text: str) -> bool:
+    return not text.isascii() and _UNDECODED.search(text) is not None
+
+
+def as_western(text: str) -> str | None:
+    """Read bytes that were not UTF-8 as Windows-1252, or None if they do not look like it.
+
+    Western text has lone accented letters or signs among plain ones; other scripts come in runs.
+    """
+    if not re.search("[A-Za-z0-9]", text) or any(len(r) > 2 for r in _UNDECODED.findall(text)):
+        return None
+    try:
+        repaired = _UNDECODED.sub(lambda run: _original_bytes(run[0]).decode("cp1252"), text)
+    except UnicodeDecodeError:
+        return None
+    for run in re.findall(r"[^\x00-\x7f]{2,}", repaired):
+        if not all(unicodedata.name(letter, "").startswith("LATIN") for letter in run):
+            return None
+    return repaired
+
+
+def likely_encoding(texts: list[str]) -> str:
+    """An encoding to suggest for cells that were not UTF-8."""
+    from charset_normalizer import from_bytes
+
+    common = ["cp1250", "cp1251", "cp1252", "gb18030", "big5", "cp932", "cp949"]
+    best = from_bytes(_original_bytes(" ".join(texts[:1000])), cp_isolation=common).best()
+    return best.encoding if best else "cp1252"
+
+
+def _original_bytes(text: str) -> bytes:
+    return text.encode("utf-8", "surrogateescape")
+
+
+def tidy(text: str) -> str:
+    """Trim, and drop differences that nobody can see."""
+    if text.isascii() and text.isprintable() and "  " not in text:
+        return text.strip()
+    return " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).split())
+
+
+def fold(text: str) -> str:
+    """A tidy cell as a keyword: one letter case, one width, no final full stop."""
+    folded = unicodedata.normalize("NFKC", text).casefold().replace("\u2212", "-")
+    return folded.removesuffix(".").strip()
+
+
+def quote(text: str) -> str:
+    """A user's text for a message: short, and with nothing that a terminal would act on."""
+    text = _UNDECODED.sub("\ufffd", text)
+    return repr(text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "...")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,249 @@
+"""Columns of dates or day numbers, on one axis for the whole study."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from datetime import date
+from typing import get_args
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epipool.tables.dates import FIRST_YEAR, LAST_YEAR, WrittenDate, parse_date
+from epipool.tables.headers import COARSE, EPIDIST
+from epipool.tables.options import DateOrder, ReadOptions
+from epipool.tables.table import CellError, Column, Table
+from epipool.tables.text import fold, quote
+from epipool.tables.values import Numbers, is_blank, is_number
+
+_SPREADSHEET_EPOCH = date(1899, 12, 30).toordinal()
+_SPREADSHEET_DAYS = (25_569, 73_050)  # 1970 to 2099
+_PLACEHOLDERS = (-9999, -999, -99, 999, 9999)
+_LOWER_BOUNDS = ("EL", "SL", "_lwr", "_start", "_from")
+_UPPER_BOUNDS = ("ER", "SR", "_upr", "_end", "_to", "obs_date")
+
+Written = WrittenDate | float | None
+
+
+@dataclass(frozen=True)
+class Times:
+    """One column, by row. A cell covers `[start, end)`: a whole day, or an instant."""
+
+    start: NDArray[np.float64]  # days since the origin; NaN where blank
+    whole_day: NDArray[np.bool_]
+
+    @property
+    def end(self) -> NDArray[np.float64]:
+        return self.start + self.whole_day
+
+    @property
+    def middle(self) -> NDArray[np.float64]:
+        return self.start + self.whole_day / 2
+
+
+@dataclass(frozen=True)
+class _Cells:
+    """One column's distinct cells. The day is kept apart so that the clock loses no digits."""
+
+    column: Column
+    day: NDArray[np.float64]  # a date's ordinal, or a day number
+    clock: NDArray[np.float64]  # NaN for a whole day
+    is_date: NDArray[np.bool_]
+
+    @property
+    def is_number(self) -> NDArray[np.bool_]:
+        return ~self.is_date & ~np.isnan(self.day)
+
+
+def read_times(
+    tables: Sequence[tuple[Table, Sequence[str]]], options: ReadOptions
+) -> tuple[list[dict[str, Times]], date | None]:
+    """The named columns of each table, and the study's first date (None for day numbers)."""
+    parsed = [_read_table(table, names, options) for table, names in tables]
+    columns = [cells for table in parsed for cells in table.values()]
+    dated = [cells for cells in columns if cells.is_date.any()]
+    numbered = [cells for cells in columns if cells.is_number.any()]
+    if dated and numbered:
+        raise _mixed(dated, numbered)
+    _refuse_placeholders(numbered)
+    starts = (np.nanmin(cells.day + np.floor(np.nan_to_num(cells.clock))) for cells in dated)
+    origin = int(min(starts, default=0))
+    return [
+        {
+            name: Times(
+                (cells.day - origin + np.nan_to_num(cells.clock))[cells.column.codes],
+                np.isnan(cells.clock)[cells.column.codes],
+            )
+            for name, cells in table.items()
+        }
+        for table in parsed
+    ], date.fromordinal(origin) if dated else None
+
+
+def _mixed(dated: list[_Cells], numbered: list[_Cells]) -> Exception:
+    """Blame whichever kind of cell is rarer."""
+    dates = sum(int(cells.is_date[cells.column.codes].sum()) for cells in dated)
+    numbers = sum(int(cells.is_number[cells.column.codes].sum()) for cells in numbered)
+    if numbers <= dates:
+        codes = np.flatnonzero(numbered[0].is_number).tolist()
+        cause = f"is a day number, but {dated[0].column.file} gives dates; use one or the other"
+        return numbered[0].column.error(codes, cause)
+    cause = f"is a date, but {numbered[0].column.file} gives day numbers; use one or the other"
+    return dated[0].column.error(np.flatnonzero(dated[0].is_date).tolist(), cause)
+
+
+def _refuse_placeholders(numbered: list[_Cells]) -> None:
+    days = np.concatenate([np.empty(0), *(cells.day for cells in numbered)])
+    real = days[~np.isnan(days) & ~np.isin(days, _PLACEHOLDERS)]
+    for value in _PLACEHOLDERS:
+        if len(real) and np.abs(real - value).min() > abs(value) / 2:
+            for cells in numbered:
+                if codes := np.flatnonzero(cells.day == value).tolist():
+                    raise cells.column.error(
+                        codes,
+                        f"is far from every other day; if it means blank, add --missing={value}",
+                    )
+
+
+def _read_table(table: Table, names: Sequence[str], options: ReadOptions) -> dict[str, _Cells]:
+    columns = {name: table.columns[name] for name in names if name in table.columns}
+    numeric = [*columns.values(), *(c for name, c in table.columns.items() if name == "weight")]
+    numbers = Numbers(table, numeric, options)
+    written = {name: _written(name, column, numbers, options) for name, column in columns.items()}
+    order = _date_order(table, written, options)
+    parsed = {name: _resolve(columns[name], values, order) for name, values in written.items()}
+    parsed = _spreadsheet_days(table, parsed)
+
+    ordinary = [name for name in parsed if name not in COARSE + EPIDIST]
+    for name in parsed.keys() - ordinary:
+        parsed[name] = replace(parsed[name], clock=np.nan_to_num(parsed[name].clock))
+    if len(ordinary) < len(parsed):
+        fixed = ", ".join(name for name in parsed if name not in ordinary)
+        table.note(f"{fixed} are instants, a date alone being the midnight at which it starts")
+    if ordinary:
+        parsed |= _days_or_instants(table, {name: parsed[name] for name in ordinary}, options)
+    return parsed
+
+
+def _written(name: str, column: Column, numbers: Numbers, options: ReadOptions) -> list[Written]:
+    unbounded: tuple[str, ...] = ()
+    if name.endswith(_LOWER_BOUNDS):
+        unbounded = ("-inf", "-infinity")
+    elif name.endswith(_UPPER_BOUNDS):
+        unbounded = ("inf", "+inf", "infinity")
+
+    def parse(cell: str) -> Written:
+        word = fold(cell)
+        if is_blank(word, options) or word in unbounded:
+            return None
+        if written := parse_date(word):
+            return written
+        if not is_number(word):
+            raise CellError("is not a date (such as 2021-03-31) or a day number")
+        if abs(number := numbers.read(word)) > _SPREADSHEET_DAYS[1]:
+            raise CellError("is not a date, and is too large for a day number")
+        return number
+
+    return column.parse(parse)
+
+
+def _unsettled(written: dict[str, list[Written]]) -> Iterator[tuple[str, int, WrittenDate]]:
+    for name, values in written.items():
+        for code, value in enumerate(values):
+            if isinstance(value, WrittenDate) and value.order is None:
+                yield name, code, value
+
+
+def _date_order(table: Table, written: dict[str, list[Written]], options: ReadOptions) -> DateOrder:
+    """The one order in which all of a file's dates such as 01/02/2021 can be read."""
+    dates = list(_unsettled(written))
+    if not dates:
+        return "year-first"
+    if options.date_order:
+        table.note(f"dates are {options.date_order}, as stated")
+        return options.date_order
+    orders: list[DateOrder] = list(get_args(DateOrder))
+    proof = ""
+    for name, code, value in dates:
+        column = table.columns[name]
+        alone = [order for order in get_args(DateOrder) if value.day(order)]
+        possible = [order for order in orders if order in alone]
+        if not alone:
+            raise column.error([code], "is not a date in any order of day, month and year")
+        if not possible:
+            raise column.error([code], f"is {alone[0]}, but {proof} is {orders[0]}")
+        if len(possible) < len(orders):
+            row = column.rows[np.argmax(column.codes == code)]
+            orders, proof = possible, f"{quote(column.cells[code])} in row {row}"
+    for name, code, value in dates:
+        days = {order: value.day(order) or 1 for order in orders}
+        if len(set(days.values())) > 1:
+            choices = " or ".join(
+                f"{date.fromordinal(day)} (--{order})" for order, day in days.items()
+            )
+            raise table.columns[name].error([code], f"could be {choices}; say which")
+    if len(orders) == 1:
+        table.note(f"dates are {orders[0]}, as {proof} shows")
+    return orders[0]
+
+
+def _resolve(column: Column, values: list[Written], order: DateOrder) -> _Cells:
+    day = np.full(len(values), np.nan)
+    clock = np.full(len(values), np.nan)
+    is_date = np.zeros(len(values), np.bool_)
+    for code, value in enumerate(values):
+        if isinstance(value, WrittenDate):
+            if (ordinal := value.day(order)) is None:
+                how = "" if value.order else f" when read {order}"
+                raise column.error([code], f"is not a date from {FIRST_YEAR} to {LAST_YEAR}{how}")
+            day[code], is_date[code] = ordinal, True
+            clock[code] = math.nan if value.clock is None else value.clock
+        elif value is not None:
+            day[code] = value
+    return _Cells(column, day, clock, is_date)
+
+
+def _spreadsheet_days(table: Table, parsed: dict[str, _Cells]) -> dict[str, _Cells]:
+    """Dates that lost their format in a spreadsheet are numbers near 44,000."""
+    converted = {}
+    for name, cells in parsed.items():
+        serial = cells.is_number & (cells.day >= _SPREADSHEET_DAYS[0])
+        if serial.any():
+            table.note("numbers above 25,568 are spreadsheet dates, counted from 1899-12-30")
+        whole = np.floor(cells.day)
+        clock = np.round((cells.day - whole) * 86400) / 86400
+        converted[name] = _Cells(
+            cells.column,
+            np.where(serial, whole + _SPREADSHEET_EPOCH, cells.day),
+            np.where(serial & (clock > 0), clock, cells.clock),
+            cells.is_date | serial,
+        )
+    return converted
+
+
+def _days_or_instants(
+    table: Table, parsed: dict[str, _Cells], options: ReadOptions
+) -> dict[str, _Cells]:
+    result = dict(parsed)
+    followed = [name for name in parsed if name.startswith("followed")]
+    for names in (followed, [name for name in parsed if name not in followed]):
+        # Beside 2.5, a 3 is an instant too.
+        if any((parsed[name].day % 1 > 0).any() for name in names):
+            table.note(f"{', '.join(names)}: some numbers have fractions, so all are instants")
+            for name in names:
+                result[name] = replace(parsed[name], clock=np.nan_to_num(parsed[name].clock))
+
+    clocks = np.concatenate([cells.clock[cells.is_date] for cells in parsed.values()])
+    clocks = clocks[~np.isnan(clocks)]
+    only_midnights = len(clocks) > 0 and not clocks.any()
+    # A workbook stores every date with a time, so midnight throughout says nothing there.
+    if options.whole_days or (only_midnights and table.from_workbook):
+        for name, cells in result.items():
+            midnight = cells.is_date & (cells.clock == 0)
+            result[name] = replace(cells, clock=np.where(midnight, np.nan, cells.clock))
+    elif only_midnights:
+        table.note("every time is 00:00 and is read as that instant; --whole-days reads the day")
+    given = [cells.clock[~np.isnan(cells.day)] for cells in result.values()]
+    if any(np.isnan(clock).any() for clock in given):
+        table.note("a date or whole day number with no time is that whole day, both ends included")
+    return result

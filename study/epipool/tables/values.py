@@ -1,0 +1,133 @@
+"""Cells as blanks, numbers, answers and test results."""
+
+import math
+import re
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epipool.records import NO, UNKNOWN, YES
+from epipool.tables.options import ReadOptions
+from epipool.tables.table import CellError, Column, Table
+from epipool.tables.text import fold
+
+
+def _spellings(text: str) -> frozenset[str]:
+    return frozenset(text.split("|"))
+
+
+_BLANK = _spellings(
+    "|na|n/a|n.a|#n/a|<na>|nan|nat|null|\\n|none|nil|-|--|---|\u2013|\u2014|?|unknown|unk|"
+    "not known|missing|not available|not applicable|not recorded|not reported|(blank)"
+)
+_YES = _spellings("yes|y|true|t|1|1.0|1,0|ja|oui|si|sí|sim|wahr|vrai|verdadero|✓")
+_NO = _spellings("no|n|false|f|0|0.0|0,0|nein|nee|non|não|falsch|faux|falso")
+_POSITIVE = _YES | _spellings("positive|pos|p|+|+ve|detected|reactive|positiv|positif|positivo")
+_NEGATIVE = _NO | _spellings(
+    "negative|neg|-ve|not detected|undetected|non-reactive|nonreactive|non reactive|not reactive|"
+    "negativ|négatif|negatif|negativo"
+)
+_NO_RESULT = _spellings(
+    "inconclusive|indeterminate|equivocal|invalid|void|pending|not done|not tested|failed|unclear"
+)
+_MINUS_SIGNS = _spellings("-|\u2013")
+
+_PLAIN = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?", re.ASCII)
+_GROUPED = re.compile(
+    r"[-+]?[1-9]\d{0,2}(?P<group>[ ',.])\d{3}((?P=group)\d{3})*((?!(?P=group))[.,]\d+)?", re.ASCII
+)
+
+
+def is_blank(word: str, options: ReadOptions) -> bool:
+    """Whether a folded cell says nothing."""
+    return word in _BLANK or any(word == fold(text) for text in options.missing)
+
+
+def is_number(word: str) -> bool:
+    return bool(_PLAIN.fullmatch(word) or _GROUPED.fullmatch(word))
+
+
+class Numbers:
+    """Reads one table's numbers. 1,234 is read only if the others show which mark is decimal."""
+
+    def __init__(self, table: Table, columns: Iterable[Column], options: ReadOptions) -> None:
+        self._table = table
+        self._stated = options.decimal
+        words = (fold(cell) for column in columns for cell in column.cells)
+        self._shown = {_decimal_mark(word) for word in words if is_number(word)} - {None}
+
+    def read(self, word: str) -> float:
+        if not is_number(word):
+            raise CellError("is not a number")
+        mark = _decimal_mark(word)
+        if self._stated and mark not in (None, self._stated):
+            raise CellError(f"does not use {self._stated!r} as its decimal mark")
+        mark = mark or self._stated
+        if mark is None and _PLAIN.fullmatch(word) and not word.lstrip("+-").isdigit():
+            if "," in word and self._shown == {","}:
+                mark = ","
+            elif "." in word and "," not in self._shown:
+                mark = "."
+            elif "," in word or "." in word:
+                raise CellError(
+                    "could hold a decimal or a thousands mark; "
+                    "say which is decimal with --decimal comma or --decimal point"
+                )
+        if mark == "," and "," in word:
+            self._table.note("the comma is the decimal mark")
+        for other in {" ", "'", ",", "."} - {mark}:
+            word = word.replace(other, "")
+        number = float(word.replace(",", "."))
+        if not math.isfinite(number):
+            raise CellError("is too large")
+        return number
+
+
+def _decimal_mark(word: str) -> str | None:
+    """The mark that this number alone proves to be decimal."""
+    grouped = _GROUPED.fullmatch(word)
+    if grouped and _PLAIN.fullmatch(word):
+        return None
+    if grouped and grouped["group"] in ",.":
+        return "," if grouped["group"] == "." else "."
+    return next((mark for mark in ",." if mark in word), None)
+
+
+def read_answers(table: Table, name: str, options: ReadOptions) -> NDArray[np.int8]:
+    """YES, NO or UNKNOWN for each row; UNKNOWN throughout if there is no such column."""
+
+    def answer(cell: str) -> int:
+        word = fold(cell)
+        if is_blank(word, options):
+            return UNKNOWN
+        if word in _YES or word == name.replace("_", " "):
+            return YES
+        if word in _NO or word in (f"not {name}", f"un{name}"):
+            return NO
+        raise CellError("is not yes, no or blank")
+
+    if (column := table.columns.get(name)) is None:
+        return np.full(len(table.rows), UNKNOWN, np.int8)
+    return np.array(column.parse(answer), np.int8)[column.codes]
+
+
+def read_results(column: Column, options: ReadOptions) -> NDArray[np.int8]:
+    """YES for a positive test, NO for a negative one, UNKNOWN for a test with no result."""
+    words = set(map(fold, column.cells))
+
+    def result(cell: str) -> int:
+        word = fold(cell)
+        if word in _MINUS_SIGNS and word not in options.missing:
+            if "+" in words or not words & _NEGATIVE:
+                if words & (_POSITIVE - {"+"}) and "+" not in words:
+                    raise CellError("could be negative or blank; write negative, or --missing=-")
+                return NO
+            return UNKNOWN
+        if is_blank(word, options) or word in _NO_RESULT:
+            return UNKNOWN
+        if (word := word.replace("_", " ")) in _POSITIVE or word in _NEGATIVE:
+            return YES if word in _POSITIVE else NO
+        raise CellError("is not positive or negative; if it means no result, name it in --missing")
+
+    return np.array(column.parse(result), np.int8)[column.codes]
