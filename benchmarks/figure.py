@@ -1,0 +1,30 @@
+"""One measured figure, and how a list of them is shown."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from rich.console import Console
+from rich.table import Table
+
+
+@dataclass(frozen=True)
+class Figure:
+    name: str
+    value: float
+    unit: str
+    baseline_name: str
+    baseline: float
+    error: str  # how far the answer was from the right one, in words
+
+
+def show(figures: Iterable[Figure]) -> None:
+    table = Table("figure", "value", "baseline", "ratio", "error")
+    for figure in figures:
+        table.add_row(
+            figure.name,
+            f"{figure.value:,.4g} {figure.unit}",
+            f"{figure.baseline:,.4g} ({figure.baseline_name})",
+            f"{figure.value / figure.baseline:.3g}" if figure.baseline else "",
+            figure.error,
+        )
+    Console(width=160).print(table)
