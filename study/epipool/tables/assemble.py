@@ -6,14 +6,15 @@ from os import PathLike
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from epipool.errors import InputError
-from epipool.records import Contacts, Study, Tests
+from epipool.records import Contacts, SkippedRow, Study, Tests
 from epipool.tables.events import read_contacts, read_tests
 from epipool.tables.headers import check_mapping
 from epipool.tables.options import ReadOptions
 from epipool.tables.people import TIME_COLUMNS, Register, read_ids, read_people
-from epipool.tables.sources import find_sources
+from epipool.tables.sources import find_sources, open_source
 from epipool.tables.table import Table, list_rows, read_table
 from epipool.tables.times import read_times
 
@@ -60,9 +61,7 @@ def assemble_study(path: str | PathLike[str], options: ReadOptions) -> Study:
     if contacts:
         table = tables["contacts"]
         table.skip(~(roster.kept[contacts.a] & roster.kept[contacts.b]), _PERSON_LEFT_OUT)
-        kept = table.kept
-        a, b = new_row[contacts.a[kept]], new_row[contacts.b[kept]]
-        contacts = Contacts(contacts.time[kept], a, b, contacts.weight[kept], contacts.known[kept])
+        contacts = _kept_contacts(contacts, table.kept, new_row)
 
     readings = [reading for table in tables.values() for reading in table.readings] + readings
     if contacts is None:
@@ -71,6 +70,26 @@ def assemble_study(path: str | PathLike[str], options: ReadOptions) -> Study:
         row for table in tables.values() for row in sorted(table.skipped, key=lambda s: s.row)
     )
     return Study(people, tests, contacts, origin, tuple(readings), tuple(skipped))
+
+
+def read_contact_table(
+    file: Path, options: ReadOptions
+) -> tuple[tuple[str, ...], Contacts, list[SkippedRow]]:
+    """A contacts table with no people table: the ids in it, its contacts, and the rows left out."""
+    check_mapping(options.columns)
+    table = read_table("contacts", open_source(file, options), options)
+    named = table.columns["a"].cells + table.columns["b"].cells
+    ids = [name for name in dict.fromkeys(named) if name]
+    (times,), _ = read_times([(table, ["date"])], options)
+    contacts = read_contacts(table, times["date"], Register(table.file, ids, options), options)
+    return tuple(ids), _kept_contacts(contacts, table.kept, np.arange(len(ids))), table.skipped
+
+
+def _kept_contacts(
+    contacts: Contacts, kept: NDArray[np.bool_], new_row: NDArray[np.int64]
+) -> Contacts:
+    a, b = new_row[contacts.a[kept]], new_row[contacts.b[kept]]
+    return Contacts(contacts.time[kept], a, b, contacts.weight[kept], contacts.known[kept])
 
 
 def _check_roster(roster: Table, is_case_list: bool) -> None:

@@ -12,6 +12,7 @@ from epipool.tables.times import Times
 from epipool.tables.values import Numbers, is_blank, read_answers, read_results
 
 UNNAMED_KIND = "test"
+_CHANCE_REPEATS = 0.05  # a few pairs do meet twice in a day, so only more than this is remarked on
 
 
 def read_tests(table: Table, when: Times, register: Register, options: ReadOptions) -> Tests:
@@ -47,7 +48,8 @@ def read_contacts(table: Table, when: Times, register: Register, options: ReadOp
     table.skip(weight == 0, "the weight is zero")
 
     pair = np.minimum(a, b) * len(register.ids) + np.maximum(a, b)
-    if len(rows := _repeated(table, pair, when.middle)):
+    rows = _repeated(table, pair, when.middle)
+    if len(rows) > _CHANCE_REPEATS * len(pair):
         table.note(
             f"a pair is repeated on the same date in {list_rows(rows, 3)}; each row is a further "
             "contact, so list a meeting once, not once from each side"

@@ -124,7 +124,10 @@ def _split_workbook(sources: dict[str, Source], options: ReadOptions) -> dict[st
 def open_source(file: Path, options: ReadOptions) -> Source:
     """What a file is comes from its first bytes, not from its name."""
     name = file.name
-    data = _unpacked(file)
+    try:
+        data = _unpacked(file)
+    except OSError as error:
+        raise InputError(f"{file}: {error.strerror or error}") from None
     if data.startswith(b"PK\x03\x04"):
         from epipool.tables.workbook import open_sheets
 

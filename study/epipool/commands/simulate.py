@@ -1,0 +1,227 @@
+"""Write a simulated study, with the true value of each summary key beside it.
+
+By default a town of 2,000 people in households is followed for 40 days of a COVID-like disease.
+With --cases, a line list is written instead. docs/simulation.md gives every default.
+"""
+
+import argparse
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from epipool.errors import InputError
+from epipool.tables.options import add_read_options, read_options
+
+if TYPE_CHECKING:
+    from epipool.simulation import Assay, ContactTable, Disease, Screening, Town
+
+# Setting -> (type, help). A flag that is not given leaves the simulator's own default.
+_DISEASE = {
+    "incubation": (str, "lognormal, gamma or weibull"),
+    "incubation_mean": (float, "in days"),
+    "incubation_cv": (float, "the SD over the mean"),
+    "shedding_amount": (float, "the hazard's sum over all days, for a contact of weight 1"),
+    "asymptomatic_share": (float, "of those infected"),
+    "asymptomatic_ratio": (float, "an asymptomatic person's hazard over a symptomatic one's"),
+    "top_fifth_share": (float, "of all hazard that comes from a fifth of people; 0.2 if all alike"),
+    "background_rate": (float, "the daily chance of exposure from outside"),
+    "seeding": (float, "a further chance of exposure on the first day"),
+    "earlier_rate": (float, "the daily chance of exposure in the week before the first day"),
+    "false_onset_rate": (float, "the daily chance of reporting an onset that is not one"),
+}
+_NETWORK = {
+    "people": (int, "in the town, with the app or without"),
+    "household_weight": (float, "of a day with a housemate"),
+    "workplace_size": (int, "colleagues, who all meet each weekday; none by default"),
+    "working_share": (float, "of people who have a workplace"),
+    "workplace_weight": (float, "of a day with a colleague"),
+    "strangers": (float, "a person's mean number a day"),
+}
+_CASES = {
+    "cases": (int, "write a line list of this many cases, not a town"),
+    "longest_window": (int, "exposure windows are from 1 to this many days long"),
+    "growth_rate": (float, "of exposures, a day"),
+}
+_TOWN_ONLY = (*_NETWORK, "household_sizes", "contacts", "uptake", "test", "screening")
+
+
+def _add(group: argparse._ArgumentGroup, settings: dict[str, tuple[Any, str]]) -> None:
+    for name, (kind, meaning) in settings.items():
+        metavar = {int: "N", float: "X", str: "NAME"}[kind]
+        group.add_argument(_flag(name), type=kind, metavar=metavar, help=meaning)
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, metavar="DIR", help="new, empty or simulated before")
+    parser.add_argument("--days", type=int, metavar="N", help="how long the study runs")
+    parser.add_argument("--seed", type=int, default=0, metavar="N", help="0 by default")
+
+    town = parser.add_argument_group("the town")
+    _add(town, _NETWORK)
+    town.add_argument(
+        "--household-sizes",
+        metavar="SHARES",
+        help="the shares of households of 1, 2, ... people, as in 0.3,0.4,0.3; 1 for none",
+    )
+    town.add_argument(
+        "--contacts",
+        type=Path,
+        metavar="FILE",
+        help="run on this contacts table, repeated to fill the days, in place of all the above",
+    )
+    _add(town, {"uptake": (float, "the share of people who have the app and so are recorded")})
+    town.add_argument(
+        "--screening",
+        action="append",
+        metavar="[KIND=]RATE[,AFTER_ONSET[,DELAY]]",
+        help="the daily chance of a test, the chance of one after a reported onset, and the days "
+        "until that one; may be repeated",
+    )
+
+    disease = parser.add_argument_group("the disease")
+    _add(disease, _DISEASE)
+    disease.add_argument(
+        "--shedding",
+        metavar="START,DURATION,RISE,FALL",
+        help="in days from onset; write --shedding=-2,6,0.8,1.5",
+    )
+    disease.add_argument(
+        "--test",
+        action="append",
+        metavar="KIND[=LEVEL,START,DURATION,RISE,FALL,SPECIFICITY]",
+        help="pcr (the default), antigen, antibody, or a kind of your own; may be repeated",
+    )
+
+    cases = parser.add_argument_group("a line list")
+    _add(cases, _CASES)
+    cases.add_argument(
+        "--no-cut-off",
+        action="store_true",
+        default=None,
+        help="wait for every onset, where by default the list ends with the last day",
+    )
+    add_read_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    _check_flags(arguments)
+
+    import numpy as np
+
+    from epipool.simulation import CaseList, simulate_cases, simulate_outbreak, write_outbreak
+    from epipool.simulation.files import check_destination
+
+    check_destination(arguments.folder)
+    disease = _disease(arguments)
+    rng = np.random.default_rng(arguments.seed)
+    if arguments.cases is None:
+        outbreak = simulate_outbreak(disease, _town(arguments, disease), rng)
+    else:
+        case_list = CaseList(**_given(arguments, *_CASES, "days"), cut_off=not arguments.no_cut_off)
+        outbreak = simulate_cases(disease, case_list, rng)
+    write_outbreak(outbreak, arguments.folder)
+
+    study = outbreak.study
+    held = f"{len(study.people.ids):,} cases"
+    if study.contacts:
+        held = (
+            f"{len(study.people.ids):,} people ({np.isfinite(outbreak.exposure_day).mean():.0%} "
+            f"infected), {np.isfinite(study.people.onset[:, 0]).sum():,} onsets, "
+            f"{len(study.tests.time):,} tests and {len(study.contacts.time):,} contacts"
+        )
+    print(f"Wrote {held} to {arguments.folder}, with the truth in truth.json")
+
+
+def _given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def _check_flags(arguments: argparse.Namespace) -> None:
+    if arguments.seed < 0:
+        raise InputError(f"--seed is {arguments.seed}; it must be at least 0")
+    if arguments.cases is not None:
+        unused, why = _given(arguments, *_TOWN_ONLY), "has no effect with --cases"
+    elif unused := _given(arguments, *_CASES, "no_cut_off"):
+        why = "needs --cases"
+    elif arguments.contacts:
+        unused, why = _given(arguments, *_NETWORK, "household_sizes"), "conflicts with --contacts"
+    if unused:
+        raise InputError(f"{_flag(next(iter(unused)))} {why}")
+
+
+def _numbers(flag: str, text: str, fewest: int, most: int) -> list[float]:
+    try:
+        numbers = [float(part) for part in text.split(",")]
+    except ValueError:
+        numbers = []
+    if not fewest <= len(numbers) <= most:
+        count = f"{fewest} to {most}" if fewest < most else most
+        raise InputError(f"{flag} takes {count} numbers separated by commas, not {text!r}")
+    return numbers
+
+
+def _disease(arguments: argparse.Namespace) -> "Disease":
+    from epipool.simulation import Disease, Plateau
+
+    settings = _given(arguments, *_DISEASE)
+    if arguments.shedding is not None:
+        settings["shedding"] = Plateau(*_numbers("--shedding", arguments.shedding, 4, 4))
+    if arguments.test:
+        settings["tests"] = tuple(map(_assay, arguments.test))
+    return Disease(**settings)
+
+
+def _assay(text: str) -> "Assay":
+    from epipool.simulation import ANTIBODY, ANTIGEN, PCR, Assay, Plateau
+
+    kind, equals, numbers = text.lower().partition("=")
+    if equals:
+        level, *shape, specificity = _numbers(f"--test {kind}=", numbers, 6, 6)
+        return Assay(kind, level, Plateau(*shape), specificity)
+    for assay in (PCR, ANTIGEN, ANTIBODY):
+        if assay.kind == kind:
+            return assay
+    raise InputError(
+        f"--test {text!r} is not pcr, antigen or antibody; "
+        "describe it as KIND=LEVEL,START,DURATION,RISE,FALL,SPECIFICITY"
+    )
+
+
+def _town(arguments: argparse.Namespace, disease: "Disease") -> "Town":
+    from epipool.simulation import Town
+
+    settings = _given(arguments, *_NETWORK, "days", "uptake")
+    if (sizes := arguments.household_sizes) is not None:
+        settings["household_sizes"] = tuple(_numbers("--household-sizes", sizes, 1, 50))
+    if arguments.contacts:
+        settings["contact_table"] = _contact_table(arguments)
+    return Town(**settings, screening=_screening(arguments.screening or [], disease))
+
+
+def _screening(flags: list[str], disease: "Disease") -> "dict[str, Screening]":
+    from epipool.simulation import Screening
+
+    screening = {assay.kind: Screening() for assay in disease.tests}
+    for text in sorted(flags, key=lambda flag: "=" in flag):
+        kind, _, numbers = text.lower().rpartition("=")
+        names = ("daily_rate", "after_onset", "delay")
+        values = _numbers("--screening", numbers, 1, 3)
+        changes: dict[str, Any] = dict(zip(names, values, strict=False))
+        for name in [kind] if kind else list(screening):
+            screening[name] = replace(screening.get(name, Screening()), **changes)
+    return screening
+
+
+def _contact_table(arguments: argparse.Namespace) -> "ContactTable":
+    from epipool.simulation import ContactTable
+    from epipool.tables.assemble import read_contact_table
+
+    ids, contacts, skipped = read_contact_table(arguments.contacts, read_options(arguments))
+    for row in skipped:
+        print(f"Left out {row.file}, row {row.row}: {row.reason}", file=sys.stderr)
+    return ContactTable(ids, contacts)

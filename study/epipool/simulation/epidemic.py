@@ -1,0 +1,114 @@
+"""An outbreak, one day at a time, open to isolation and tests on demand."""
+
+import zlib
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epipool.simulation.disease import EARLIER_DAYS, SENSITIVITY_DAYS, SHEDDING_DAYS, Disease
+from epipool.simulation.town import Meetings, Network, Town
+
+_TOP_FIFTH = 0.2
+
+
+@dataclass(frozen=True)
+class Day:
+    """What happened on one day, to people with the app and without."""
+
+    day: int
+    meetings: Meetings  # those that isolation did not prevent
+    reported_onset: NDArray[np.bool_]  # (people,), true or false alike
+    exposed: NDArray[np.bool_]  # (people,): first exposed on this day; nobody can observe this
+
+
+class Epidemic:
+    """Call `step` for each day.
+
+    Every random number belongs to a person, a day or a meeting, never to a place in a sequence.
+    So two epidemics built from equal generators differ only by what their policies change.
+    """
+
+    def __init__(self, disease: Disease, town: Town, rng: np.random.Generator) -> None:
+        self.disease, self.town = disease, town
+        self.day = 0  # the next day to be simulated
+        self._seed = rng.integers(2**32, size=4).tolist()
+        self._network = Network(town, self.random("network"))
+        self._hazard = disease.hazard()
+
+        people = town.people
+        self.has_app = self.random("uptake").random(people) < town.uptake
+        self.incubation_days = disease.delay.draw_days(people, self.random("incubation"))
+        self.asymptomatic = self.random("symptoms").random(people) < disease.asymptomatic_share
+        top = disease.top_fifth_share
+        in_top_fifth = self.random("spreaders").random(people) < _TOP_FIFTH
+        self.hazard_factor: NDArray[np.float64] = np.where(
+            in_top_fifth, top / _TOP_FIFTH, (1 - top) / (1 - _TOP_FIFTH)
+        ) * np.where(self.asymptomatic, disease.asymptomatic_ratio, 1.0)
+
+        self.exposure_day: NDArray[np.float64] = np.full(people, np.nan)  # NaN until exposed
+        earlier = self.random("earlier")
+        for day in range(-EARLIER_DAYS, 0):
+            self._expose(earlier.random(people) < disease.earlier_rate, day)
+
+    def random(self, purpose: str, day: int = 0) -> np.random.Generator:
+        """A generator fixed by the seed, the purpose and the day; a policy may draw its own."""
+        return np.random.default_rng([*self._seed, zlib.crc32(purpose.encode()), day])
+
+    @property
+    def onset_day(self) -> NDArray[np.float64]:
+        """(people,): NaN until exposed, and notional for the asymptomatic."""
+        return self.exposure_day + self.incubation_days
+
+    def hazard(self, day: int) -> NDArray[np.float64]:
+        """(people,): each person's hazard to a contact of weight 1 on a day up to `self.day`."""
+        return self.hazard_factor * self._on_curve(self._hazard, SHEDDING_DAYS[0], day, 0.0)
+
+    def step(self, isolated: NDArray[np.bool_] | None = None, *, at_home: bool = False) -> Day:
+        """Simulate the next day. The `isolated` meet nobody, or only housemates if `at_home`."""
+        day, disease, people = self.day, self.disease, self.town.people
+        meetings = self._network.meetings(day, self.random("meetings", day))
+        thresholds = self.random("transmission", day).standard_exponential((2, len(meetings.a)))
+        if isolated is not None:
+            happens = ~(isolated[meetings.a] | isolated[meetings.b]) | (meetings.at_home & at_home)
+            meetings, thresholds = meetings.where(happens), thresholds[:, happens]
+
+        reached = self.random("background", day).random(people) < disease.background_rate
+        if day == 0:
+            reached |= self.random("seeding").random(people) < disease.seeding
+        hazard = self.hazard(day)
+        reached[meetings.b[thresholds[0] < meetings.weight * hazard[meetings.a]]] = True
+        reached[meetings.a[thresholds[1] < meetings.weight * hazard[meetings.b]]] = True
+        exposed = self._expose(reached, day)
+
+        reported = self.random("false onset", day).random(people) < disease.false_onset_rate
+        reported |= (self.onset_day == day) & ~self.asymptomatic
+        self.day += 1
+        return Day(day, meetings, reported, exposed)
+
+    def test(self, kind: str, day: int) -> NDArray[np.bool_]:
+        """(people,): who would test positive on a day; index it by who takes the test.
+
+        `day` may be `self.day`, since a day's own exposures cannot show in its tests.
+        """
+        assay = {assay.kind: assay for assay in self.disease.tests}[kind]
+        chance = self._on_curve(
+            assay.sensitivity(), SENSITIVITY_DAYS[0], day, 1 - assay.specificity
+        )
+        return self.random(f"result {kind}", day).random(self.town.people) < chance
+
+    def _expose(self, reached: NDArray[np.bool_], day: int) -> NDArray[np.bool_]:
+        first_time: NDArray[np.bool_] = reached & np.isnan(self.exposure_day)
+        self.exposure_day[first_time] = day
+        return first_time
+
+    def _on_curve(
+        self, curve: NDArray[np.float64], first_day: int, day: int, elsewhere: float
+    ) -> NDArray[np.float64]:
+        if not 0 <= day <= self.day:
+            raise ValueError(f"day {day} is outside the days simulated so far, 0 to {self.day}")
+        position = day - self.onset_day - first_day
+        covered = (self.exposure_day < day) & (position >= 0) & (position < len(curve))
+        values = np.full(self.town.people, elsewhere, np.float64)
+        values[covered] = curve[position[covered].astype(np.int64)]
+        return values

@@ -1,0 +1,39 @@
+"""The true value of each summary key."""
+
+import numpy as np
+
+from epipool.simulation.disease import SHEDDING_DAYS, Disease
+
+
+def true_summary(disease: Disease) -> dict[str, float]:
+    """Summary key -> value; times are days."""
+    delay = disease.delay
+    median, p95 = delay.quantile(np.array([0.5, 0.95]))
+    infectiousness = -np.expm1(-disease.hazard())
+
+    # Day x after onset is lost to someone whose delay k is at most -x: they were not yet exposed.
+    # Subtracting those few terms from the full sums needs no cut in the delay's tail.
+    delays = np.arange(1 - SHEDDING_DAYS[0])
+    since_exposure = delays[:, None] + SHEDDING_DAYS
+    lost = delay.daily(len(delays))[:, None] * (since_exposure <= 0)
+    transmission = infectiousness * np.maximum(1 - lost.sum(axis=0), 0)
+    timed = infectiousness * (delay.mean + SHEDDING_DAYS - (lost * since_exposure).sum(axis=0))
+    total = max(transmission.sum(), np.finfo(float).tiny)
+
+    truth = {
+        "incubation.mean": delay.mean,
+        "incubation.median": median,
+        "incubation.sd": delay.sd,
+        "incubation.p95": p95,
+        "asymptomatic_share": disease.asymptomatic_share,
+        "shedding.total": infectiousness.sum(),
+        "shedding.presymptomatic_share": transmission[SHEDDING_DAYS < 0].sum() / total,
+        "shedding.asymptomatic_ratio": disease.asymptomatic_ratio,
+        "shedding.top_fifth_share": disease.top_fifth_share,
+        "generation_time.mean": timed.sum() / total,
+        "background_rate": disease.background_rate,
+    }
+    for assay in disease.tests:
+        truth[f"sensitivity.{assay.kind}.peak"] = assay.sensitivity().max()
+        truth[f"specificity.{assay.kind}"] = assay.specificity
+    return {key: float(value) for key, value in truth.items()}
