@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 from epipool.errors import InputError
 from epipool.records import Contacts, SkippedRow, Study, Tests
 from epipool.tables.events import read_contacts, read_tests
-from epipool.tables.headers import check_mapping
+from epipool.tables.headers import check_mapping, mapping_for
 from epipool.tables.options import ReadOptions
 from epipool.tables.people import TIME_COLUMNS, Register, read_ids, read_people
 from epipool.tables.sources import find_sources, open_source
 from epipool.tables.table import Table, list_rows, read_table
+from epipool.tables.text import fold, quote, tidy
 from epipool.tables.times import read_times
 
 _PERSON_LEFT_OUT = "the person's own row was left out"
@@ -25,11 +26,12 @@ def assemble_study(path: str | PathLike[str], options: ReadOptions) -> Study:
     check_mapping(options.columns)
     readings: list[str] = []
     sources = find_sources(Path(path), options, readings)
-    tables = {
+    tables: dict[str, Table] = {
         name: read_table(name, sources.pop(name), options)
         for name in ("people", "tests", "contacts")
         if name in sources
     }
+    _check_mapping_was_used(tables, options)
     roster = tables["people"]
     _check_roster(roster, is_case_list="contacts" not in tables)
     ids = read_ids(roster, referred_to=len(tables) > 1)
@@ -49,8 +51,9 @@ def assemble_study(path: str | PathLike[str], options: ReadOptions) -> Study:
     if table := tables.get("contacts"):
         contacts = read_contacts(table, times["contacts"]["date"], register, options)
     people = read_people(roster, ids, times["people"], options, tested=None if contacts else tested)
-    if not people.ids:
-        raise _nobody_left(roster)
+    for table in tables.values():
+        if len(table.rows) and not table.kept.any():
+            raise _nothing_left(table)
 
     new_row = np.cumsum(roster.kept, dtype=np.int64) - 1
     if table := tables.get("tests"):
@@ -92,6 +95,18 @@ def _kept_contacts(
     return Contacts(contacts.time[kept], a, b, contacts.weight[kept], contacts.known[kept])
 
 
+def _check_mapping_was_used(tables: dict[str, Table], options: ReadOptions) -> None:
+    for key, header in options.columns.items():
+        used = (
+            table.columns[field].header
+            for name, table in tables.items()
+            for field in mapping_for(name, {key: header}).keys() & table.columns
+        )
+        if header and fold(tidy(header)) not in map(fold, used):
+            files = ", ".join(table.file for table in tables.values())
+            raise InputError(f"{files}: no column {quote(header)} was read as {key}")
+
+
 def _check_roster(roster: Table, is_case_list: bool) -> None:
     if not len(roster.rows):
         raise InputError(f"{roster.file}: there are no rows under the header")
@@ -103,12 +118,12 @@ def _check_roster(roster: Table, is_case_list: bool) -> None:
         )
 
 
-def _nobody_left(roster: Table) -> InputError:
+def _nothing_left(table: Table) -> InputError:
     causes = "; ".join(
-        f"{list_rows([row.row for row in roster.skipped if row.reason == reason], 3)}: {reason}"
-        for reason in Counter(row.reason for row in roster.skipped)
+        f"{list_rows([row.row for row in table.skipped if row.reason == reason], 3)}: {reason}"
+        for reason in Counter(row.reason for row in table.skipped)
     )
     return InputError(
-        f"{roster.file}: no row can be used ({causes}). If a header was not recognised, name it "
-        f"with --column NAME=HEADER. {' '.join(roster.readings[1:])}"
+        f"{table.file}: no row can be used ({causes}). If a header was not recognised, name it "
+        f"with --column NAME=HEADER. {' '.join(table.readings[1:3])}"
     )

@@ -12,6 +12,7 @@ from epipool.tables.times import Times
 from epipool.tables.values import Numbers, is_blank, read_answers, read_results
 
 UNNAMED_KIND = "test"
+_LONG_GAP = 180  # days
 _CHANCE_REPEATS = 0.05  # a few pairs do meet twice in a day, so only more than this is remarked on
 
 
@@ -30,6 +31,7 @@ def read_tests(table: Table, when: Times, register: Register, options: ReadOptio
     table.skip(result == UNKNOWN, "no result")
     table.skip(np.array([not name for name in kind], np.bool_), "no kind of test")
 
+    _note_stray_dates(table, when)
     kinds = {name: code for code, name in enumerate(dict.fromkeys(kind))}
     codes = np.array([kinds[name] for name in kind], np.int64)
     if len(rows := _repeated(table, person * len(kinds) + codes, when.middle)):
@@ -47,6 +49,7 @@ def read_contacts(table: Table, when: Times, register: Register, options: ReadOp
     table.skip(a == b, "a contact of a person with themselves")
     table.skip(weight == 0, "the weight is zero")
 
+    _note_stray_dates(table, when)
     pair = np.minimum(a, b) * len(register.ids) + np.maximum(a, b)
     rows = _repeated(table, pair, when.middle)
     if len(rows) > _CHANCE_REPEATS * len(pair):
@@ -71,6 +74,19 @@ def _weights(table: Table, options: ReadOptions) -> NDArray[np.float64]:
         return number
 
     return np.array(column.parse(weight), np.float64)[column.codes]
+
+
+def _note_stray_dates(table: Table, when: Times) -> None:
+    days = np.sort(when.start[table.kept])
+    gaps = np.diff(days)
+    if len(gaps) and gaps.max() > _LONG_GAP:
+        last_before = int(gaps.argmax())
+        later = when.start > days[last_before]
+        stray = table.kept & (later if last_before + 1 >= len(days) / 2 else ~later)
+        table.note(
+            f"{gaps.max():,.0f} days separate {list_rows(table.rows[stray], 5)} from the rest; "
+            "check the year"
+        )
 
 
 def _repeated(table: Table, key: NDArray[np.int64], time: NDArray[np.float64]) -> NDArray[np.int64]:

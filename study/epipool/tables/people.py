@@ -17,6 +17,7 @@ from epipool.tables.values import is_blank, read_answers
 
 TIME_COLUMNS = tuple(name for sets in WINDOWS.values() for names in sets for name in names)
 NOBODY = -1
+_NEARLY_A_YEAR = 330
 
 
 def read_ids(table: Table, referred_to: bool) -> list[str]:
@@ -109,6 +110,14 @@ def _window(
     return window
 
 
+def _mistyped_year(exposure: NDArray[np.float64], onset: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """Delays of about a year or more, in a study where a tenth of that is usual."""
+    shortest = onset[:, 0] - exposure[:, 1]
+    longest = onset[:, 1] - np.fmin(exposure[:, 0], exposure[:, 1])
+    usual = np.median(longest[longest > 0]) if (longest > 0).any() else 0.0
+    return shortest > (_NEARLY_A_YEAR if usual < _NEARLY_A_YEAR / 10 else np.inf)
+
+
 def read_people(
     table: Table,
     ids: list[str],
@@ -127,6 +136,7 @@ def read_people(
     index_case = read_answers(table, "index_case", options) == YES
 
     table.skip(onset[:, 1] <= exposure[:, 0], "negative delay: onset is not after exposure")
+    table.skip(_mistyped_year(exposure, onset), "a delay of about a year or more: mistyped?")
     table.skip(index_case & (infected == NO), "an index case who is marked as not infected")
     if tested is not None:
         table.skip(infected == NO, "marked as not infected, in a list of cases")

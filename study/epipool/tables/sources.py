@@ -115,6 +115,10 @@ def _split_workbook(sources: dict[str, Source], options: ReadOptions) -> dict[st
     if chosen:
         rest = [layout for layout in book.layouts if layout not in chosen.values()]
         sources["people"] = Source(book.name, rest)
+        if "people" in chosen:
+            for layout in rest:
+                place = f"{book.name}: sheet {quote(layout.sheet or '')}"
+                _refuse_near_miss(place, fold(layout.sheet or ""), {*sources, *chosen})
     for table, layout in chosen.items():
         if table == "people" or table not in sources:
             sources[table] = Source(f"{book.name} [{layout.sheet}]", [layout])

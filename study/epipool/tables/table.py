@@ -1,10 +1,9 @@
 """One table: its header found, its furniture dropped, and each used column's distinct cells."""
 
-import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from itertools import count, islice
+from itertools import chain, count, islice
 from operator import itemgetter
 from typing import TypeVar
 
@@ -14,7 +13,8 @@ from numpy.typing import NDArray
 from epipool.errors import InputError
 from epipool.records import SkippedRow
 from epipool.tables import limits
-from epipool.tables.headers import header_score, match_columns, tidy_header
+from epipool.tables.body import Body
+from epipool.tables.headers import WINDOWS, header_score, match_columns, tidy_header
 from epipool.tables.options import ReadOptions
 from epipool.tables.sources import Layout, Source
 from epipool.tables.text import (
@@ -28,12 +28,6 @@ from epipool.tables.text import (
 )
 
 Value = TypeVar("Value")
-
-_ROWS_AT_ONCE = 2048
-_MOST_FOOTER_ROWS = 20
-_TOTAL = re.compile(r"(grand )?(totals?|sum|gesamt|summe):?")
-_FOOTNOTE = re.compile(r"```|[#*]|(notes?|sources?|exported|generated)\b|\(\d+ rows?\b")
-_UNIT = re.compile(r"[(\[][^\d]*[)\]]|days?|date|text|units?|y(es)?/no?|[dmy]+([-/.][dmy]+){2}")
 
 
 class CellError(Exception):
@@ -108,19 +102,15 @@ def read_table(name: str, source: Source, options: ReadOptions) -> Table:
     headers = [tidy_header(cell) for cell in header]
     positions = match_columns(name, f"{source.name}, row {header_row}", headers, options.columns)
 
-    furniture: list[int] = []
-    short: list[int] = []
-    body = _body(source.name, layout, header_row, header, furniture, short)
+    body = Body(source.name, layout, header_row, header)
     indexes: dict[str, dict[str, int]] = {key: defaultdict(count().__next__) for key in positions}
     codes = {key: [np.empty(0, np.int32)] for key in positions}
     numbers = [np.empty(0, np.int64)]
-    for done in count(0, _ROWS_AT_ONCE):
-        if not (chunk := list(islice(body, _ROWS_AT_ONCE))):
-            break
-        if done + len(chunk) > limits.MAX_ROWS[name]:
+    room = limits.MAX_ROWS[name]
+    for row_numbers, records in body.blocks():
+        if (room := room - len(records)) < 0:
             raise _too_long(name, source)
-        numbers.append(np.fromiter(map(itemgetter(0), chunk), np.int64))
-        records = [record for _, record in chunk]
+        numbers.append(np.array(row_numbers, np.int64))
         for key, position in positions.items():
             cells = map(itemgetter(position), records)
             codes[key].append(np.fromiter(map(indexes[key].__getitem__, cells), np.int32))
@@ -137,16 +127,31 @@ def read_table(name: str, source: Source, options: ReadOptions) -> Table:
         table.note(f"ignored {', '.join(unused)}")
     if others := [quote(o.sheet) for o in source.layouts if o.sheet and o is not layout]:
         table.note(f"sheets not read: {', '.join(others)}")
-    if furniture:
-        table.note(f"units, totals, notes or repeated headers in {list_rows(sorted(furniture))}")
-    if short:
+    if furniture := sorted(body.furniture):
+        table.note(f"units, totals, notes or repeated headers in {list_rows(furniture)}")
+    if short := body.short:
         table.note(f"cells missing from the end of {list_rows(short)} are taken as blank")
+    if name == "people" and not positions.keys() & chain(*WINDOWS["onset"]):
+        _explain_no_onset(table, header_row, unused, options)
     for key, position in positions.items():
         raw = Column(
             table.file, headers[position], [*indexes[key]], np.concatenate(codes[key]), rows
         )
         table.columns[key] = _tidied(table, raw)
     return table
+
+
+def _explain_no_onset(
+    table: Table, header_row: int, unused: list[str], options: ReadOptions
+) -> None:
+    # Overlooking the onsets would make everyone asymptomatic.
+    suspects = [header for header in unused if "onset" in fold(header)]
+    if suspects and "onset" not in options.columns:
+        raise InputError(
+            f"{table.file}, row {header_row}: is {suspects[0]} the onset date? Say so with "
+            "--column onset=HEADER (or onset_start and onset_end), or say no with --column onset="
+        )
+    table.note("no column gives an onset, so nobody reported one")
 
 
 def _too_long(name: str, source: Source) -> InputError:
@@ -180,10 +185,8 @@ def _find_header(name: str, source: Source, options: ReadOptions) -> tuple[Layou
         best: tuple[int, Layout, int, list[str]] = (0, layout, 0, [])
         try:
             for number, row in enumerate(islice(layout.rows(), limits.MAX_ROWS_ABOVE_HEADER), 1):
-                # Only text can be a header, and judging a row is slow.
-                words = [cell for cell in row[: limits.MAX_COLUMNS] if not cell[-4:].isdigit()]
-                score = header_score(name, words, options.columns)
-                if score > best[0] and not (layout.last_resort and score < len(row) / 2):
+                score = header_score(name, row[: limits.MAX_COLUMNS], options.columns)
+                if score > best[0] and not (layout.last_resort and score < max(2, len(row) / 2)):
                     best = (score, layout, number, row)
         except InputError as error:  # perhaps only the wrong separator; else it comes up again
             failures.append(error)
@@ -211,60 +214,3 @@ def _no_header(name: str, source: Source) -> InputError:
         f"{source.name}, row 1: no header for {name} (such as {example}) in the first "
         f"{limits.MAX_ROWS_ABOVE_HEADER} rows; name your own headers with --column NAME=HEADER"
     )
-
-
-def _body(
-    file: str,
-    layout: Layout,
-    header_row: int,
-    header: list[str],
-    furniture: list[int],
-    short: list[int],
-) -> Iterator[tuple[int, list[str]]]:
-    """Numbered data rows, as wide as the header at least. Notes the odd rows in the two lists."""
-    width = len(header)
-
-    def padded(number: int, row: list[str]) -> tuple[int, list[str]]:
-        if layout.sheet is None and len(row) < width:
-            short.append(number)
-        elif layout.sheet is None and "".join(row[width:]).strip():
-            raise InputError(
-                f"{file}, row {number}: {len(row)} cells under {width} headers; "
-                "a cell that holds the separator needs quotation marks"
-            )
-        return number, row + [""] * (width - len(row))
-
-    held: list[tuple[int, list[str]]] = []  # the latest rows, which may turn out to be a footer
-    first = True
-    for number, row in islice(enumerate(layout.rows(), 1), header_row, None):
-        if not "".join(row).strip(" \t\r\n\xa0\x00\x1a"):
-            continue
-        if row == header or (first and _is_units(row)):
-            furniture.append(number)
-        else:
-            held.append((number, row))
-        first = False
-        if len(held) > _ROWS_AT_ONCE:
-            ready, held = held[:-_MOST_FOOTER_ROWS], held[-_MOST_FOOTER_ROWS:]
-            yield from (item if len(item[1]) == width else padded(*item) for item in ready)
-    while held and _is_footer(held[-1][1], width):
-        furniture.append(held.pop()[0])
-    yield from (item if len(item[1]) == width else padded(*item) for item in held)
-
-
-def _filled(row: list[str]) -> list[str]:
-    return [text for cell in row if (text := fold(tidy(cell)))]
-
-
-def _is_units(row: list[str]) -> bool:
-    cells = _filled(row)
-    return any(map(_UNIT.fullmatch, cells)) and not re.search(r"\d", "".join(cells))
-
-
-def _is_footer(row: list[str], width: int) -> bool:
-    first, *rest = _filled(row) or [""]
-    if _TOTAL.fullmatch(first):
-        return all(re.fullmatch(r"[-\d.,% ]+", cell) and "-" not in cell[1:] for cell in rest)
-    # "#12" alone is a person with nothing to report; a footnote has words.
-    is_text = first.startswith("```") or " " in first
-    return not rest and width > 1 and is_text and _FOOTNOTE.match(first) is not None
