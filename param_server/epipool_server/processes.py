@@ -1,0 +1,104 @@
+"""Child processes that never outlive their parent, however it ends."""
+
+import os
+import signal
+import socket
+import subprocess
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from typing import IO
+
+from epipool_server.errors import SetupError
+
+_GRACE_SECONDS = 10
+
+# The shell leaves a watcher on a pipe from the parent, then becomes the command. The pipe closes
+# even if the parent is killed, and the watcher then ends the command's own process group.
+_WATCHED = f"""
+exec 3<&0 </dev/null
+(
+    trap '' TERM
+    read -r _ <&3
+    kill -TERM 0
+    tenths={_GRACE_SECONDS * 10}
+    while [ $tenths -gt 0 ] && kill -0 $$; do sleep 0.1; tenths=$((tenths - 1)); done
+    kill -KILL 0
+) >/dev/null 2>&1 &
+exec "$@" 3<&-
+"""
+
+
+class Child:
+    """A command in a process group of its own, which can be started again after it ends."""
+
+    def __init__(
+        self,
+        name: str,
+        command: Sequence[str],
+        environment: Mapping[str, str] | None = None,
+        output: IO[bytes] | int = 2,
+        inherits: Sequence[int] = (),
+    ) -> None:
+        self.name = name
+        self._spawn = lambda: subprocess.Popen(
+            ["/bin/sh", "-c", _WATCHED, f"epipool-{name}", *command],
+            stdin=subprocess.PIPE,
+            stdout=output,
+            stderr=output,
+            env={**os.environ, **(environment or {})},
+            pass_fds=inherits,
+            start_new_session=True,
+        )
+        self._process = self._spawn()
+
+    @property
+    def pid(self) -> int:
+        return self._process.pid
+
+    @property
+    def running(self) -> bool:
+        return self._process.poll() is None
+
+    def wait_until(self, ready: Callable[[], bool], seconds: float = 120) -> None:
+        deadline = time.monotonic() + seconds
+        while not ready():
+            if not self.running:
+                raise SetupError(f"{self.name} ended with status {self._process.returncode}")
+            if time.monotonic() > deadline:
+                raise SetupError(f"{self.name} was not ready after {seconds:.0f} s")
+            time.sleep(0.02)
+
+    def restart(self) -> None:
+        self.kill()
+        self._process = self._spawn()
+
+    def stop(self) -> None:
+        """Let it finish what it is doing, for a while."""
+        self._process.terminate()
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(_GRACE_SECONDS)
+        self.kill()
+
+    def kill(self) -> None:
+        pipe = self._process.stdin
+        if pipe is None or pipe.closed:
+            return
+        # While the pipe is open the watcher lives, so the group's id cannot be another's.
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(self.pid, signal.SIGKILL)
+        self._process.wait()
+        pipe.close()
+
+
+def claim_port(host: str, port: int = 0) -> int:
+    """`port`, or a free one if it is 0. granian would silently share a port that is in use."""
+    try:
+        with socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET) as probe:
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            probe.bind((host, port))
+            return int(probe.getsockname()[1])
+    except OSError as error:
+        raise SetupError(
+            f"cannot listen on {host}, port {port}: {error.strerror}; try another --host or --port"
+        ) from None

@@ -1,0 +1,168 @@
+"""Every setting of the service, with its default and the reason for it."""
+
+import ipaddress
+import math
+from collections.abc import Mapping
+from dataclasses import Field, dataclass, field, fields
+from typing import Any, TypeVar
+
+from epipool_server.errors import SetupError
+
+MIN_SECRET_LENGTH = 16
+
+_Value = TypeVar("_Value")
+_SWITCH = dict.fromkeys(["1", "true", "yes", "on"], True) | dict.fromkeys(
+    ["0", "false", "no", "off"], False
+)
+
+
+def _setting(default: _Value, meaning: str, least: float = 0, most: float = 1e9) -> _Value:
+    return field(default=default, metadata={"help": meaning, "least": least, "most": most})
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Each is a flag of `epipool serve` and an environment variable; see `flag` and `variable`."""
+
+    data_dir: str = _setting(
+        "epipool-data", "Folder of the embedded Redis and of the generated operator secret."
+    )
+    redis: str = _setting(
+        "", "URL of an existing Redis or Valkey, 7 or later, or of any node of a cluster."
+    )
+    host: str = _setting("127.0.0.1", "Address to listen on.")
+    port: int = _setting(8000, "Port to listen on; 0 picks a free one.", most=65_535)
+    role: str = _setting("all", "What this machine runs: all, web or worker.")
+    web_processes: int = _setting(1, "Web processes; one keeps about one core busy.", 1, 256)
+    web_threads: int = _setting(
+        16, "Requests at once in each web process. Those that wait share one disk flush.", 1, 1024
+    )
+    operator_secret: str = _setting(
+        "", "Guards the operator's routes. Environment only; generated if absent."
+    )
+    allow_unguarded: bool = _setting(
+        False, "Listen beyond loopback even without tokens and an operator secret."
+    )
+
+    round_minutes: float = _setting(
+        1440.0, "Time between rounds, counted from midnight UTC; 0 leaves only rounds on demand."
+    )
+    min_new_messages: int = _setting(
+        10, "No posterior on fewer new messages, as the change would show what they said."
+    )
+    alert_sds: float = _setting(
+        4.0, "Alert when a round moves a summary by more than this many of its earlier SDs."
+    )
+    batch_minutes: float = _setting(60.0, "Time between batches of keys; 0 seals by size only.")
+    batch_keys: int = _setting(
+        20_000, "Seal early at this many keys (5.5 MB), to keep each download small.", 1, 500_000
+    )
+
+    message_days: int = _setting(
+        14, "Days for which a message can be retried. Its id is kept a day longer.", 1, 366
+    )
+    key_days: int = _setting(14, "Days for which a key is accepted, and a batch kept.", 1, 60)
+    round_days: int = _setting(
+        30, "Days for which a round's files are kept, and so how far back a void can go.", 1
+    )
+    code_days: int = _setting(30, "Days for which an enrolment code can be used.", 1, 366)
+
+    tokens: bool = _setting(False, "Require an anonymous one-use token with each write.")
+    message_tokens: int = _setting(
+        2, "Messages a day for each device: the daily one, and a correction.", 1, 64
+    )
+    key_tokens: int = _setting(4, "Uploads of keys a day for each device.", 1, 64)
+    enrolment_hook: str = _setting(
+        "", "MODULE:FUNCTION that judges a device's proof, for enrolling without a code."
+    )
+    keys_per_request: int = _setting(
+        128, "Keys in one upload: two weeks of them, and mail for known pairs.", 1, 10_000
+    )
+    writes_per_minute: int = _setting(
+        600, "Writes from one address to one web process; 0 is no limit. Loopback is exempt."
+    )
+    trusted_proxies: int = _setting(
+        0, "Proxies in front whose X-Forwarded-For gives the address for that limit.", most=8
+    )
+
+    shards: int = _setting(
+        16, "Parts of the pool and the board, fixed when the pool is made.", 1, 1024
+    )
+    replica_acks: int = _setting(
+        -1, "Replicas that must hold a write before it counts; -1 is 1 on a cluster, else 0.", -1, 8
+    )
+    redis_timeout_seconds: float = _setting(
+        5.0, "Wait for Redis or its replicas before answering 503.", 0.1, 600
+    )
+    redis_memory_mb: int = _setting(
+        0, "Memory at which the embedded Redis refuses writes; 0 is no limit."
+    )
+    refresh_seconds: float = _setting(
+        0.1,
+        "How stale a web process's copy of the posterior may be; 0 asks Redis each time.",
+        0,
+        60,
+    )
+
+    def __post_init__(self) -> None:
+        for setting in fields(self):
+            value = getattr(self, setting.name)
+            least, most = setting.metadata["least"], setting.metadata["most"]
+            if setting.type in (int, float) and not (
+                math.isfinite(value) and least <= value <= most
+            ):
+                raise SetupError(f"{flag(setting)} is from {least:g} to {most:g}, got {value}")
+        if self.role not in ("all", "web", "worker"):
+            raise SetupError(f"--role is all, web or worker, got {self.role!r}")
+        if 0 < len(self.operator_secret) < MIN_SECRET_LENGTH:
+            raise SetupError(
+                f"EPIPOOL_OPERATOR_SECRET needs at least {MIN_SECRET_LENGTH} characters"
+            )
+        if not all("!" <= character <= "~" for character in self.operator_secret):
+            raise SetupError("EPIPOOL_OPERATOR_SECRET must be ASCII, without spaces")
+
+    @classmethod
+    def read(cls, environment: Mapping[str, str], flags: Mapping[str, Any]) -> "Settings":
+        """Flags that are not None win over the environment, which wins over the defaults."""
+        values = {}
+        for setting in fields(cls):
+            if flags.get(setting.name) is not None:
+                values[setting.name] = flags[setting.name]
+            elif text := environment.get(variable(setting), "").strip():
+                values[setting.name] = _parse(setting, text)
+        return cls(**values)
+
+    def check_exposure(self) -> None:
+        """Refuse to let the whole network write to an unguarded pool."""
+        if self.role == "worker" or is_loopback(self.host) or self.allow_unguarded:
+            return
+        guards = {"--tokens": self.tokens, "EPIPOOL_OPERATOR_SECRET": self.operator_secret}
+        if missing := [name for name, present in guards.items() if not present]:
+            raise SetupError(
+                f"listening on {self.host} lets others move the posterior; it needs "
+                f"{' and '.join(missing)}, or --allow-unguarded"
+            )
+
+
+def flag(setting: Field[Any]) -> str:
+    return "--data" if setting.name == "data_dir" else "--" + setting.name.replace("_", "-")
+
+
+def variable(setting: Field[Any]) -> str:
+    return "EPIPOOL_" + setting.name.upper()
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def _parse(setting: Field[Any], text: str) -> Any:
+    kind = type(setting.default)
+    try:
+        return _SWITCH[text.lower()] if kind is bool else kind(text)
+    except (KeyError, ValueError):
+        expected = {bool: "yes or no", int: "a whole number", float: "a number"}[kind]
+        raise SetupError(f"{variable(setting)} is {expected}, got {text!r}") from None

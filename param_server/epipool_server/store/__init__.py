@@ -1,0 +1,97 @@
+"""Everything the service keeps, in Redis. `names` spells the keys."""
+
+import secrets
+
+from epipool_models.families.model import Model
+from epipool_models.likelihood import Likelihood
+from epipool_models.signing import new_private_key, public_key
+from epipool_server.errors import SetupError, Unavailable
+from epipool_server.settings import Settings
+from epipool_server.store import names
+from epipool_server.store.board import Board
+from epipool_server.store.connection import Connection, Script
+from epipool_server.store.devices import Devices
+from epipool_server.store.jobs import Jobs
+from epipool_server.store.models import Models, encode_model
+from epipool_server.store.pool import Pool
+from epipool_server.store.rounds import Rounds
+from epipool_server.store.sums import Sums
+
+__all__ = ["Store", "connect"]
+
+_CREATE = Script(
+    """
+    if redis.call('EXISTS', KEYS[1]) == 1 then return end
+    redis.call('HSET', KEYS[1], 'model_number', 1, 'model', ARGV[1], unpack(ARGV, 2))
+    redis.call('HSET', KEYS[2], 1, ARGV[1])
+    """
+)
+
+
+def connect(settings: Settings) -> Connection:
+    return Connection(settings.redis, settings.replica_acks, settings.redis_timeout_seconds)
+
+
+class Store:
+    """An existing pool. It keeps only what never changes, so any number may be open at once."""
+
+    def __init__(self, redis: Connection) -> None:
+        version, pool_id, shards, signing_key, token_seed = redis.read(
+            "HMGET", names.CONTROL, "version", "pool", "shards", "signing_key", "token_seed"
+        )
+        if version is None:
+            raise Unavailable("this Redis holds no pool")
+        if int(version) != names.VERSION:
+            raise SetupError(
+                f"the store has version {int(version)}, and this release reads {names.VERSION}"
+            )
+        self.redis = redis
+        self.pool_id: str = pool_id.decode()
+        self.private_key: bytes = signing_key
+        self.public_key = public_key(signing_key)
+        self.token_seed: bytes = token_seed
+        self.models = Models(redis)
+        self.pool = Pool(redis, int(shards), lambda: self.models.current().layout)
+        self.board = Board(redis, int(shards), signing_key)
+        self.rounds = Rounds(redis, signing_key)
+        self.devices = Devices(redis, int(shards))
+        self.jobs = Jobs(redis)
+
+    @classmethod
+    def create(cls, redis: Connection, model: Model, shards: int) -> "Store":
+        """Open the pool, first making it with `model` if there is none."""
+        if not redis.read("EXISTS", names.CONTROL):
+            if redis.keys(names.PREFIX) and not redis.read("EXISTS", names.CONTROL):
+                raise SetupError(
+                    "this Redis holds part of a pool, as an interrupted restore leaves; "
+                    "empty it and restore again"
+                )
+            call = _CREATE(
+                [names.CONTROL, names.MODELS],
+                encode_model(model),
+                *("version", names.VERSION, "pool", secrets.token_hex(8), "shards", shards),
+                *("signing_key", new_private_key(), "token_seed", secrets.token_bytes(32)),
+            )
+            redis.write(call)
+        return cls(redis)
+
+    def sums(self) -> Sums:
+        """Every message accepted so far and not voided, published or not."""
+        while True:
+            head = self.rounds.head()
+            total = self.rounds.sums(head.published) or Sums.zero()
+            total += self.pool.sums(head.awaits)
+            if self.rounds.head() == head:
+                return total
+
+    def pooled(self) -> Likelihood:
+        return self.sums().likelihood.widened(self.models.current().layout.dimension)
+
+    def expire(self, today: int, settings: Settings) -> None:
+        # A day of grace, for web machines whose clocks are behind this one's.
+        self.pool.shards.forget(today - settings.message_days - 1)
+        self.devices.issued.forget(today - 1)
+        self.devices.spent.forget(today - 1)
+        self.devices.codes.forget(today - settings.code_days)
+        self.board.expire(today - settings.key_days)
+        self.rounds.expire(today - settings.round_days)

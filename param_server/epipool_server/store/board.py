@@ -1,0 +1,158 @@
+"""The key board: who may revise each key, the batch that is filling, and the sealed ones."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from epipool_models.board import Entry, encode_batch
+from epipool_models.signing import Signed, sign
+from epipool_server.store import names
+from epipool_server.store.connection import Connection, Script, as_dict, command
+from epipool_server.store.shards import Shards
+
+_DAY_BYTES = 4
+
+# KEYS: state, days, the owners of the key's day, those of every other day.
+# ARGV: key, day, hash of the secret, revision, hash of the payload, entry, prefix of `pending`.
+# An owner's record is: hash of the secret, hash of the payload, revision, ':', batch.
+_POST = Script(
+    """
+    local key, secret, revision, digest = ARGV[1], ARGV[3], tonumber(ARGV[4]), ARGV[5]
+    local record = redis.call('HGET', KEYS[3], key)
+    if record then
+        if record:sub(1, 16) ~= secret then return 'not_owner' end
+        local held, batch = record:sub(33):match('(%d+):(%d+)')
+        if revision < tonumber(held) then return 'superseded' end
+        if revision == tonumber(held) then
+            if record:sub(17, 32) ~= digest then return 'conflict' end
+            redis.call('HSET', KEYS[3], key, record)
+            return tonumber(batch)
+        end
+    else
+        for i = 4, #KEYS do
+            if redis.call('HEXISTS', KEYS[i], key) == 1 then return 'wrong_day' end
+        end
+    end
+    local open = redis.call('HGET', KEYS[1], 'open') or '1'
+    redis.call('HSETNX', KEYS[2], ARGV[2], '')
+    redis.call('HSET', KEYS[3], key, secret .. digest .. ARGV[4] .. ':' .. open)
+    redis.call('HSET', ARGV[7] .. open, key, ARGV[6])
+    return tonumber(open)
+    """
+)
+
+_STORE = Script(
+    """
+    local held = redis.call('HMGET', KEYS[1], 'body', 'signature')
+    redis.call('HSET', KEYS[1], 'body', held[1] or ARGV[1], 'signature', held[2] or ARGV[2])
+    """,
+    when_full=True,
+)
+
+_ANNOUNCE = Script(
+    """
+    local last = tonumber(redis.call('HGET', KEYS[1], 'last_batch') or 0)
+    redis.call('HSET', KEYS[1], 'last_batch', math.max(last, ARGV[1]))
+    if last < tonumber(ARGV[1]) then redis.call('HSET', KEYS[2], ARGV[1], ARGV[2]) end
+    """,
+    when_full=True,
+)
+
+_RETIRE = Script(
+    """
+    local first = tonumber(redis.call('HGET', KEYS[1], 'first_batch') or 1)
+    redis.call('HSET', KEYS[1], 'first_batch', math.max(first, ARGV[1] + 1))
+    """,
+    when_full=True,
+)
+
+
+class Posting(NamedTuple):
+    entry: Entry
+    revision: int
+    secret: bytes
+
+
+class Sealed(NamedTuple):
+    body: bytes
+    signature: str
+
+
+def _digest(data: bytes) -> bytes:
+    return hashlib.sha256(data).digest()[:16]
+
+
+class Board:
+    def __init__(self, redis: Connection, shards: int, signing_key: bytes) -> None:
+        self._redis = redis
+        self._signing_key = signing_key
+        self.shards = Shards(redis, "board", shards)
+
+    def post(self, postings: Sequence[Posting], days: range) -> list[int | str]:
+        """For each key its batch, or the code of its refusal. `days` are those with live keys."""
+        calls = []
+        for (key, day, payload), revision, secret in postings:
+            shard = self.shards.of(key)
+            owners = [shard.day(day), *(shard.day(other) for other in days if other != day)]
+            calls.append(
+                _POST(
+                    [shard.state, shard.days, *owners],
+                    key,
+                    day,
+                    # Salted, so that one secret used for two keys does not link them.
+                    _digest(key + secret),
+                    revision,
+                    _digest(key + payload),
+                    day.to_bytes(_DAY_BYTES, "little") + payload,
+                    shard.pending(0).removesuffix("0"),
+                )
+            )
+        replies = self._redis.write_all(calls) if calls else []
+        return [reply.decode() if isinstance(reply, bytes) else reply for reply in replies]
+
+    def span(self) -> tuple[int, int]:
+        """The oldest batch still held, and the newest sealed."""
+        first, last = self._redis.read("HMGET", names.CONTROL, "first_batch", "last_batch")
+        return int(first or 1), int(last or 0)
+
+    def waiting(self) -> int:
+        """Keys in the next batch."""
+        number = self.span()[1] + 1
+        return sum(
+            self._redis.read_all([command("HLEN", s.pending(number)) for s in self.shards.all])
+        )
+
+    def batch(self, number: int) -> Sealed | None:
+        body, signature = self._redis.read("HMGET", names.batch(number), "body", "signature")
+        return None if body is None else Sealed(body, signature.decode())
+
+    def seal(self, day: int, number: int | None = None) -> int:
+        """Seal the next batch. Each step can be repeated, so a crash or a rival does no harm."""
+        number = number or self.span()[1] + 1
+        self.shards.close(number)
+        held = {
+            key: value
+            for shard in self.shards.all
+            for key, value in self._redis.scan(shard.pending(number))
+        }
+        entries = (
+            Entry(key, int.from_bytes(value[:_DAY_BYTES], "little"), value[_DAY_BYTES:])
+            for key, value in held.items()
+        )
+        body = encode_batch(number, entries)
+        signature = sign(self._signing_key, Signed.BATCH, body)
+        self._redis.write(_STORE([names.batch(number)], body, signature))
+        self._redis.write_all([command("UNLINK", s.pending(number)) for s in self.shards.all])
+        self._redis.write(_ANNOUNCE([names.CONTROL, names.KEPT_BATCHES], number, day))
+        return number
+
+    def expire(self, before_day: int) -> None:
+        """Forget keys of earlier days, and the batches that can hold no later key."""
+        self.shards.forget(before_day)
+        kept = as_dict(self._redis.read("HGETALL", names.KEPT_BATCHES))
+        for number in sorted(map(int, kept)):
+            if int(kept[b"%d" % number]) > before_day:
+                return
+            self._redis.write(_RETIRE([names.CONTROL], number))
+            self._redis.write(command("UNLINK", names.batch(number)))
+            self._redis.write(command("HDEL", names.KEPT_BATCHES, number))

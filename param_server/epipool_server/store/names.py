@@ -1,0 +1,82 @@
+"""Every Redis key. Each is a hash, and keys that one script touches share a `{tag}`, so a slot.
+
+Streams are avoided on purpose: their entries carry the millisecond of arrival.
+"""
+
+from dataclasses import dataclass
+
+VERSION = 1
+PREFIX = "epipool:"
+
+# version, pool, shards, signing_key, token_seed, model, model_number, published, voided, ...
+CONTROL = PREFIX + "{control}:state"
+MODELS = PREFIX + "{control}:models"  # number -> model
+HISTORY = PREFIX + "{control}:history"  # round -> its summary, kept for good
+KEPT_ROUNDS = PREFIX + "{control}:kept-rounds"  # round -> day, while its files are kept
+KEPT_BATCHES = PREFIX + "{control}:kept-batches"  # batch -> day, while it is kept
+JOBS = PREFIX + "{control}:jobs"  # id -> what the operator asked for
+RESULTS = PREFIX + "{control}:results"  # id -> how it went
+LEASE = PREFIX + "{control}:lease"  # holder; expires by itself
+HEARTBEAT = PREFIX + "{control}:heartbeat"  # present while a worker runs
+
+# What belongs to running processes, not to the pool.
+TRANSIENT = frozenset({JOBS, RESULTS, LEASE, HEARTBEAT})
+
+
+def round_files(number: int) -> str:
+    """publication, signature, draws, record, sums"""
+    return f"{PREFIX}{{control}}:round:{number}"
+
+
+def batch(number: int) -> str:
+    """body, signature"""
+    return f"{PREFIX}{{batch.{number}}}"
+
+
+@dataclass(frozen=True)
+class Shard:
+    """One slot's worth of a family of keys: `pool`, `board`, `codes`, `issued` or `spent`."""
+
+    family: str
+    index: int
+
+    def _key(self, name: str) -> str:
+        return f"{PREFIX}{{{self.family}.{self.index}}}:{name}"
+
+    @property
+    def state(self) -> str:
+        """open: the round or batch that is filling. forgotten_before: a day."""
+        return self._key("state")
+
+    @property
+    def days(self) -> str:
+        """The days for which `day` exists."""
+        return self._key("days")
+
+    def day(self, day: int) -> str:
+        """What expires together: message ids, owners of keys, codes, issued or spent tokens."""
+        return self._key(f"day:{day}")
+
+    @property
+    def inbox(self) -> str:
+        """round:day:id -> a message that is not yet in `sums`"""
+        return self._key("inbox")
+
+    @property
+    def counts(self) -> str:
+        """round -> messages accepted"""
+        return self._key("counts")
+
+    @property
+    def sums(self) -> str:
+        """round -> the sum of its folded messages"""
+        return self._key("sums")
+
+    def pending(self, number: int) -> str:
+        """key -> day and payload, for a batch that is not yet sealed"""
+        return self._key(f"pending:{number}")
+
+    @property
+    def devices(self) -> str:
+        """The hashes of enrolled devices' credentials."""
+        return self._key("devices")

@@ -1,0 +1,120 @@
+"""Published rounds: their immutable files, and a small history that outlives them."""
+
+import json
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
+
+from epipool_models.publication import Publication
+from epipool_models.signing import Signed, sign
+from epipool_server.store import names
+from epipool_server.store.connection import Connection, Script, as_dict, command
+from epipool_server.store.sums import Sums
+
+File = Literal["publication", "signature", "draws", "record", "sums"]
+
+# KEYS: control, history, kept rounds, the round's files.
+# ARGV: the round that this one follows, round, day, voided, history entry, files.
+_PUBLISH = Script(
+    """
+    if (redis.call('HGET', KEYS[1], 'published') or '-1') ~= ARGV[1] then return 0 end
+    redis.call('HSET', KEYS[4], unpack(ARGV, 6))
+    redis.call('HSET', KEYS[3], ARGV[2], ARGV[3])
+    redis.call('HSET', KEYS[2], ARGV[2], ARGV[5])
+    redis.call('HSET', KEYS[1], 'published', ARGV[2], 'voided', ARGV[4])
+    return 1
+    """,
+    when_full=True,
+)
+
+_NOTE = Script("redis.call('HSET', KEYS[1], unpack(ARGV))", when_full=True)
+
+
+class Head(NamedTuple):
+    """`published` is -1 until round 0 exists."""
+
+    published: int
+    voided: tuple[int, ...]
+
+    def awaits(self, number: int) -> bool:
+        """Whether the messages of round `number` have yet to be published."""
+        return number > self.published and number not in self.voided
+
+
+class Rounds:
+    """Numbers may have gaps: a round whose refit failed hands its messages to the next."""
+
+    def __init__(self, redis: Connection, signing_key: bytes) -> None:
+        self._redis = redis
+        self._signing_key = signing_key
+
+    def head(self) -> Head:
+        published, voided = self._redis.read("HMGET", names.CONTROL, "published", "voided")
+        return Head(int(published or -1), tuple(json.loads(voided or "[]")))
+
+    def kept(self) -> list[int]:
+        """The rounds whose files are still held, oldest first."""
+        return sorted(map(int, self._redis.read("HKEYS", names.KEPT_ROUNDS)))
+
+    def file(self, number: int, name: File) -> bytes | None:
+        data: bytes | None = self._redis.read("HGET", names.round_files(number), name)
+        return data
+
+    def publication(self, number: int) -> Publication | None:
+        data = self.file(number, "publication")
+        return Publication.decode(data) if data else None
+
+    def sums(self, number: int) -> Sums | None:
+        """Everything that publication `number` holds."""
+        data = self.file(number, "sums")
+        return Sums.decode(data) if data else None
+
+    def entry(self, number: int) -> dict[str, Any] | None:
+        """round, day, summary, families, model_number, messages, new_messages and alerts."""
+        data = self._redis.read("HGET", names.HISTORY, number)
+        return dict(json.loads(data)) if data else None
+
+    def history(self) -> list[dict[str, Any]]:
+        """The `entry` of every round ever published, oldest first."""
+        entries = map(json.loads, dict(self._redis.scan(names.HISTORY)).values())
+        return sorted(entries, key=lambda entry: entry["round"])
+
+    def publish(
+        self,
+        follows: int,
+        publication: Publication,
+        files: Mapping[File, bytes],
+        entry: Mapping[str, Any],
+    ) -> bool:
+        """Publish atomically, unless another worker has published since round `follows`."""
+        body = publication.encode()
+        signature = sign(self._signing_key, Signed.PUBLICATION, body)
+        call = _PUBLISH(
+            [names.CONTROL, names.HISTORY, names.KEPT_ROUNDS, names.round_files(publication.round)],
+            follows,
+            publication.round,
+            publication.day,
+            json.dumps(publication.voided_rounds),
+            json.dumps(entry),
+            *("publication", body, "signature", signature),
+            *(word for pair in files.items() for word in pair),
+        )
+        return bool(self._redis.write(call))
+
+    def note(self, name: str, value: Any) -> None:
+        """Keep a small fact about the worker's progress, such as its last outcome."""
+        self._redis.write(_NOTE([names.CONTROL], f"note.{name}", json.dumps(value)))
+
+    def noted(self, name: str) -> Any:
+        return json.loads(self._redis.read("HGET", names.CONTROL, f"note.{name}") or "null")
+
+    def expire(self, before_day: int) -> None:
+        """The prior and the last two rounds always stay, so that the latest can be voided."""
+        held = as_dict(self._redis.read("HGETALL", names.KEPT_ROUNDS))
+        for number, day in sorted((int(n), int(day)) for n, day in held.items())[1:-2]:
+            if day < before_day:
+                self._redis.write_all(
+                    [
+                        command("UNLINK", names.round_files(number)),
+                        command("HDEL", names.KEPT_ROUNDS, number),
+                    ]
+                )

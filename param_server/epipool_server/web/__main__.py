@@ -1,0 +1,3 @@
+from epipool_server.web.server import serve
+
+serve()

@@ -1,0 +1,87 @@
+"""The route that takes likelihood messages."""
+
+from flask import Blueprint, Response
+
+from epipool_models.errors import FormatError
+from epipool_models.layout import Layout
+from epipool_models.message import HEADER_BYTES, Message, layout_of, message_size
+from epipool_server.errors import Refused
+from epipool_server.store.pool import FORGOTTEN, Arrival
+from epipool_server.web.context import Context, current
+from epipool_server.web.openapi import BINARY, WHOLE, described, list_of, record
+from epipool_server.web.replies import json_reply, read_body
+
+MESSAGES_PER_REQUEST = 256
+# A phone whose clock is a day fast, just before the server's midnight.
+_DAYS_AHEAD = 2
+
+_CAUSES = {
+    "wrong size": (400, "wrong_size"),
+    "wrong version": (400, "wrong_version"),
+    "wrong model": (409, "wrong_model"),
+}
+
+routes = Blueprint("messages", __name__, url_prefix="/v1")
+
+
+@routes.post("/messages")
+@described(
+    record(rounds=list_of(WHOLE)),
+    *(400, 401, 403, 409, 410, 413, 422, 429, 503),
+    body=BINARY,
+    security="token",
+)
+def post_messages() -> Response:
+    """Add one message to the pool, or up to 256 joined end to end.
+
+    The reply gives the round from which each counts, and a retry gets the same reply. One bad
+    message fails the whole request, and the pool is then as it was.
+    """
+    context = current()
+    layout = context.snapshot().layout
+    bodies, messages = _split(read_body(MESSAGES_PER_REQUEST * message_size(layout)), layout)
+    _check_days(context, messages)
+    arrivals = [Arrival(m.day, m.id, body) for m, body in zip(messages, bodies, strict=True)]
+    receipts = context.store.pool.accept(arrivals)
+    if FORGOTTEN in receipts:
+        raise Refused(410, "expired", "the server has forgotten the ids of that day")
+    return json_reply({"rounds": receipts})
+
+
+def _split(data: bytes, layout: Layout) -> tuple[list[bytes], list[Message]]:
+    bodies: list[bytes] = []
+    messages: list[Message] = []
+    start = 0
+    while start < len(data) or not messages:
+        if len(messages) == MESSAGES_PER_REQUEST:
+            raise Refused(413, "too_large", f"too large: over {MESSAGES_PER_REQUEST} messages")
+        try:
+            size = message_size(layout_of(data[start : start + HEADER_BYTES], layout))
+            bodies.append(data[start : start + size])
+            messages.append(Message.decode(bodies[-1], layout))
+        except FormatError as error:
+            raise _refusal(error, len(messages), len(data) - start, layout) from None
+        start += size
+    return bodies, messages
+
+
+def _refusal(error: FormatError, place: int, bytes_left: int, layout: Layout) -> Refused:
+    if place and bytes_left < message_size(layout):
+        return Refused(
+            400, "wrong_size", f"wrong size: {bytes_left} bytes are left after message {place}"
+        )
+    status, code = _CAUSES.get(str(error).partition(":")[0], (400, "malformed"))
+    return Refused(status, code, f"message {place + 1}: {error}" if place else str(error))
+
+
+def _check_days(context: Context, messages: list[Message]) -> None:
+    today, days = context.today, context.settings.message_days
+    for message in messages:
+        if today - message.day > days:
+            raise Refused(
+                410, "expired", f"a message of day {message.day} is over {days} days old on {today}"
+            )
+        if message.day - today > _DAYS_AHEAD:
+            raise Refused(
+                400, "from_the_future", f"a message is of day {message.day}, and today is {today}"
+            )

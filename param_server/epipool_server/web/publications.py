@@ -1,0 +1,77 @@
+"""Routes that serve published rounds. A CDN can cache all of them."""
+
+import base64
+
+from flask import Blueprint, Response
+
+from epipool_server.errors import Refused
+from epipool_server.web.context import current
+from epipool_server.web.openapi import ANY_OBJECT, BINARY, TEXT, WHOLE, described, list_of, record
+from epipool_server.web.replies import BRIEFLY, IMMUTABLE, json_reply
+from epipool_server.web.schemas import VERSION
+
+routes = Blueprint("publications", __name__, url_prefix="/v1")
+
+_PUBLICATION = record(version=WHOLE, pool=TEXT, round=WHOLE, summary=ANY_OBJECT, limits=ANY_OBJECT)
+
+
+def missing_round(number: int) -> Refused:
+    """Why round `number` has no files."""
+    if current().store.rounds.entry(number):
+        return Refused(410, "expired", f"the files of round {number} have expired")
+    return Refused(404, "not_found", f"round {number} is not published")
+
+
+@routes.get("/posterior")
+@described(_PUBLICATION, 304, 503)
+def posterior() -> Response:
+    """The latest publication, signed in the header Epipool-Signature."""
+    latest = current().snapshot().latest
+    if latest is None:
+        raise Refused(503, "not_ready", "the worker has not yet published the prior")
+    return latest.publication.reply(BRIEFLY)
+
+
+@routes.get("/rounds")
+@described(record(version=WHOLE, rounds=list_of(ANY_OBJECT), voided_rounds=list_of(WHOLE)), 503)
+def history() -> Response:
+    """A summary of every published round, oldest first."""
+    rounds = current().store.rounds
+    document = {
+        "version": VERSION,
+        "rounds": rounds.history(),
+        "voided_rounds": rounds.head().voided,
+    }
+    return json_reply(document, cache_control=BRIEFLY)
+
+
+@routes.get("/rounds/<int:number>")
+@described(_PUBLICATION, 304, 404, 410, 503)
+def publication(number: int) -> Response:
+    """One round's publication, signed in the header Epipool-Signature. It never changes."""
+    context = current()
+    latest = context.snapshot().latest
+    found = latest.publication if latest and latest.round == number else context.publication(number)
+    if found is None:
+        raise missing_round(number)
+    return found.reply(IMMUTABLE)
+
+
+@routes.get("/rounds/<int:number>/draws")
+@described(BINARY, 304, 404, 410, 503)
+def draws(number: int) -> Response:
+    """The draws with which a phone divides out its share. The publication gives their hash."""
+    context = current()
+    latest = context.snapshot().latest
+    found = latest.draws if latest and latest.round == number else context.draws(number)
+    if found is None:
+        raise missing_round(number)
+    return found.reply(IMMUTABLE)
+
+
+@routes.get("/signing-key")
+@described(record(version=WHOLE, key=TEXT), 503)
+def signing_key() -> Response:
+    """The Ed25519 public key, for building into an app. A phone never fetches it."""
+    key = base64.b64encode(current().store.public_key).decode()
+    return json_reply({"version": VERSION, "key": key})
