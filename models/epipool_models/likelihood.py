@@ -13,8 +13,15 @@ from epipool_models.curves import Floats
 # in the gradient of the cases among them.
 SCALE = 2**22
 
-# Plain numbers that lead the vector and add like the rest.
-TALLIES = ("phones", "infections", "quiet_assumed", "quiet_believed")
+# Plain numbers that lead the vector and add like the rest; docs/method.md defines them.
+TALLIES = (
+    "phones",
+    "infections",
+    "contact_weight",
+    "unmatched_weight",
+    "quiet_assumed",
+    "quiet_believed",
+)
 _CONSTANT = len(TALLIES)
 _ANCHOR_NORM = _CONSTANT + 1
 _LEADING = _ANCHOR_NORM + 1

@@ -17,7 +17,7 @@ class Family:
     parameters: Mapping[str, Parameter]
 
     def __call__(self, days: Any, parameters: Mapping[str, Any]) -> Any:
-        """The curve at `days`, as a tensor: a density, a shape or a probability, by role."""
+        """The curve at the tensor `days`: a density, a shape or a probability, by role."""
         if "days" in inspect.signature(self.function).parameters:
             return self.function(days=days, **parameters)
         import pymc as pm

@@ -1,0 +1,6 @@
+"""The refit. Importing this is quick: PyMC loads with the first call to `Refitter.refit`."""
+
+from epipool_server.refit.posterior import Posterior
+from epipool_server.refit.refitter import Refit, RefitFailed, Refitter
+
+__all__ = ["Posterior", "Refit", "RefitFailed", "Refitter"]

@@ -1,0 +1,62 @@
+"""Where phones expand their likelihoods next, and whether the pool's expansions still hold."""
+
+import math
+
+import numpy as np
+
+from epipool_models.curves import Floats
+from epipool_models.layout import Layout
+from epipool_models.likelihood import Likelihood
+from epipool_server.refit.surface import Surface
+
+# Above this estimate of the error from extrapolating, in posterior SDs, a result is provisional.
+MAX_STRAIN = 0.25
+
+# Above this share of contact, repeats that nobody matched bias what is learnt.
+MAX_UNMATCHED_SHARE = 0.1
+
+MAX_BEYOND_SPAN = 0.01
+
+
+def next_expansion(layout: Layout, current: Floats, mean: Floats, damping: float) -> Floats:
+    """Move part of the way to `mean`, and no block by more than its own length.
+
+    A quadratic says little of rates many times those it was expanded at.
+    """
+    roots = layout.roots(current)
+    move = damping * (layout.roots(mean) - roots)
+    for block in layout.blocks.values():
+        part = block.values
+        length, distance = np.linalg.norm(roots[part]), np.linalg.norm(move[part])
+        if distance > length > 1e-4:
+            move[part] *= length / distance
+    return layout.values(roots + move)
+
+
+def extrapolation(pooled: Likelihood, surface: Surface, point: Floats) -> tuple[float, float]:
+    """How far `point` lies from where the pool was expanded, in standard errors, and the strain.
+
+    A quadratic's error grows with the square of that distance and shrinks with the root of the
+    evidence; the strain is that ratio, a rough size of the error in posterior SDs.
+    """
+    offset = point - surface.centre
+    # Upward curvature can cancel in the pool's own measure, but not in this one.
+    latest = offset @ (surface.precision + surface.convexity) @ offset
+    squared = max(abs(pooled.extrapolation(point)), float(latest))
+    return math.sqrt(squared), squared / math.sqrt(4 * max(pooled.tally("infections"), 1))
+
+
+def doubts(pooled: Likelihood, strain: float, beyond_span: float) -> list[str]:
+    """Why the intervals should not be relied on, in words; empty when they can be."""
+    found = []
+    if strain > MAX_STRAIN:
+        found.append("the posterior is far from where phones expanded their likelihoods")
+    unmatched = pooled.tally("unmatched_weight") / max(pooled.tally("contact_weight"), 1)
+    if unmatched > MAX_UNMATCHED_SHARE:
+        found.append(
+            f"{min(unmatched, 1):.0%} of contact is between people who meet repeatedly but are not "
+            "matched as known pairs, which biases the estimates"
+        )
+    if pooled and beyond_span > MAX_BEYOND_SPAN:
+        found.append(f"{beyond_span:.0%} of incubation periods are longer than the model's span")
+    return found

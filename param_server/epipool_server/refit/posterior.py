@@ -1,0 +1,132 @@
+"""A round's draws, with the prior's beside them, and the summaries that are read from them.
+
+This needs NumPy alone, so the web process can open a stored round.
+"""
+
+import io
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from epipool_models.curves import Floats
+from epipool_models.errors import FormatError
+from epipool_models.families.model import Model
+from epipool_models.layout import Layout
+
+VERSION = 1
+
+# A posterior whose CDF is nowhere further than this from the prior's is reported as the prior's.
+# Sampling noise alone reaches about half of it.
+PRIOR_ONLY_DISTANCE = 0.12
+
+# These shift with the incubation period even when nothing is known of transmission.
+_NEED_SHEDDING_TIMES = ("generation_time.mean", "shedding.presymptomatic_share")
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Every array's first axis is the draw, chain after chain."""
+
+    parameters: Mapping[str, Floats]
+    quantities: Mapping[str, Floats]
+    values: Floats  # (draws, the layout's values)
+
+
+def curve_draws(layout: Layout, values: Floats) -> dict[str, tuple[Floats, Floats]]:
+    """Each reported curve as `(days, (draws, days))`."""
+    parts = layout.split(values)
+    incubation = parts["incubation"]
+    curves = {
+        "incubation": (np.arange(layout.incubation_steps) * layout.step, incubation),
+        "shedding": (layout.shedding.lags * layout.step, -np.expm1(-parts["shedding_hazard"])),
+    }
+    for kind, span in layout.tests:
+        sensitivity, false_positive = (
+            parts[f"sensitivity.{kind}"],
+            parts[f"false_positive_rate.{kind}"],
+        )
+        steps = max(span.first_step + span.steps, 2)
+        # The curve's excess over a false positive, spread over the incubation period.
+        positive = np.repeat(false_positive, steps, axis=1)
+        for step in range(1, steps):
+            index = step - np.arange(layout.incubation_steps) - span.first_step
+            covered = (index >= 0) & (index < span.steps)
+            excess = sensitivity[:, index[covered]] - false_positive
+            positive[:, step] += np.sum(incubation[:, covered] * excess, axis=1)
+        curves[f"sensitivity.{kind}.since_onset"] = (span.lags * layout.step, sensitivity)
+        curves[f"sensitivity.{kind}.since_exposure"] = (np.arange(steps) * layout.step, positive)
+    return curves
+
+
+def describe(draws: Floats) -> dict[str, Any]:
+    """The mean, SD and equal-tailed 95% interval over the first axis, ready for JSON."""
+    lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
+    found = {"mean": draws.mean(axis=0), "sd": draws.std(axis=0), "lower": lower, "upper": upper}
+    return {name: value.tolist() for name, value in found.items()}
+
+
+def is_prior_only(posterior: Floats, prior: Floats) -> bool:
+    points = np.concatenate([posterior, prior])
+    first, second = (np.searchsorted(np.sort(d), points) / len(d) for d in (posterior, prior))
+    return bool(np.abs(first - second).max() < PRIOR_ONLY_DISTANCE)
+
+
+@dataclass(frozen=True)
+class Posterior:
+    model: Model
+    draws: Draws
+    prior: Draws
+    diverging: Any  # (chains, draws of each), true where the sampler diverged
+
+    def summary(self) -> dict[str, dict[str, Any]]:
+        summary = {
+            key: describe(draws) | {"prior_only": is_prior_only(draws, self.prior.quantities[key])}
+            for key, draws in self.draws.quantities.items()
+        }
+        if summary["shedding.mean_day"]["prior_only"]:
+            for key in _NEED_SHEDDING_TIMES:
+                summary[key]["prior_only"] = True
+        return summary
+
+    def curves(self) -> dict[str, dict[str, Any]]:
+        return {
+            name: {"day": days.tolist(), **describe(draws)}
+            for name, (days, draws) in curve_draws(self.model.layout, self.draws.values).items()
+        }
+
+    def encode(self, model_document: Mapping[str, Any]) -> bytes:
+        header = {
+            "version": VERSION,
+            "model": model_document,
+            "parameters": list(self.draws.parameters),
+            "quantities": list(self.draws.quantities),
+        }
+        arrays: dict[str, Any] = {"diverging": self.diverging}
+        for group, draws in (("posterior", self.draws), ("prior", self.prior)):
+            arrays[f"{group}_parameters"] = np.array(list(draws.parameters.values()))
+            arrays[f"{group}_quantities"] = np.array(list(draws.quantities.values()))
+            arrays[f"{group}_values"] = draws.values.astype(np.float32)
+        file = io.BytesIO()
+        np.savez(file, header=np.array(json.dumps(header).encode()), **arrays)
+        return file.getvalue()
+
+    @classmethod
+    def decode(cls, data: bytes) -> "Posterior":
+        with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
+            header = json.loads(arrays["header"].item())
+            if header["version"] != VERSION:
+                raise FormatError(
+                    f"this release reads rounds of version {VERSION}, not {header['version']}"
+                )
+            posterior, prior = (
+                Draws(
+                    dict(zip(header["parameters"], arrays[f"{group}_parameters"], strict=True)),
+                    dict(zip(header["quantities"], arrays[f"{group}_quantities"], strict=True)),
+                    arrays[f"{group}_values"].astype(np.float64),
+                )
+                for group in ("posterior", "prior")
+            )
+            return cls(Model.from_json(header["model"]), posterior, prior, arrays["diverging"])

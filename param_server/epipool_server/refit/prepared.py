@@ -1,0 +1,61 @@
+"""A model made ready to fit: compiled, with its prior drawn."""
+
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from epipool_models.curves import Floats
+from epipool_models.families.model import Model
+from epipool_models.families.registry import ModelError, names_file
+from epipool_server.refit.chain_rule import CurveMap
+from epipool_server.refit.effort import FULL, Effort
+from epipool_server.refit.posterior import Draws
+from epipool_server.refit.quantities import quantities
+from epipool_server.refit.sampling import Chains, Sampler
+from epipool_server.refit.surface import Surface
+
+_STARTS = 40
+
+
+class PreparedModel:
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.curves = CurveMap(model)
+        # The prior needs no sampler, and is the same in every round.
+        shape = (FULL.chains, FULL.draws, self.curves.size)
+        self._standard = np.random.default_rng(0).standard_normal(shape)
+        self.prior = self.draws(self._standard.reshape(-1, self.curves.size))[0]
+        self._prior_coordinates = model.layout.coordinates(self.prior.values)
+        self.description = model.to_json()
+        # Publications are public, and the folders of the operator's machine are not.
+        self.description["families"] = {
+            curve: Path(name).name if names_file(name) else name
+            for curve, name in self.description["families"].items()
+        }
+
+    @property
+    def prior_chains(self) -> Chains:
+        diverging = np.zeros(self._standard.shape[:2], dtype=bool)
+        return Chains(self._standard, diverging, max_rhat=1.0, min_ess=float(diverging.size))
+
+    @cached_property
+    def _sampler(self) -> Sampler:
+        return Sampler(self.curves)
+
+    def sample(self, surface: Surface, effort: Effort, seed: int) -> Chains:
+        # The prior draws that fit best are still spread widely enough for R-hat to mean something.
+        best = np.argsort(-surface(self._prior_coordinates))[:_STARTS]
+        starts = self._standard.reshape(-1, self.curves.size)[best]
+        return self._sampler.sample(surface, starts, effort, seed)
+
+    def draws(self, standard: Floats) -> tuple[Draws, float]:
+        """The draws, and the mean share of incubation periods beyond the span."""
+        parameters, values = self.curves.evaluate(standard)
+        for name, part in self.model.layout.split(values).items():
+            highest = 1 if self.model.layout.blocks[name].arcsine else np.inf
+            if not np.all((part >= 0) & (part <= highest)):
+                raise ModelError(f"the family of {name} gives values that are not probabilities")
+        named = dict(zip(self.model.parameters, parameters.T, strict=True))
+        found, beyond_span = quantities(self.model, named, values)
+        return Draws(named, found, values), float(beyond_span.mean())

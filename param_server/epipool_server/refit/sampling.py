@@ -1,0 +1,112 @@
+"""The PyMC model of a pool, sampled with nutpie and checked with ArviZ."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from epipool_models.curves import Floats
+from epipool_server.refit.chain_rule import CurveMap
+from epipool_server.refit.effort import Effort
+from epipool_server.refit.surface import Surface
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces its successor
+    import arviz
+    import nutpie
+    import pymc as pm
+    import pytensor
+    import pytensor.tensor as pt
+    import xarray
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+
+class _LogPosterior(pytensor.graph.Op):  # type: ignore[misc]
+    """Priors, then families, then curves, then the pooled quadratic: its value and its gradient.
+
+    It is one node because its parts are compiled already, and each further node would either be
+    interpreted, tripling the time of a refit, or compiled anew in every process.
+    """
+
+    def __init__(self, curves: CurveMap) -> None:
+        self.curves = curves
+        self.surface: tuple[Any, ...] = ()
+
+    def make_node(self, standard: Any) -> Any:
+        return pytensor.graph.Apply(self, [standard], [pt.dscalar(), standard.type()])
+
+    def perform(self, node: Any, inputs: list[Floats], outputs: list[list[Any]]) -> None:
+        height, outputs[1][0] = self.curves.log_posterior(inputs[0], self.surface)
+        outputs[0][0] = np.array(height)
+
+    def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
+        return [cotangents[0] * outputs[1]]
+
+    if not hasattr(pytensor.graph.Op, "pullback"):
+        L_op = pullback  # its name before PyTensor 3
+
+
+@dataclass(frozen=True)
+class Chains:
+    standard: Floats  # (chains, draws, parameters)
+    diverging: Any  # (chains, draws)
+    max_rhat: float
+    min_ess: float
+
+
+class Sampler:
+    """Built once for a model, then reused for each round's sums."""
+
+    def __init__(self, curves: CurveMap) -> None:
+        self._density = _LogPosterior(curves)
+        interpreted = pytensor.compile.Mode("vm", "fast_run")
+        with pytensor.config.change_flags(cxx=""), pm.Model() as model:
+            pm.Potential("posterior", self._density(pm.Flat("standard", shape=curves.size))[0])
+            (point,) = model.value_vars
+            logp = model.potentiallogp
+            self._logp_and_gradient = pm.compile(
+                [point], [logp, pytensor.grad(logp, point)], mode=interpreted, trust_input=True
+            )
+        self._size = curves.size
+
+    def sample(self, surface: Surface, starts: Floats, effort: Effort, seed: int) -> Chains:
+        """Each chain starts from one of the rows of `starts`."""
+        self._density.surface = tuple(surface)
+
+        def logp_and_gradient(point: Floats) -> tuple[float, Floats]:
+            logp, gradient = self._logp_and_gradient(point)
+            return float(logp), gradient
+
+        target = from_pyfunc(
+            self._size,
+            lambda: logp_and_gradient,
+            lambda *_: lambda point: {"standard": np.array(point)},
+            [np.dtype("float64")],
+            [(self._size,)],
+            ["standard"],
+            make_initial_point_fn=lambda s: np.random.default_rng(s).choice(starts),
+        )
+        trace = nutpie.sample(
+            target,
+            draws=effort.draws,
+            tune=effort.tune,
+            chains=effort.chains,
+            target_accept=effort.target_accept,
+            maxdepth=effort.max_depth,
+            cores=1,  # the chains share one interpreter, and the map's work space
+            seed=seed,
+            save_warmup=False,
+            progress_bar=False,
+        )
+        standard = np.asarray(trace["posterior"]["standard"])
+        draws = xarray.Dataset({"standard": (("chain", "draw", "parameter"), standard)})
+        with np.errstate(all="ignore"):  # a stuck chain has no variance, and fails below
+            rhat = np.asarray(arviz.rhat(draws)["standard"])
+            ess = np.asarray(arviz.ess(draws, method="bulk")["standard"])
+        return Chains(
+            standard,
+            np.asarray(trace["sample_stats"]["diverging"], dtype=bool),
+            max_rhat=float(np.nan_to_num(rhat, nan=np.inf).max()),
+            min_ess=float(np.nan_to_num(ess).min()),
+        )

@@ -1,0 +1,40 @@
+"""The pooled quadratic as the sampler sees it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from epipool_models.curves import Floats
+from epipool_models.likelihood import Likelihood
+
+# A true log-likelihood curves upwards here and there, by a nat or two across the posterior, and
+# clipping that would narrow the intervals. Extrapolated, though, it invents distant modes. So the
+# upward part is kept nearby and levels off at this many nats.
+TRUSTED_GAIN = 5.0
+NO_GAIN = 1e-9
+
+
+class Surface(NamedTuple):
+    """`d @ gradient - d @ precision @ d / 2 + trust * tanh(d @ convexity @ d / (2 * trust))`.
+
+    `d` is the offset of the coordinates from `centre`. Both matrices are positive semi-definite.
+    """
+
+    centre: Floats
+    gradient: Floats
+    precision: Floats
+    convexity: Floats
+    trust: float
+
+    @classmethod
+    def of(cls, pooled: Likelihood, centre: Floats, trust: float = TRUSTED_GAIN) -> "Surface":
+        curvatures, directions = np.linalg.eigh(pooled.precision)
+        precision = (directions * np.maximum(curvatures, 0)) @ directions.T
+        gradient = pooled.linear - pooled.precision @ centre
+        return cls(centre, gradient, precision, precision - pooled.precision, trust)
+
+    def __call__(self, coordinates: Floats) -> Floats:
+        offset = coordinates - self.centre
+        concave = np.sum(offset * (self.gradient - offset @ self.precision / 2), axis=-1)
+        convex = np.sum(offset * (offset @ self.convexity), axis=-1) / 2
+        return np.asarray(concave + self.trust * np.tanh(convex / self.trust))
