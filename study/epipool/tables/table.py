@@ -22,7 +22,6 @@ from epipool.tables.text import (
     counted,
     fold,
     has_undecoded_bytes,
-    likely_encoding,
     quote,
     tidy,
 )
@@ -165,13 +164,12 @@ def _tidied(table: Table, column: Column) -> Column:
         if western := as_western(cell):
             table.note("text that is not UTF-8 is read as Windows-1252; --encoding changes that")
             return western
-        raise CellError("is not UTF-8 text; name the file's encoding, perhaps --encoding {}")
+        raise CellError(
+            "is not UTF-8 text; save the file as UTF-8, or name its encoding with --encoding "
+            "(such as cp1250, cp1251, gbk or cp932)"
+        )
 
-    try:
-        cells = column.parse(decoded)
-    except InputError as error:
-        guess = likely_encoding([cell for cell in column.cells if has_undecoded_bytes(cell)])
-        raise InputError(str(error).replace("--encoding {}", f"--encoding {guess}")) from None
+    cells = column.parse(decoded)
     return Column(column.file, column.header, list(map(tidy, cells)), column.codes, column.rows)
 
 

@@ -59,15 +59,6 @@ def as_western(text: str) -> str | None:
     return repaired
 
 
-def likely_encoding(texts: list[str]) -> str:
-    """An encoding to suggest for cells that were not UTF-8."""
-    from charset_normalizer import from_bytes
-
-    common = ["cp1250", "cp1251", "cp1252", "gb18030", "big5", "cp932", "cp949"]
-    best = from_bytes(_original_bytes(" ".join(texts[:1000])), cp_isolation=common).best()
-    return best.encoding if best else "cp1252"
-
-
 def _original_bytes(text: str) -> bytes:
     return text.encode("utf-8", "surrogateescape")
 
