@@ -16,6 +16,7 @@ class Signed(Enum):
 
     PUBLICATION = b"epipool publication v1\n"
     BATCH = b"epipool batch v1\n"
+    ALLOWANCE = b"epipool allowance v1\n"
 
 
 class SignatureError(FormatError):

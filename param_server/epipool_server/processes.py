@@ -7,7 +7,8 @@ import subprocess
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import IO
+from functools import partial
+from typing import IO, Any
 
 from epipool_server.errors import SetupError
 
@@ -41,7 +42,8 @@ class Child:
         inherits: Sequence[int] = (),
     ) -> None:
         self.name = name
-        self._spawn = lambda: subprocess.Popen(
+        self._spawn = partial(
+            subprocess.Popen,
             ["/bin/sh", "-c", _WATCHED, f"epipool-{name}", *command],
             stdin=subprocess.PIPE,
             stdout=output,
@@ -50,7 +52,7 @@ class Child:
             pass_fds=inherits,
             start_new_session=True,
         )
-        self._process = self._spawn()
+        self._process: subprocess.Popen[Any] = self._spawn()
 
     @property
     def pid(self) -> int:

@@ -102,8 +102,7 @@ class Publisher:
     def _run_round(self, seed: int | None) -> Outcome:
         rounds, pool = self._store.rounds, self._store.pool
         head = rounds.head()
-        waiting = sum(count for n, count in pool.counts(head.published).items() if head.awaits(n))
-        if too_few := self._too_few(waiting):
+        if too_few := self._too_few(pool.count(head.awaits)):
             return too_few
         number = self._close()
         new = pool.sums(lambda n: n <= number and head.awaits(n))

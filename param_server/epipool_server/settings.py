@@ -10,6 +10,10 @@ from epipool_server.errors import SetupError
 
 MIN_SECRET_LENGTH = 16
 
+# Kept in the data folder, where `epipool admin` finds them.
+SECRET_FILE = "operator-secret"
+URL_FILE = "server.url"
+
 _Value = TypeVar("_Value")
 _SWITCH = dict.fromkeys(["1", "true", "yes", "on"], True) | dict.fromkeys(
     ["0", "false", "no", "off"], False
@@ -160,7 +164,7 @@ def is_loopback(host: str) -> bool:
 
 
 def _parse(setting: Field[Any], text: str) -> Any:
-    kind = type(setting.default)
+    kind: Any = setting.type
     try:
         return _SWITCH[text.lower()] if kind is bool else kind(text)
     except (KeyError, ValueError):

@@ -1,6 +1,7 @@
 """Everything the service keeps, in Redis. `names` spells the keys."""
 
 import secrets
+from typing import Any
 
 from epipool_models.families.model import Model
 from epipool_models.likelihood import Likelihood
@@ -86,6 +87,21 @@ class Store:
 
     def pooled(self) -> Likelihood:
         return self.sums().likelihood.widened(self.models.current().layout.dimension)
+
+    def status(self) -> dict[str, Any]:
+        head = self.rounds.head()
+        return {
+            "pool": self.pool_id,
+            "latest": self.rounds.entry(head.published),
+            "last_outcome": self.rounds.noted("last_outcome"),
+            "open_round": self.pool.shards.open_number(),
+            "voided_rounds": list(head.voided),
+            "new_messages": self.pool.count(head.awaits),
+            "unfolded_messages": sum(self.pool.backlog()),
+            "last_batch": self.board.span()[1],
+            "waiting_keys": self.board.waiting(),
+            "worker_alive": self.jobs.worker_is_alive(),
+        }
 
     def expire(self, today: int, settings: Settings) -> None:
         # A day of grace, for web machines whose clocks are behind this one's.

@@ -107,7 +107,7 @@ class Board:
                     shard.pending(0).removesuffix("0"),
                 )
             )
-        replies = self._redis.write_all(calls) if calls else []
+        replies = self._redis.write_all(calls)
         return [reply.decode() if isinstance(reply, bytes) else reply for reply in replies]
 
     def span(self) -> tuple[int, int]:

@@ -16,6 +16,7 @@ from epipool_server.errors import SetupError, Unavailable
 Argument = bytes | str | int
 
 _SCAN_COUNT = 500
+_SAFE_CONFIG = {"appendonly": "yes", "appendfsync": "always", "maxmemory-policy": "noeviction"}
 
 
 class Call(NamedTuple):
@@ -117,6 +118,22 @@ class Connection:
             return [self._first]
         return [self._cluster.get_redis_connection(node) for node in self._cluster.get_primaries()]
 
+    def weaknesses(self) -> list[str]:
+        """Settings of Redis under which an acknowledged write can be lost."""
+        found = set()
+        with self._translated():
+            for node in self.primaries():
+                try:
+                    config = node.config_get(*_SAFE_CONFIG)
+                except ResponseError:
+                    return ["Redis hides its settings; see that it flushes each write to disk"]
+                found |= {
+                    f"Redis has {name} {config.get(name)}, and can lose writes unless it is {safe}"
+                    for name, safe in _SAFE_CONFIG.items()
+                    if config.get(name) != safe
+                }
+        return sorted(found)
+
     @contextmanager
     def _translated(self) -> Iterator[None]:
         try:
@@ -141,6 +158,8 @@ class Connection:
                 self._stale = False
 
     def _run(self, calls: Sequence[Call], acks: int) -> list[Any]:
+        if not calls:
+            return []
         self._discover()
         with self._translated():
             if self._cluster is None:
@@ -149,7 +168,7 @@ class Connection:
             for place, call in enumerate(calls):
                 node = self._cluster.get_redis_connection(self._cluster.get_node_from_key(call.key))
                 by_node.setdefault(node, []).append(place)
-            replies = {}
+            replies: dict[int, Any] = {}
             for node, places in by_node.items():
                 answers = self._exchange(node, [calls[place] for place in places], acks)
                 replies.update(zip(places, answers, strict=True))

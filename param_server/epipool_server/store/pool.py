@@ -102,14 +102,11 @@ class Pool:
             for _ in range(0, waiting, _FOLD_MESSAGES):
                 self._fold_some(shard)
 
-    def counts(self, after: int) -> dict[int, int]:
-        """How many messages each round later than `after` has accepted."""
-        totals: dict[int, int] = {}
-        for reply in self._redis.read_all([command("HGETALL", s.counts) for s in self.shards.all]):
-            for number, count in as_dict(reply).items():
-                if int(number) > after:
-                    totals[int(number)] = totals.get(int(number), 0) + int(count)
-        return totals
+    def count(self, rounds: Callable[[int], bool]) -> int:
+        """How many messages the chosen rounds have accepted."""
+        replies = self._redis.read_all([command("HGETALL", s.counts) for s in self.shards.all])
+        counts = (pair for reply in replies for pair in as_dict(reply).items())
+        return sum(int(count) for number, count in counts if rounds(int(number)))
 
     def sums(self, rounds: Callable[[int], bool]) -> Sums:
         """At least every message that the chosen rounds had accepted when this was called."""

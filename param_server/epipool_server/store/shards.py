@@ -50,5 +50,4 @@ class Shards:
             for day in map(int, days)
             if day < before_day
         ]
-        if calls:
-            self._redis.write_all(calls)
+        self._redis.write_all(calls)

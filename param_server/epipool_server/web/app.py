@@ -4,8 +4,9 @@ from flask import Flask, Response
 from werkzeug.exceptions import HTTPException
 
 from epipool_server.errors import Refused, Unavailable
-from epipool_server.web import health, keys, messages, openapi, publications
+from epipool_server.web import admin, health, keys, messages, metrics, openapi, publications, tokens
 from epipool_server.web.context import EXTENSION, Context
+from epipool_server.web.guards import RateLimit
 from epipool_server.web.replies import error_reply
 
 # A new group of routes is a blueprint in this list. Its views reach the store through
@@ -14,7 +15,10 @@ BLUEPRINTS = (
     publications.routes,
     messages.routes,
     keys.routes,
+    tokens.routes,
+    admin.routes,
     health.routes,
+    metrics.routes,
     openapi.routes,
 )
 
@@ -24,6 +28,8 @@ def create_app(context: Context) -> Flask:
     app.extensions[EXTENSION] = context
     for blueprint in BLUEPRINTS:
         app.register_blueprint(blueprint)
+    app.before_request(RateLimit(context.settings))
+    app.after_request(metrics.count_request)
     app.register_error_handler(Refused, _refused)
     app.register_error_handler(Unavailable, _unavailable)
     app.register_error_handler(HTTPException, _http_error)

@@ -20,6 +20,7 @@ from epipool_server.web.replies import (
     read_body,
 )
 from epipool_server.web.schemas import VERSION, Day, Strict, Versioned, exactly
+from epipool_server.web.tokens import take_payment
 
 # Matching allows this much drift, so until then a published key could still be replayed.
 _EMBARGO_SECONDS = 2 * 3600
@@ -89,6 +90,7 @@ def post_keys() -> Response:
     items = parse_json(_UncheckedUpload, body).keys
     if len(items) > most:
         raise Refused(413, "too_large", f"too large: {len(items)} keys, and the limit is {most}")
+    take_payment(context, "keys", [body])
     now, today = context.clock(), context.today
     days = range(today - context.settings.key_days, today)
     checked = [_posting(item, now, days) for item in items]

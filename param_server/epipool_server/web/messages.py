@@ -10,6 +10,7 @@ from epipool_server.store.pool import FORGOTTEN, Arrival
 from epipool_server.web.context import Context, current
 from epipool_server.web.openapi import BINARY, WHOLE, described, list_of, record
 from epipool_server.web.replies import json_reply, read_body
+from epipool_server.web.tokens import take_payment
 
 MESSAGES_PER_REQUEST = 256
 # A phone whose clock is a day fast, just before the server's midnight.
@@ -41,6 +42,7 @@ def post_messages() -> Response:
     layout = context.snapshot().layout
     bodies, messages = _split(read_body(MESSAGES_PER_REQUEST * message_size(layout)), layout)
     _check_days(context, messages)
+    take_payment(context, "messages", bodies)
     arrivals = [Arrival(m.day, m.id, body) for m, body in zip(messages, bodies, strict=True)]
     receipts = context.store.pool.accept(arrivals)
     if FORGOTTEN in receipts:

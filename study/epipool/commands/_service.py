@@ -1,0 +1,42 @@
+"""What the commands that run or operate a server share."""
+
+import argparse
+import os
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from typing import cast
+
+from epipool.errors import InputError
+from epipool_server.errors import SetupError
+from epipool_server.settings import Settings, flag
+
+_METAVARS = {"data_dir": "DIR", "redis": "URL", "enrolment_hook": "MODULE:FUNCTION"}
+
+
+def add_settings(parser: argparse.ArgumentParser, only: Collection[str] | None = None) -> None:
+    for setting in fields(Settings):
+        # A secret on a command line is open to every user of the machine.
+        if setting.name == "operator_secret" or (only is not None and setting.name not in only):
+            continue
+        meaning, kind = setting.metadata["help"], cast(type, setting.type)
+        if kind is bool:
+            action = argparse.BooleanOptionalAction
+            parser.add_argument(flag(setting), action=action, help=meaning)
+        else:
+            parser.add_argument(
+                flag(setting),
+                dest=setting.name,
+                type=kind,
+                metavar=_METAVARS.get(setting.name, setting.name.upper() if kind is str else "N"),
+                help=meaning + (f" Default: {setting.default}." if setting.default != "" else ""),
+            )
+
+
+@contextmanager
+def settings_of(arguments: argparse.Namespace) -> Iterator[Settings]:
+    """The settings from the flags and the environment. Within, a SetupError is the user's."""
+    try:
+        yield Settings.read(os.environ, vars(arguments))
+    except SetupError as error:
+        raise InputError(str(error)) from None
