@@ -1,0 +1,105 @@
+"""A phone's update: from its log, its inbox and the curves to beliefs and outgoing messages."""
+
+import numpy as np
+
+from epipool_client.inference.logs import Logs
+from epipool_client.inference.messages import MAX_RATIO, Inbox
+from epipool_client.inference.recursions import Beliefs, Local, Weights, believe, weigh_first
+from epipool_client.inference.tables import RAREST, Tables, make_tables
+from epipool_models.curves import Curves, Floats
+
+__all__ = ["Beliefs", "ImpossibleEvidence", "infectiousness", "state_belief", "update"]
+
+
+class ImpossibleEvidence(ValueError):
+    """No course of the disease fits the log of the batch's person number `person`."""
+
+    def __init__(self, person: int) -> None:
+        super().__init__("no course of the disease that the model allows fits this evidence")
+        self.person = person
+
+
+def rate_multiples(logs: Logs) -> Floats:
+    """`(3, people, steps)`: how many times the background, seeding and earlier rates apply."""
+    evidence = logs.evidence
+    since_start = np.arange(logs.steps) - evidence.logged_from[:, None]
+    return np.array(
+        [
+            evidence.background * (since_start >= 0),
+            evidence.seeded[:, None] * (since_start == 0),
+            evidence.background * (since_start < 0),
+        ]
+    )
+
+
+def stranger_hazard(logs: Logs, inbox: Inbox) -> Floats:
+    hazard = np.bincount(logs.contact_key, -np.log1p(-inbox.forward), logs.people * logs.steps)
+    return hazard.astype(float).reshape(logs.people, logs.steps)
+
+
+def local_factors(logs: Logs, curves: Curves, hazard: Floats) -> Local:
+    evidence = logs.evidence
+    rates = np.clip([curves.background_rate, curves.seeding, curves.earlier_rate], 0, 1 - RAREST)
+    spared = np.exp(rate_multiples(logs).transpose(1, 2, 0) @ np.log1p(-rates) - hazard)
+    escape = np.ones((logs.people, logs.steps + 1))
+    np.cumprod(spared * (1 - evidence.imposed), axis=1, out=escape[:, 1:])
+    is_case = evidence.is_case > 0
+    false_rate = np.where(is_case, 1, max(curves.false_onset_rate, RAREST))
+    asymptomatic = np.where(is_case, 0, curves.asymptomatic_share)
+    onset = 1 - evidence.watched + evidence.reported / false_rate[:, None]
+    return Local(
+        escape,
+        np.column_stack([onset, evidence.late_weight]) * (1 - asymptomatic[:, None]),
+        asymptomatic,
+        evidence.exposure_weight,
+        evidence.never_weight,
+        evidence.past_weight,
+        logs.carried,
+    )
+
+
+def update(logs: Logs, curves: Curves, inbox: Inbox, tables: Tables | None = None) -> Beliefs:
+    """`tables` is `make_tables(curves, logs)`, for a caller that already has it."""
+    tables = tables or make_tables(curves, logs)
+    by_step, by_pair = (logs.people, logs.steps), inbox.pair_forward.shape
+    out = Beliefs(
+        exposure=np.empty(by_step),
+        past=np.empty(logs.people),
+        infectious=np.empty((*by_step, len(tables.hazard) + 1), dtype=np.float32),  # type: ignore[arg-type]
+        day_ratio=np.empty(by_step),
+        day_hazard=stranger_hazard(logs, inbox),
+        pair_forward=np.empty(by_pair),
+        pair_backward=np.empty(by_pair),
+        pair_transmission=np.empty(by_pair),
+    )
+    with np.errstate(all="ignore"):
+        believe(logs.events, tables, local_factors(logs, curves, out.day_hazard), inbox, out)
+    if not np.all(possible := np.isfinite(out.past)):
+        raise ImpossibleEvidence(int(np.argmin(possible)))
+    for ratio in (out.day_ratio, out.pair_backward):
+        np.clip(ratio, 1 / MAX_RATIO, MAX_RATIO, out=ratio)
+    np.clip(out.pair_transmission, 0, 1, out=out.pair_transmission)
+    return out
+
+
+def first_weights(logs: Logs, curves: Curves, inbox: Inbox, tables: Tables) -> Weights:
+    """The signed weights of the batch's first person."""
+    local = local_factors(logs, curves, stranger_hazard(logs, inbox))
+    with np.errstate(all="ignore"):
+        weights = weigh_first(logs.events, tables, local, inbox)
+    if not 0 < weights.normaliser < np.inf:
+        raise ImpossibleEvidence(0)
+    return weights
+
+
+def state_belief(logs: Logs, curves: Curves, inbox: Inbox) -> tuple[Floats, float, float]:
+    """One person's posterior: `(steps, incubation steps, types)`, never infected, and past."""
+    tables = make_tables(curves, logs)
+    weights = first_weights(logs, curves, inbox, tables)
+    states = np.maximum(weights.plus - weights.minus, 0).reshape(logs.steps, -1, tables.types)
+    return states, weights.never, weights.past
+
+
+def infectiousness(beliefs: Beliefs, tables: Tables) -> Floats:
+    """`(people, steps)`: the posterior chance that a contact of weight 1 would transmit."""
+    return np.asarray(beliefs.infectious[..., :-1] @ -np.expm1(-tables.hazard))

@@ -1,0 +1,94 @@
+"""What phones tell each other, and how a reader recovers its own message from a daily payload."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from epipool_client.inference.lanes import kernel, lanes, total
+from epipool_client.inference.logs import Integers, Logs
+from epipool_client.inference.tables import Tables
+from epipool_models.curves import Floats
+
+# Messages stay short of certainty, so that each can be divided out again.
+MAX_FORWARD = 1 - 1e-9
+MAX_RATIO = 1e12
+
+
+class Inbox(NamedTuple):
+    """The messages that a batch of logs has received.
+
+    forward: for each contact, the chance that the stranger transmitted.
+    backward: for each contact, the likelihood of the stranger's side if we transmitted, over that
+        if we did not.
+    pair_forward: `(pairs, steps)`, the chance that the partner first transmitted on each step.
+    pair_backward: `(pairs, steps)`, the likelihood of the partner's side if we first transmitted
+        on each step, over that if we never did.
+    """
+
+    forward: Floats
+    backward: Floats
+    pair_forward: Floats
+    pair_backward: Floats
+
+    @classmethod
+    def silent(cls, logs: Logs) -> "Inbox":
+        contacts, pairs = logs.events.contact_step.shape, logs.events.pair_weight.shape
+        return cls(np.zeros(contacts), np.ones(contacts), np.zeros(pairs), np.ones(pairs))
+
+    def part(self, logs: Logs, people: slice) -> "Inbox":
+        contacts, pairs = logs.contacts_of(people), logs.pairs_of(people)
+        return Inbox(
+            self.forward[contacts],
+            self.backward[contacts],
+            self.pair_forward[pairs],
+            self.pair_backward[pairs],
+        )
+
+
+class Sources(NamedTuple):
+    """For each contact, the payload that it reads.
+
+    infectious: `(payloads, lags * types + 1)` float32, rows of `Beliefs.infectious`.
+    row: which of them.
+    echo: the backward ratio that the publisher had read from this contact, to be divided out.
+    """
+
+    infectious: Any
+    row: Integers
+    echo: Floats
+
+
+@kernel
+def _forward(sources: Sources, weight: Integers, transmission: Floats, out: Floats) -> None:
+    states = transmission.shape[1]
+    for contact in range(len(out)):
+        belief, chance = sources.infectious[sources.row[contact]], transmission[weight[contact]]
+        excess = sources.echo[contact] - 1
+        transmitting, everything = 0.0, np.float64(belief[states])
+        for i in lanes(states):
+            divided = belief[i] / (1 + excess * chance[i])
+            transmitting += total(divided * chance[i])
+            everything += total(divided)
+        out[contact] = transmitting / everything
+
+
+def forward_messages(sources: Sources, weight: Integers, tables: Tables) -> Floats:
+    """The chance that each publisher transmitted, on all evidence but the reader's own."""
+    out = np.empty(len(weight))
+    _forward(sources, weight, tables.transmission, out)
+    return np.minimum(out, MAX_FORWARD)
+
+
+def backward_messages(day_ratio: Floats, day_hazard: Floats, echo: Floats) -> Floats:
+    """Each reader's backward ratio, from the two numbers that a payload gives for its whole day.
+
+    `echo` is the forward message that the publisher had read from that reader.
+    """
+    others = np.maximum(day_hazard + np.log1p(-echo), 0)
+    ratio = day_ratio / (np.exp(-others) - day_ratio * np.expm1(-others))
+    return np.asarray(np.clip(ratio, 1 / MAX_RATIO, MAX_RATIO))
+
+
+def transmission_probability(forward: Floats, backward: Floats) -> Floats:
+    """The posterior of one direction of one contact, from the two messages about it."""
+    return forward * backward / (1 - forward + forward * backward)

@@ -1,0 +1,49 @@
+"""Which daily keys are worth publishing, and what readers assume of those that are not."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from epipool_client.inference.beliefs import update
+from epipool_client.inference.logs import Log, Logs
+from epipool_client.inference.messages import Inbox, transmission_probability
+from epipool_models.curves import Curves, Floats
+
+
+class QuietPayloads(NamedTuple):
+    """For each of the last `steps` steps, oldest first, what an unpublished key stands for.
+
+    They hold nothing that the reader said, so their echo is 1.
+    """
+
+    infectious: Floats
+    day_ratio: Floats
+
+
+def quiet_payloads(curves: Curves, steps: int, multiple: float) -> QuietPayloads:
+    """The payloads of a phone with no news, exposed at `multiple` times the background rate.
+
+    They depend on a key's age alone. Silence is evidence: the longer it lasts after a meeting, the
+    less likely that meeting transmitted.
+    """
+    lead = len(curves.incubation) + max(curves.shedding_first_step + len(curves.shedding), 0)
+    logs = Logs.of([Log(lead + steps, background=multiple)])
+    beliefs = update(logs, curves, Inbox.silent(logs))
+    return QuietPayloads(beliefs.infectious[0, lead:], beliefs.day_ratio[0, lead:])
+
+
+def _divergence(fresh: Floats, held: Floats) -> Floats:
+    fresh, held = np.clip([fresh, held], 1e-15, 1 - 1e-15)
+    return np.asarray(fresh * np.log(fresh / held) + (1 - fresh) * np.log((1 - fresh) / (1 - held)))
+
+
+def news(inbox: Inbox, fresh: tuple[Floats, Floats], held: tuple[Floats, Floats]) -> Floats:
+    """For each contact, in nats, how much publishing would change the reader's beliefs.
+
+    `fresh` and `held` are the (forward, backward) messages that the reader would have after and
+    has now. A key is published when its contacts' news sums to more than the threshold. Good news
+    counts like bad: publishing only bad news biases what is learnt.
+    """
+    outward = [transmission_probability(forward, inbox.backward) for forward, _ in (fresh, held)]
+    inward = [transmission_probability(inbox.forward, backward) for _, backward in (fresh, held)]
+    return _divergence(*outward) + _divergence(*inward)
