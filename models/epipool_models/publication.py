@@ -125,22 +125,27 @@ def encode_draws(layout: Layout, draws: Floats) -> bytes:
     return header + np.stack([lowest, spacing]).astype("<f8").tobytes() + levels.tobytes()
 
 
-def weights_without(layout: Layout, draws: Floats, share: Likelihood) -> Floats:
-    """Weights that turn `draws` into the posterior of everyone else's evidence.
+class Divider:
+    """Takes a phone's share out of a publication, by reweighting its draws.
 
-    `share` is the sum of this phone's messages that the publication holds.
+    The share is the sum of the phone's messages that the publication holds.
     """
-    log_weight = -share.widened(layout.dimension)(layout.coordinates(draws))
-    weight = np.exp(log_weight - log_weight.max())
-    # Truncated importance sampling (Ionides 2008): no one draw may stand for the whole posterior.
-    weight = np.minimum(weight, weight.mean() * np.sqrt(len(weight)))
-    return np.asarray(weight / weight.sum())
 
+    def __init__(self, publication: Publication, draws: Floats) -> None:
+        layout = self._layout = publication.layout
+        self._draws = draws
+        self._coordinates = layout.coordinates(draws)
+        # Applied as a correction to the published mean, the noise of a finite sample cancels.
+        self._noise = layout.roots(draws.mean(axis=0)) - layout.roots(publication.mean)
 
-def divide_out(publication: Publication, draws: Floats, share: Likelihood) -> Floats:
-    """The posterior mean of the values without `share`."""
-    reweighted = weights_without(publication.layout, draws, share) @ draws
-    # As a correction to the published mean, the noise of a finite sample cancels.
-    layout = publication.layout
-    shift = layout.roots(reweighted) - layout.roots(draws.mean(axis=0))
-    return layout.values(layout.roots(publication.mean) + shift)
+    def weights(self, share: Likelihood) -> Floats:
+        """One for each draw: together they are the posterior of everyone else's evidence."""
+        log_weight = -share.widened(self._layout.dimension)(self._coordinates)
+        weight = np.exp(log_weight - log_weight.max())
+        # Truncated importance sampling: no one draw may stand for the whole posterior.
+        weight = np.minimum(weight, weight.mean() * np.sqrt(len(weight)))
+        return np.asarray(weight / weight.sum())
+
+    def mean_without(self, share: Likelihood) -> Floats:
+        reweighted = self.weights(share) @ self._draws
+        return self._layout.values(self._layout.roots(reweighted) - self._noise)

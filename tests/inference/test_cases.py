@@ -1,0 +1,37 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from epipool.cli import main
+
+CASES = sorted(
+    p for p in (Path(__file__).parents[1] / "cases").glob("*.json") if p.suffixes == [".json"]
+)
+
+
+def assert_matches(found, expected, tolerance):
+    assert found["people"].keys() == expected["people"].keys()
+    for person, posterior in expected["people"].items():
+        for name, values in posterior.items():
+            np.testing.assert_allclose(
+                found["people"][person][name], values, atol=tolerance, rtol=0
+            )
+    found, expected = (
+        {(t["day"], t["from"], t["to"]): t["probability"] for t in result["transmissions"]}
+        for result in (found, expected)
+    )
+    assert found == pytest.approx(expected, abs=tolerance)
+
+
+@pytest.mark.parametrize(
+    ("flags", "tolerance"), [([], 1e-5), (["--wire"], 0.01)], ids=["direct", "wire"]
+)
+@pytest.mark.parametrize("case", CASES, ids=lambda path: path.stem)
+def test_infer_gives_the_expected_answer(case, flags, tolerance, capsys):
+    assert main(["infer", str(case), *flags]) == 0
+    output = capsys.readouterr()
+    assert output.err == ""
+    expected = json.loads(case.with_suffix(".expected.json").read_text())
+    assert_matches(json.loads(output.out), expected, tolerance)

@@ -1,0 +1,1 @@
+"""Long statistical studies, whose results stand in docs/validation.md. Run `make validate`."""
