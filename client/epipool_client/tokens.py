@@ -9,7 +9,7 @@ import json
 import secrets
 from dataclasses import dataclass, field
 
-from voprf.ristretto import Client, PublicKey, VerifiableBatchOutput
+from voprf.ristretto import Client, PublicKey, VerifiableOutput
 
 from epipool_models.errors import FormatError
 from epipool_models.signing import Signed, verify
@@ -103,13 +103,13 @@ class TokenRequest:
         try:
             document = json.loads(reply)
             for purpose in PURPOSES:
-                outputs = Client.finalize_batch(
-                    [client for client, _ in self._blinds[purpose]],
-                    VerifiableBatchOutput.deserialize(base64.b64decode(document[purpose])),
-                    self._keys[purpose],
-                )
-                for nonce, output in zip(self._nonces[purpose], outputs, strict=True):
-                    tokens.append(Token(purpose, self._day, nonce, bytes(output)))
+                # One by one: the library's batch call panics on a wrong proof, and this raises.
+                for nonce, (client, _), text in zip(
+                    self._nonces[purpose], self._blinds[purpose], document[purpose], strict=True
+                ):
+                    evaluated = VerifiableOutput.deserialize(base64.b64decode(text))
+                    output = client.finalize(evaluated, self._keys[purpose])
+                    tokens.append(Token(purpose, self._day, nonce, output))
         except _UNREADABLE as error:
             raise FormatError(f"the server's tokens do not verify: {error!r}") from None
         return tokens

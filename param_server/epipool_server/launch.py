@@ -45,7 +45,9 @@ class Launch:
         command = [sys.executable, "-P", "-m", module]
         return Child(name, command, {_VARIABLE: json.dumps(asdict(self)), **environment})
 
-    def start_web(self, scratch: Path, module: str = "epipool_server.web") -> Child:
+    def start_web(
+        self, scratch: Path, module: str = "epipool_server.web", **environment: str
+    ) -> Child:
         """Web processes add up their metrics in the empty folder `scratch`."""
         return self.start(
             "the web server",
@@ -53,6 +55,7 @@ class Launch:
             PROMETHEUS_MULTIPROC_DIR=str(scratch),
             OPENBLAS_NUM_THREADS="1",
             OMP_NUM_THREADS="1",
+            **environment,
         )
 
     def start_worker(self) -> Child:

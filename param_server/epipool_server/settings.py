@@ -39,7 +39,7 @@ class Settings:
     role: str = _setting("all", "What this machine runs: all, web or worker.")
     web_processes: int = _setting(1, "Web processes; one keeps about one core busy.", 1, 256)
     web_threads: int = _setting(
-        16, "Requests at once in each web process. Those that wait share one disk flush.", 1, 1024
+        32, "Requests at once in each web process. Those that wait share one disk flush.", 1, 1024
     )
     operator_secret: str = _setting(
         "", "Guards the operator's routes. Environment only; generated if absent."

@@ -20,6 +20,7 @@ from epipool_server.store import Store, connect
 log = logging.getLogger("epipool_server.worker")
 
 _TICK_SECONDS = 0.25
+_HOUSEKEEPING_SECONDS = 1.0
 _RETRY_PRIOR_SECONDS = 60
 
 
@@ -34,7 +35,8 @@ class Worker:
 
     def run(self, stop: threading.Event) -> None:
         """Keep house in a second thread, so that a long refit holds up no message or key."""
-        threading.Thread(target=repeat, args=(self.keep_house, stop), daemon=True).start()
+        chores = (self.keep_house, stop, _HOUSEKEEPING_SECONDS)
+        threading.Thread(target=repeat, args=chores, daemon=True).start()
         repeat(self.run_rounds, stop)
 
     def keep_house(self) -> None:

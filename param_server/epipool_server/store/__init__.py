@@ -10,7 +10,8 @@ from epipool_server.errors import SetupError, Unavailable
 from epipool_server.settings import Settings
 from epipool_server.store import names
 from epipool_server.store.board import Board
-from epipool_server.store.connection import Connection, Script
+from epipool_server.store.calls import Script
+from epipool_server.store.connection import Connection
 from epipool_server.store.devices import Devices
 from epipool_server.store.jobs import Jobs
 from epipool_server.store.models import Models, encode_model

@@ -7,7 +7,8 @@ from typing import NamedTuple
 from epipool_models.board import Entry, encode_batch
 from epipool_models.signing import Signed, sign
 from epipool_server.store import names
-from epipool_server.store.connection import Connection, Script, as_dict, command
+from epipool_server.store.calls import Script, as_dict, command
+from epipool_server.store.connection import Connection
 from epipool_server.store.shards import Shards
 
 _DAY_BYTES = 4
@@ -130,11 +131,9 @@ class Board:
         """Seal the next batch. Each step can be repeated, so a crash or a rival does no harm."""
         number = number or self.span()[1] + 1
         self.shards.close(number)
-        held = {
-            key: value
-            for shard in self.shards.all
-            for key, value in self._redis.scan(shard.pending(number))
-        }
+        held: dict[bytes, bytes] = {}
+        for shard in self.shards.all:
+            held |= self._redis.whole(shard.pending(number))
         entries = (
             Entry(key, int.from_bytes(value[:_DAY_BYTES], "little"), value[_DAY_BYTES:])
             for key, value in held.items()

@@ -1,50 +1,21 @@
 """One way to talk to a single Redis or a cluster, in which a write is durable once it returns."""
 
-import hashlib
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import redis
 from redis.backoff import NoBackoff
-from redis.exceptions import NoScriptError, RedisClusterException, RedisError, ResponseError
+from redis.exceptions import RedisClusterException, RedisError, ResponseError
 from redis.retry import Retry
 
 from epipool_server.errors import SetupError, Unavailable
-
-Argument = bytes | str | int
+from epipool_server.store.calls import Argument, Call, as_dict, command
+from epipool_server.store.node import Node
 
 _SCAN_COUNT = 500
 _SAFE_CONFIG = {"appendonly": "yes", "appendfsync": "always", "maxmemory-policy": "noeviction"}
-
-
-class Call(NamedTuple):
-    """A command for the node that holds `key`. `source` is the Lua behind an EVALSHA."""
-
-    key: str
-    words: tuple[Argument, ...]
-    source: str = ""
-
-
-def command(name: str, key: str, *arguments: Argument) -> Call:
-    return Call(key, (name, key, *arguments))
-
-
-class Script:
-    """Lua that runs atomically. Unless `when_full`, a full Redis refuses it before it starts."""
-
-    def __init__(self, body: str, when_full: bool = False) -> None:
-        self._source = ("#!lua flags=allow-oom\n" if when_full else "#!lua\n") + body
-        self._sha = hashlib.sha1(self._source.encode(), usedforsecurity=False).hexdigest()
-
-    def __call__(self, keys: Sequence[str], *arguments: Argument) -> Call:
-        return Call(keys[0], ("EVALSHA", self._sha, len(keys), *keys, *arguments), self._source)
-
-
-def as_dict(reply: Sequence[bytes]) -> dict[bytes, bytes]:
-    """Redis's alternating fields and values."""
-    return dict(zip(reply[::2], reply[1::2], strict=True))
 
 
 class Connection:
@@ -65,6 +36,7 @@ class Connection:
         except ValueError as error:
             raise SetupError(f"--redis: {error}") from None
         self._cluster: Any = None
+        self._nodes: dict[str, Node] = {}
         self._discovered = False
         self._stale = False
         self._discovering = threading.Lock()
@@ -84,7 +56,7 @@ class Connection:
         return self.read_all([command(name, key, *arguments)])[0]
 
     def read_all(self, calls: Sequence[Call]) -> list[Any]:
-        return self._run(calls, 0)
+        return self._run(calls, durable=False)
 
     def write(self, call: Call) -> Any:
         return self.write_all([call])[0]
@@ -95,7 +67,7 @@ class Connection:
         WAIT covers only what this connection wrote. A script that finds its work already done
         must therefore write again, or it would vouch for something that no replica holds.
         """
-        return self._run(calls, self.replica_acks)
+        return self._run(calls, durable=True)
 
     def scan(self, key: str) -> Iterator[tuple[bytes, bytes]]:
         """The fields and values of a hash of any size. A field may come twice."""
@@ -105,6 +77,12 @@ class Connection:
             yield from as_dict(page).items()
             if cursor == b"0":
                 return
+
+    def whole(self, key: str) -> dict[bytes, bytes]:
+        """A hash that is no longer growing. A scan that spans a failover can miss fields."""
+        while len(held := dict(self.scan(key))) < self.read("HLEN", key):
+            pass
+        return held
 
     def keys(self, prefix: str) -> list[str]:
         with self._translated():
@@ -157,54 +135,28 @@ class Connection:
                 self._cluster.nodes_manager.initialize()
                 self._stale = False
 
-    def _run(self, calls: Sequence[Call], acks: int) -> list[Any]:
-        if not calls:
-            return []
+    def _run(self, calls: Sequence[Call], durable: bool) -> list[Any]:
         self._discover()
+        replies: dict[int, Any] = {}
         with self._translated():
-            if self._cluster is None:
-                return self._exchange(self._first, calls, acks)
-            by_node: dict[Any, list[int]] = {}
-            for place, call in enumerate(calls):
-                node = self._cluster.get_redis_connection(self._cluster.get_node_from_key(call.key))
-                by_node.setdefault(node, []).append(place)
-            replies: dict[int, Any] = {}
-            for node, places in by_node.items():
-                answers = self._exchange(node, [calls[place] for place in places], acks)
+            for node, places in self._by_node(calls).items():
+                own = [calls[place] for place in places]
+                answers = node.commit(own) if durable else node.exchange(own)
                 replies.update(zip(places, answers, strict=True))
-            return [replies[place] for place in range(len(calls))]
+                for answer in answers:
+                    if isinstance(answer, Exception):
+                        raise RedisError(answer)
+        return [replies[place] for place in range(len(calls))]
 
-    def _exchange(self, node: Any, calls: Sequence[Call], acks: int) -> list[Any]:
-        """One round trip on one socket, which WAIT needs and redis-py's cluster pipeline lacks."""
-        commands = [call.words for call in calls]
-        if acks:
-            commands.append(("WAIT", acks, self._wait_ms))
-        link = node.connection_pool.get_connection()
-        try:
-            link.send_packed_command(link.pack_commands(commands))
-            replies = [_reply(link) for _ in commands]
-        except BaseException:
-            link.disconnect()  # unread replies would answer the next caller
-            raise
-        finally:
-            node.connection_pool.release(link)
-        held_by = replies.pop() if acks else 0
-        if unknown := [i for i, reply in enumerate(replies) if isinstance(reply, NoScriptError)]:
-            spelt_out = [
-                Call(calls[i].key, ("EVAL", calls[i].source, *calls[i].words[2:])) for i in unknown
-            ]
-            for i, reply in zip(unknown, self._exchange(node, spelt_out, acks), strict=True):
-                replies[i] = reply
-        for reply in (*replies, held_by):
-            if isinstance(reply, ResponseError):
-                raise reply
-        if held_by < acks:
-            raise RedisError(f"{held_by} replicas hold the write and --replica-acks is {acks}")
-        return replies
-
-
-def _reply(link: Any) -> Any:
-    try:
-        return link.read_response()
-    except ResponseError as error:
-        return error
+    def _by_node(self, calls: Sequence[Call]) -> dict[Node, list[int]]:
+        by_node: dict[Node, list[int]] = {}
+        for place, call in enumerate(calls):
+            name, client = "", self._first
+            if self._cluster is not None:
+                primary = self._cluster.get_node_from_key(call.key)
+                name, client = primary.name, self._cluster.get_redis_connection(primary)
+            node = self._nodes.get(name)
+            if node is None or node.client is not client:
+                node = self._nodes[name] = Node(client, self.replica_acks, self._wait_ms)
+            by_node.setdefault(node, []).append(place)
+        return by_node

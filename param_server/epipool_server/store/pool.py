@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 from epipool_models.layout import Layout
 from epipool_models.message import Message
-from epipool_server.store.connection import Argument, Connection, Script, as_dict, command
+from epipool_server.errors import Unavailable
+from epipool_server.store.calls import Argument, Script, as_dict, command
+from epipool_server.store.connection import Connection
 from epipool_server.store.names import Shard
 from epipool_server.store.shards import Shards
 from epipool_server.store.sums import Sums
@@ -134,8 +136,12 @@ class Pool:
         while True:
             stored = self._redis.read("HGET", shard.sums, number)
             sums = Sums.decode(stored) if stored else Sums.zero()
-            if sums.messages >= count or not more:
+            if sums.messages >= count:
                 return sums
+            if not more:
+                if self._redis.read("HEXISTS", shard.counts, number):
+                    raise Unavailable("a failover undid a fold")
+                return sums  # another worker has published this round, and dropped it
             more = self._fold_some(shard)
 
     def _fold_some(self, shard: Shard) -> bool:

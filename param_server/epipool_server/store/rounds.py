@@ -7,7 +7,8 @@ from typing import Any, Literal, NamedTuple
 from epipool_models.publication import Publication
 from epipool_models.signing import Signed, sign
 from epipool_server.store import names
-from epipool_server.store.connection import Connection, Script, as_dict, command
+from epipool_server.store.calls import Script, as_dict, command
+from epipool_server.store.connection import Connection
 from epipool_server.store.sums import Sums
 
 File = Literal["publication", "signature", "draws", "record", "sums"]
@@ -75,7 +76,7 @@ class Rounds:
 
     def history(self) -> list[dict[str, Any]]:
         """The `entry` of every round ever published, oldest first."""
-        entries = map(json.loads, dict(self._redis.scan(names.HISTORY)).values())
+        entries = map(json.loads, self._redis.whole(names.HISTORY).values())
         return sorted(entries, key=lambda entry: entry["round"])
 
     def publish(

@@ -2,7 +2,8 @@
 
 import zlib
 
-from epipool_server.store.connection import Connection, Script, command
+from epipool_server.store.calls import Script, command
+from epipool_server.store.connection import Connection
 from epipool_server.store.names import Shard
 
 # A shard that was never closed is filling number 1.

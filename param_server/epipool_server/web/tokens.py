@@ -26,7 +26,7 @@ from epipool_models.tokens import (
 )
 from epipool_server.errors import Refused, SetupError
 from epipool_server.web.context import Context, current
-from epipool_server.web.openapi import TEXT, WHOLE, described, record
+from epipool_server.web.openapi import TEXT, WHOLE, described, list_of, record
 from epipool_server.web.replies import Document, json_reply, read_json
 from epipool_server.web.schemas import VERSION, Day, Versioned, exactly
 
@@ -131,7 +131,17 @@ def allowance(day: int) -> Response:
 
 
 @routes.post("/tokens")
-@described(record(messages=TEXT, keys=TEXT), 400, 403, 404, 409, 413, 429, 503, body=Order)
+@described(
+    record(messages=list_of(TEXT), keys=list_of(TEXT)),
+    400,
+    403,
+    404,
+    409,
+    413,
+    429,
+    503,
+    body=Order,
+)
 def issue() -> Response:
     """Evaluate a device's blinded tokens for one day. Only the same request can be repeated."""
     _issuing()
@@ -153,8 +163,8 @@ def issue() -> Response:
         raise Refused(409, "already_issued", f"this device has had its tokens for day {order.day}")
     reply = {}
     for purpose, inputs in blinded.items():
-        evaluated = _evaluator(store.token_seed, purpose, order.day).evaluate_batch(inputs)
-        reply[purpose] = base64.b64encode(evaluated.serialize()).decode()
+        evaluate = _evaluator(store.token_seed, purpose, order.day).evaluate
+        reply[purpose] = [base64.b64encode(evaluate(each).serialize()).decode() for each in inputs]
     return json_reply(reply)
 
 

@@ -1,0 +1,112 @@
+"""A Redis Cluster on loopback: three primaries, each with a replica."""
+
+import subprocess
+import time
+from contextlib import ExitStack, contextmanager
+
+import redis
+from redis.backoff import NoBackoff
+from redis.retry import Retry
+
+from epipool_server.embedded import private_folder, server_command
+from epipool_server.processes import Child, claim_port
+
+HOST = "127.0.0.1"
+PRIMARIES = 3
+SLOTS = 16_384
+
+
+class Node:
+    def __init__(self, folder, port, bus_port):
+        self.port, self.bus_port = port, bus_port
+        command = server_command(
+            private_folder(folder),
+            bind=HOST,
+            port=port,
+            cluster_port=bus_port,
+            cluster_enabled="yes",
+            cluster_node_timeout=1500,
+            repl_diskless_sync_delay=0,
+        )
+        self.process = Child("Redis", command, output=subprocess.DEVNULL)
+
+    def ask(self, *words):
+        options = {"protocol": 2, "socket_timeout": 5, "retry": Retry(NoBackoff(), 0)}
+        with redis.Redis(HOST, self.port, **options) as client:
+            return client.execute_command(*words)
+
+    def info(self, section):
+        try:
+            return self.ask("INFO", section)
+        except redis.RedisError:
+            return {}
+
+    @property
+    def is_primary(self):
+        return self.info("replication").get("role") == "master"
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        if time.monotonic() > deadline:
+            raise TimeoutError("the cluster did not get there")
+        time.sleep(0.05)
+
+
+class Cluster:
+    def __init__(self, nodes):
+        self.nodes = nodes
+        self.url = f"redis://{HOST}:{nodes[0].port}"
+
+    def is_whole(self):
+        """Every slot is served, and every primary has its replica in step."""
+        linked = [n.info("replication").get("master_link_status") == "up" for n in self.nodes]
+        return sum(linked) == PRIMARIES and all(
+            node.ask("CLUSTER INFO")["cluster_state"] == "ok"
+            and all(len(owners) == 4 for owners in node.ask("CLUSTER", "SLOTS"))
+            for node in self.nodes
+        )
+
+    def primaries(self):
+        return [node for node in self.nodes if node.is_primary]
+
+    def replica_of(self, primary):
+        return next(
+            n for n in self.nodes if n.info("replication").get("master_port") == primary.port
+        )
+
+    def fail_over(self, primary):
+        """Kill `primary`, wait for its replica to take over, and bring it back as a replica."""
+        replica = self.replica_of(primary)
+        primary.process.kill()
+        wait_for(lambda: replica.is_primary)
+        primary.process.restart()
+        wait_for(self.is_whole)
+
+
+@contextmanager
+def cluster(folder):
+    ports = set()
+    while len(ports) < 4 * PRIMARIES:
+        ports.add(claim_port(HOST))
+    with ExitStack() as stack:
+        nodes = []
+        for index in range(2 * PRIMARIES):
+            nodes.append(Node(folder / f"node{index}", ports.pop(), ports.pop()))
+            stack.callback(nodes[-1].process.kill)
+        for index, node in enumerate(nodes):
+            node.process.wait_until(lambda node=node: bool(node.info("replication")))
+            node.ask("CLUSTER", "SET-CONFIG-EPOCH", index + 1)
+            if index < PRIMARIES:
+                first, end = (SLOTS * i // PRIMARIES for i in (index, index + 1))
+                node.ask("CLUSTER", "ADDSLOTSRANGE", first, end - 1)
+            for other in nodes[:index]:
+                node.ask("CLUSTER", "MEET", HOST, other.port, other.bus_port)
+        for primary, replica in zip(nodes[:PRIMARIES], nodes[PRIMARIES:], strict=True):
+            name = primary.ask("CLUSTER", "MYID")
+            wait_for(lambda r=replica, name=name: name in r.ask("CLUSTER", "NODES"))
+            replica.ask("CLUSTER", "REPLICATE", name)
+        made = Cluster(nodes)
+        wait_for(made.is_whole)
+        yield made
