@@ -1,0 +1,64 @@
+"""Say what one person of a scenario should do on its last day, and why."""
+
+import argparse
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from epipool.errors import InputError
+
+if TYPE_CHECKING:
+    from epipool.scenario import Scenario
+    from epipool_client.advice import Advice
+
+_IDS_SHOWN = 10
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("scenario", type=Path, metavar="SCENARIO.json")
+    parser.add_argument("--person", required=True, metavar="ID", help="whom to advise")
+    parser.add_argument("--json", action="store_true", help="print the advice as JSON")
+
+
+def _advise(scenario: "Scenario", person: str) -> "Advice":
+    from epipool.infer import settled_exchange
+    from epipool_client.advice.decide import advise_first
+    from epipool_models.costs import Costs
+
+    try:
+        costs = Costs.from_json(scenario.costs)
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    ids = [each.id for each in scenario.people]
+    if person not in ids:
+        shown = ", ".join(map(repr, ids[:_IDS_SHOWN])) + ", ..." * (len(ids) > _IDS_SHOWN)
+        raise InputError(f"nobody has the id {person!r}; the people are {shown}")
+    exchange, row = settled_exchange(scenario), ids.index(person)
+    logs, inbox, _ = exchange.read(slice(row, row + 1))
+    return advise_first(exchange.curves, costs, logs, inbox)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from epipool.scenario import read_scenario
+    from epipool_client.advice.reasons import when
+
+    scenario = read_scenario(arguments.scenario)
+    try:
+        advice = _advise(scenario, arguments.person)
+    except InputError as error:
+        raise InputError(f"{arguments.scenario}: {error}") from None
+    day = scenario.days - 1
+    if arguments.json:
+        print(json.dumps({"person": arguments.person, "day": day, **asdict(advice)}, indent=1))
+        return
+    actions = ["isolate" if advice.isolate else "no need to isolate"]
+    if advice.test_in is None:
+        actions.append("no test")
+    else:
+        actions.append(f"test ({advice.test}) {when(advice.test_in)}")
+    if advice.isolate and advice.release_in is not None:
+        actions.append(f"release expected {when(advice.release_in)}")
+    print(f"{arguments.person}, day {day}: {'; '.join(actions)}.\n")
+    for reason in advice.reasons:
+        print(f"- {reason}")
