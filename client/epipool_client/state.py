@@ -1,0 +1,165 @@
+"""Everything that a phone remembers, as plain data. Days are UTC days, counted from 1970.
+
+These are also the stored format: a change here needs a new `storage.VERSION`.
+"""
+
+from dataclasses import dataclass, field
+
+from epipool_client.keys import Random, day_of
+from epipool_client.letters import PairDay
+from epipool_models.board import KEY_BYTES
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """`time` is in seconds since 1970."""
+
+    id: int
+    time: int
+    identifier: bytes
+    weight: float
+
+    @property
+    def day(self) -> int:
+        return day_of(self.time)
+
+
+@dataclass(frozen=True)
+class Test:
+    __test__ = False  # not a pytest class, whatever its name
+
+    id: int
+    day: int
+    kind: str
+    positive: bool
+
+
+@dataclass(frozen=True)
+class Onset:
+    """Symptoms began on `day`."""
+
+    id: int
+    day: int
+
+
+Entry = Sighting | Test | Onset
+
+
+@dataclass
+class Identity:
+    """`secret` yields the proof of owning each published key. `started` is the first day."""
+
+    secret: bytes
+    started: int
+    keys: dict[int, bytes] = field(default_factory=dict)
+
+    def key(self, day: int, random: Random) -> bytes:
+        if day not in self.keys:
+            self.keys[day] = random(KEY_BYTES)
+        return self.keys[day]
+
+
+@dataclass
+class Revision:
+    """One payload published for an own key.
+
+    used: the (forward, backward) messages that went into it, by the other phone's key. Every
+        other contact was at the quiet default.
+    batch: where it was seen on the board.
+    """
+
+    payload: bytes
+    used: dict[bytes, tuple[float, float]]
+    batch: int | None = None
+
+
+@dataclass
+class Heard:
+    """A contact's latest payload, with the messages that its publisher had read from us."""
+
+    payload: bytes
+    day: int
+    forward_echo: float
+    backward_echo: float
+
+
+@dataclass(frozen=True)
+class Posting:
+    """An entry on its way to the board."""
+
+    day: int
+    payload: bytes
+    revision: int
+
+
+@dataclass
+class Partner:
+    """Someone whose phone agreed to be recognised.
+
+    sending, receiving: the pair's secret for each direction.
+    keys: their daily keys.
+    weights: the contact with them on days whose sightings have expired.
+    heard, told: the pair messages, by day; `last_heard` and `last_told` are (day, revision).
+    chunks: of letters that have not all arrived, by address, with their day on the board.
+    """
+
+    sending: bytes
+    receiving: bytes
+    since: int
+    keys: dict[int, bytes] = field(default_factory=dict)
+    weights: dict[int, float] = field(default_factory=dict)
+    heard: dict[int, PairDay] = field(default_factory=dict)
+    told: dict[int, PairDay] = field(default_factory=dict)
+    last_heard: tuple[int, int] | None = None
+    last_told: tuple[int, int] | None = None
+    owed_keys: bool = False
+    chunks: dict[bytes, tuple[int, bytes]] = field(default_factory=dict)
+
+
+@dataclass
+class Mail:
+    """What has passed between this phone and the board.
+
+    owners: the daily key behind each matched sighting, by its id.
+    heard: by the own day of the meeting, then by the other phone's key.
+    outbox: by key or mailbox address.
+    same_person: groups of other phones' keys that the user says are one stranger.
+    """
+
+    last_batch: int = 0
+    owners: dict[int, bytes] = field(default_factory=dict)
+    heard: dict[int, dict[bytes, Heard]] = field(default_factory=dict)
+    published: dict[int, list[Revision]] = field(default_factory=dict)
+    partners: dict[str, Partner] = field(default_factory=dict)
+    outbox: dict[bytes, Posting] = field(default_factory=dict)
+    same_person: list[list[bytes]] = field(default_factory=list)
+
+
+@dataclass
+class Memory:
+    """What is left of expired days.
+
+    first_day: where the grid of exposure days begins.
+    kept_from: contacts and keys before this day are gone.
+    carried: `Log.carried` for the days between, as float64 with `incubation_steps` and 4 types.
+    """
+
+    first_day: int
+    kept_from: int
+    incubation_steps: int = 0
+    carried: bytes = b""
+    past_weight: float = 0.0
+
+
+@dataclass
+class Evidence:
+    """All that inference reads."""
+
+    identity: Identity
+    memory: Memory
+    entries: dict[int, Entry] = field(default_factory=dict)
+    mail: Mail = field(default_factory=Mail)
+
+    @property
+    def sightings(self) -> list[Sighting]:
+        return [entry for entry in self.entries.values() if isinstance(entry, Sighting)]

@@ -1,0 +1,148 @@
+"""Belief propagation with strangers, through the payloads of daily keys.
+
+A reader divides out what the publisher had read from it. The payload names the last batch read, and
+the reader knows which of its own revisions was on the board by then, and what went into that.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from epipool_client.common import Common
+from epipool_client.inference.messages import Inbox, backward_messages
+from epipool_client.inference.threshold import news
+from epipool_client.keys import Matcher
+from epipool_client.payload import ROUNDS, Payload
+from epipool_client.state import Evidence, Heard, Mail, Posting, Revision
+from epipool_client.view import Contact, View, merge
+from epipool_models.board import Batch
+from epipool_models.curves import Floats
+from epipool_models.errors import FormatError
+
+
+def _as_read(
+    revision: Revision | None, contacts: Sequence[Contact], age: int, common: Common
+) -> tuple[Floats, Floats]:
+    """The (forward, backward) messages that the contacts of one own key take from it."""
+    weights = np.array([contact.weight for contact in contacts])
+    if revision is None:
+        return common.quiet_messages(age, weights)
+    payload = Payload.decode(revision.payload)
+    forward, backward = common.quiet_messages(payload.age, weights)
+    for row, contact in enumerate(contacts):
+        if contact.key and contact.key in revision.used:
+            forward[row], backward[row] = revision.used[contact.key]
+    rows = np.tile(payload.row(common.types), (len(contacts), 1))
+    return (
+        common.forward(rows, backward, weights),
+        backward_messages(np.array(payload.day_ratio), np.array(payload.day_hazard), forward),
+    )
+
+
+def _note_own(evidence: Evidence, batch: Batch) -> None:
+    """The board itself says where a revision landed, whatever became of the server's reply."""
+    own = {evidence.identity.keys.get(day): day for day in evidence.mail.published}
+    for entry in batch.entries:
+        if entry.key in own:
+            for revision in evidence.mail.published[own[entry.key]]:
+                if revision.batch is None and revision.payload == entry.payload:
+                    revision.batch = batch.number
+
+
+def read(evidence: Evidence, batch: Batch, rounds: Sequence[Common]) -> int:
+    """Take in a batch, and return the number of contacts that it has news of.
+
+    `rounds` are those whose curves the phone has, the newest last.
+    """
+    mail, common, sightings = evidence.mail, rounds[-1], evidence.sightings
+    _note_own(evidence, batch)
+    matcher = Matcher((sighting.identifier, sighting.time) for sighting in sightings)
+    own = set(evidence.identity.keys.values())
+    matched = defaultdict(list)
+    for place, sighting in matcher.matches([entry[:2] for entry in batch.entries]):
+        matched[place].append(sightings[sighting])
+    count = 0
+    for place, seen in matched.items():
+        key, key_day, data = batch.entries[place]
+        try:
+            payload = Payload.decode(data)
+        except FormatError:
+            continue  # anyone can post anything; the contact stays as it was
+        if key in own or payload.lags != len(common.curves.shedding):
+            continue
+        mail.owners.update({sighting.id: key for sighting in seen})
+        theirs = next((each for each in rounds if each.round % ROUNDS == payload.round), common)
+        for contact in merge(seen, mail.owners):
+            visible = [
+                revision
+                for revision in mail.published.get(contact.day, [])
+                if revision.batch and revision.batch <= payload.last_batch
+            ]
+            age = key_day + payload.age - contact.day
+            forward, backward = _as_read(visible[-1] if visible else None, [contact], age, theirs)
+            heard = Heard(data, key_day, forward.item(), backward.item())
+            mail.heard.setdefault(contact.day, {})[key] = heard
+            count += 1
+    return count
+
+
+class _Draft(NamedTuple):
+    """What one own key could say now, and the messages of its contacts with and without that."""
+
+    day: int
+    revision: Revision
+    inbox: Inbox
+    fresh: tuple[Floats, Floats]
+    held: tuple[Floats, Floats]
+
+
+def _drafts(mail: Mail, view: View, days: range) -> Iterator[_Draft]:
+    rows_by_day = defaultdict(list)
+    for row, contact in enumerate(view.contacts):
+        if contact.day in days:
+            rows_by_day[contact.day].append(row)
+    beliefs, common = view.beliefs, view.common
+    for day, rows in rows_by_day.items():
+        step, age = day - view.first_day, view.today - day
+        contacts = [view.contacts[row] for row in rows]
+        inbox = Inbox(view.inbox.forward[rows], view.inbox.backward[rows], *np.empty((2, 0)))
+        payload = Payload(
+            beliefs.infectious[0, step],
+            common.types,
+            beliefs.day_ratio[0, step],
+            beliefs.day_hazard[0, step],
+            age,
+            common.round,
+            mail.last_batch,
+        )
+        messages = zip(contacts, inbox.forward.tolist(), inbox.backward.tolist(), strict=True)
+        used = {contact.key: (into, back) for contact, into, back in messages if contact.key}
+        revision = Revision(payload.encode(), used)
+        latest = mail.published[day][-1] if day in mail.published else None
+        fresh, held = (_as_read(each, contacts, age, common) for each in (revision, latest))
+        yield _Draft(day, revision, inbox, fresh, held)
+
+
+def write(evidence: Evidence, view: View, days: range) -> None:
+    """Put into the outbox each key of `days` whose contacts would learn enough from it."""
+    mail, threshold = evidence.mail, view.common.threshold
+    for day, revision, inbox, fresh, held in _drafts(mail, view, days):
+        if threshold:
+            worthy = news(inbox, fresh, held).sum() > threshold
+        else:
+            worthy = day not in mail.published or not np.array_equal(fresh, held)
+        if worthy and (key := evidence.identity.keys.get(day)):
+            revisions = mail.published.setdefault(day, [])
+            mail.outbox[key] = Posting(day, revision.payload, len(revisions))
+            revisions.append(revision)
+
+
+def quiet_tallies(mail: Mail, view: View, days: range) -> dict[str, float]:
+    """How the default for unpublished keys compares with what this phone's would have said."""
+    quiet = [draft for draft in _drafts(mail, view, days) if draft.day not in mail.published]
+    return {
+        "quiet_assumed": sum(each.held[0].sum() for each in quiet) / view.common.quiet_multiple,
+        "quiet_believed": sum(each.fresh[0].sum() for each in quiet),
+    }

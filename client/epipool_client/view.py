@@ -1,0 +1,227 @@
+"""From what a phone remembers to the arrays that inference takes."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from epipool_client.common import Common
+from epipool_client.inference.beliefs import Beliefs, update
+from epipool_client.inference.logs import Log, Logs, TestResult
+from epipool_client.inference.messages import (
+    Inbox,
+    Sources,
+    backward_messages,
+    transmission_probability,
+)
+from epipool_client.keys import Matcher
+from epipool_client.letters import SLOPES, PairDay
+from epipool_client.payload import Payload, with_types
+from epipool_client.state import Evidence, Memory, Onset, Partner, Sighting, Test
+from epipool_models.curves import Floats
+
+CARRIED_TYPES = 4
+
+
+class Contact(NamedTuple):
+    """One day's sightings of one key; or, while the key is unpublished, of one identifier."""
+
+    day: int
+    key: bytes | None
+    sightings: list[Sighting]
+
+    @property
+    def weight(self) -> float:
+        return sum(sighting.weight for sighting in self.sightings)
+
+
+def merge(sightings: Iterable[Sighting], owners: Mapping[int, bytes]) -> list[Contact]:
+    """In order of day."""
+    groups = defaultdict(list)
+    for sighting in sightings:
+        groups[sighting.day, owners.get(sighting.id) or sighting.identifier].append(sighting)
+    return [Contact(day, owners.get(own[0].id), own) for (day, _), own in sorted(groups.items())]
+
+
+def sightings_of(partners: Mapping[str, Partner], sightings: list[Sighting]) -> dict[int, str]:
+    """The partner behind each sighting that is of one, by its id."""
+    keys = [(name, key, day) for name, each in partners.items() for day, key in each.keys.items()]
+    if not keys:
+        return {}
+    matcher = Matcher((sighting.identifier, sighting.time) for sighting in sightings)
+    found = matcher.matches([(key, day) for _, key, day in keys])
+    return {sightings[sighting].id: keys[key][0] for key, sighting in found}
+
+
+def first_transmission(forward: Floats) -> Floats:
+    """From each day's chance of transmitting, if not before, to the chance that it is the first."""
+    return forward * np.append(1, np.cumprod(1 - forward[:-1]))
+
+
+def pair_message(
+    days: Mapping[int, PairDay], weights: Floats, first_day: int, common: Common
+) -> tuple[Floats, Floats, Floats]:
+    """Forward, backward and slopes on the grid. Days that no letter covered are quiet."""
+    forward, backward = common.quiet_messages(np.arange(len(weights))[::-1], weights)
+    slopes = np.zeros((len(weights), SLOPES))
+    for day, told in days.items():
+        if 0 <= (step := day - first_day) < len(weights):
+            forward[step], backward[step], slopes[step] = told
+    first = first_transmission(forward)
+    return first, backward, slopes * first[:, None]
+
+
+def _carried(memory: Memory, steps: int, incubation_steps: int, types: int) -> Floats | None:
+    if not memory.carried:
+        return None
+    held = np.frombuffer(memory.carried, "<f8").reshape(-1, memory.incubation_steps, CARRIED_TYPES)
+    held = held[:steps, np.minimum(np.arange(incubation_steps), memory.incubation_steps - 1)]
+    shares = with_types(np.ones(2), CARRIED_TYPES)
+    carried = np.ones((steps, incubation_steps, types))
+    carried[: len(held)] = held if types == CARRIED_TYPES else with_types(held * shares, types)
+    return carried
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The moment and place from which a phone looks at its evidence.
+
+    elapsed: the share of today that has passed, and so has been watched for symptoms.
+    background: the region's multiple of the rate of exposure from the environment.
+    illness_days: a report of symptoms this soon after another is of the same illness.
+    """
+
+    today: int
+    elapsed: float = 1.0
+    background: float = 1.0
+    illness_days: int = 0
+
+
+def onset_days(evidence: Evidence, illness_days: int) -> list[int]:
+    days: list[int] = []
+    for day in sorted({e.day for e in evidence.entries.values() if isinstance(e, Onset)}):
+        if not days or day - days[-1] > illness_days:
+            days.append(day)
+    return days
+
+
+def _own_log(evidence: Evidence, common: Common, setting: Setting) -> Log:
+    memory, curves = evidence.memory, common.curves
+    days = np.arange(memory.first_day, setting.today + 1)
+    reported = np.isin(days, onset_days(evidence, setting.illness_days))
+    watched = (days >= evidence.identity.started) * np.where(days < days[-1], 1, setting.elapsed)
+    return Log(
+        len(days),
+        tests=[
+            TestResult(test.day - memory.first_day, test.kind, test.positive)
+            for test in evidence.entries.values()
+            if isinstance(test, Test) and test.kind in curves.tests
+            if memory.first_day <= test.day <= setting.today
+        ],
+        reported=reported,
+        watched=np.maximum(watched, reported),
+        background=setting.background,
+        past_weight=memory.past_weight,
+        carried=_carried(memory, len(days), len(curves.incubation), common.types),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """One log with its inbox. `contacts` and `partners` name their rows."""
+
+    common: Common
+    first_day: int
+    contacts: list[Contact]
+    partners: list[str]
+    log: Log
+    inbox: Inbox
+    sources: Sources
+    pair_slopes: Floats
+
+    @property
+    def today(self) -> int:
+        return self.first_day + self.log.steps - 1
+
+    @cached_property
+    def logs(self) -> Logs:
+        return Logs.of([self.log])
+
+    @cached_property
+    def beliefs(self) -> Beliefs:
+        return update(self.logs, self.common.curves, self.inbox)
+
+    @property
+    def weights(self) -> Floats:
+        return np.asarray(self.log.contact_weights, dtype=float)
+
+    @property
+    def pair_weights(self) -> Floats:
+        return np.asarray(self.log.pair_weights, dtype=float).reshape(-1, self.log.steps)
+
+    def transmissions(self) -> tuple[Floats, Floats]:
+        """For each contact, the chance of a transmission from them, and of one to them."""
+        beliefs, inbox, steps = self.beliefs, self.inbox, self.logs.events.contact_step
+        ratio, hazard = beliefs.day_ratio[0, steps], beliefs.day_hazard[0, steps]
+        forward = self.common.forward(beliefs.infectious[0, steps], inbox.backward, self.weights)
+        return (
+            transmission_probability(
+                inbox.forward, backward_messages(ratio, hazard, inbox.forward)
+            ),
+            transmission_probability(forward, inbox.backward),
+        )
+
+
+def look(
+    evidence: Evidence, common: Common, setting: Setting, bundled: Collection[str] | None = None
+) -> View:
+    """`bundled` are the partners to treat as such: by default, those who have written."""
+    mail, first_day = evidence.mail, evidence.memory.first_day
+    if bundled is None:
+        bundled = [name for name, partner in mail.partners.items() if partner.last_heard]
+    partners = {name: mail.partners[name] for name in bundled}
+    log = _own_log(evidence, common, setting)
+    sightings = [s for s in evidence.sightings if first_day <= s.day <= setting.today and s.weight]
+
+    known = sightings_of(partners, sightings)
+    days = range(first_day, setting.today + 1)
+    together = {
+        name: np.array([partner.weights.get(day, 0.0) for day in days])
+        for name, partner in partners.items()
+    }
+    for sighting in sightings:
+        if sighting.id in known:
+            together[known[sighting.id]][sighting.day - first_day] += sighting.weight
+    pair_forward, pair_backward = np.empty((2, len(partners), log.steps))
+    pair_slopes = np.empty((len(partners), log.steps, SLOPES))
+    for row, (name, partner) in enumerate(partners.items()):
+        pair_forward[row], pair_backward[row], pair_slopes[row] = pair_message(
+            partner.heard, together[name], first_day, common
+        )
+
+    contacts = merge((s for s in sightings if s.id not in known), mail.owners)
+    steps = np.array([contact.day - first_day for contact in contacts], dtype=int)
+    weights = np.array([contact.weight for contact in contacts], dtype=float)
+    rows, ratio = common.quiet(log.steps - 1 - steps)
+    hazard, forward_echo = np.zeros((2, len(contacts)))
+    backward_echo = np.ones(len(contacts))
+    for row, contact in enumerate(contacts):
+        if contact.key and (heard := mail.heard.get(contact.day, {}).get(contact.key)):
+            payload = Payload.decode(heard.payload)
+            rows[row] = payload.row(common.types)
+            ratio[row], hazard[row] = payload.day_ratio, payload.day_hazard
+            forward_echo[row], backward_echo[row] = heard.forward_echo, heard.backward_echo
+    inbox = Inbox(
+        common.forward(rows, backward_echo, weights),
+        backward_messages(ratio, hazard, forward_echo),
+        pair_forward,
+        pair_backward,
+    )
+    log = replace(
+        log, contact_steps=steps, contact_weights=weights, pair_weights=list(together.values())
+    )
+    sources = Sources(rows, np.arange(len(contacts)), backward_echo)
+    return View(common, first_day, contacts, list(partners), log, inbox, sources, pair_slopes)
