@@ -11,3 +11,11 @@ def real_data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("set EPIPOOL_DATA to the folder of published data sets (docs/validation.md)")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def refitter():
+    """One for the whole run, so that each model is compiled once."""
+    from epipool_server.refit import Refitter
+
+    return Refitter()

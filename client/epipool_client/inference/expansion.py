@@ -29,6 +29,7 @@ class Expansion(NamedTuple):
     gradient: Floats
     hessian: Floats
     infected: float
+    pair_slopes: Floats | None = None  # as `Expander.pair_slopes` gives them
 
     def given(self, selection: "Expansion") -> "Expansion":
         """Conditional on the event for which a person was enrolled."""
@@ -37,6 +38,7 @@ class Expansion(NamedTuple):
             self.gradient - selection.gradient,
             self.hessian - selection.hessian,
             self.infected,
+            self.pair_slopes,
         )
 
 
@@ -51,6 +53,7 @@ class Expander:
         self._roots = layout.split(layout.roots(values))
         self._hazard = hazard_derivatives(layout, values, self.tables.types)
         self._rates, self._shedding = self._places(RATE_BLOCKS), self._places(SHEDDING_BLOCKS)
+        self.shedding_size = len(self._shedding)
 
     def _places(self, blocks: tuple[str, ...]) -> list[int]:
         every = range(self.layout.dimension)
@@ -76,7 +79,7 @@ class Expander:
         steps, delays, levels = logs.steps, len(self.curves.incubation), self.tables.types // 2
 
         def merge_levels(array: Floats) -> Floats:
-            return np.asarray(array.reshape(*array.shape[:-1], -1, levels) @ np.ones(levels))
+            return array if levels == 1 else array[:, ::2] + array[:, 1::2]
 
         def by_cut_off(plus: Floats, minus: Floats) -> Floats:
             out = np.zeros((steps + 1, *plus.shape[1:]))
@@ -106,23 +109,18 @@ class Expander:
         cut_off_scores = np.zeros_like(cut_off_sums)
         cut_off_scores[1:, self._rates] = own.escape.cumsum(axis=0)
 
+        forward_slopes = None
         if len(inbox.forward) or len(inbox.pair_forward):
             assert sources is not None
             assert pair_slopes is not None
             shed = shedding_terms(
                 logs, self.tables, inbox, sources, pair_slopes, weights, escaped, self._hazard
             )
-            at, size = self._shedding, len(self._shedding)
-            on_plus, on_minus = shed.plus * weights.plus, shed.minus * weights.minus
-            moment[np.ix_(at, at)] = (
-                on_plus.reshape(size, -1) @ shed.plus.reshape(size, -1).T
-                - on_minus.reshape(size, -1) @ shed.minus.reshape(size, -1).T
-                + weights.never * np.outer(shed.never, shed.never)
-            )
-            crossed = merge_levels(on_plus - on_minus).reshape(size, -1) @ flat
+            at, forward_slopes = self._shedding, shed.forward_slopes
+            moment[np.ix_(at, at)] = shed.moments.second
+            crossed = shed.moments.by_state.reshape(len(at), -1) @ flat
             moment[np.ix_(at, places)], moment[np.ix_(places, at)] = crossed, crossed.T
-            cut_off_sums[:, at] = by_cut_off(on_plus.sum(axis=2).T, on_minus.sum(axis=2).T)
-            cut_off_sums[-1, at] += weights.never * shed.never
+            cut_off_sums[:, at] = shed.moments.by_cut_off
             cut_off_scores[1:, at] = shed.escape.cumsum(axis=0)
             value += shed.value
             gradient[at] += shed.gradient
@@ -131,10 +129,12 @@ class Expander:
         mean = cut_off_sums.sum(axis=0) + cut_off_weight @ cut_off_scores
         half = cut_off_scores.T @ (cut_off_sums + cut_off_weight[:, None] * cut_off_scores / 2)
         hessian += moment + half + half.T - np.outer(mean, mean)
-        return Expansion(float(value), gradient + mean, hessian, float(belief.sum()))
+        return Expansion(
+            float(value), gradient + mean, hessian, float(belief.sum()), forward_slopes
+        )
 
     def likelihood(self, expansion: Expansion, **tallies: float) -> Likelihood:
-        value, gradient, hessian, infected = expansion
+        value, gradient, hessian, infected, _ = expansion
         return Likelihood.expanded(
             self._point, value, gradient, hessian, phones=1, infections=infected, **tallies
         )

@@ -5,7 +5,7 @@ it is `range(n)`, and `total` is the identity. A phone never imports numba; a st
 """
 
 from collections.abc import Callable
-from functools import cache
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -14,6 +14,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _helpers: list[Callable[..., Any]] = []
 _kernels: list["_Kernel"] = []
+_compiled: dict[Callable[..., Any], Any] = {}
 _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
 
 
@@ -49,27 +50,23 @@ def kernel(function: Function) -> Function:
     return cast(Function, _kernels[-1])
 
 
-@cache
-def _teach_numba() -> None:
-    from numba.extending import overload
-
-    overload(lanes, inline="always")(lambda count: lambda count: range(count))
-    overload(total, inline="always")(lambda values: lambda values: values)
-    overload(at_least)(lambda values, floor: lambda values, floor: max(values, floor))
-
-
 def accelerate(enabled: bool = True) -> None:
     """Compile the kernels imported so far, where numba is installed. They then release the GIL."""
     try:
         import numba
-        from numba.extending import register_jitable
     except ImportError:
         return
-    _teach_numba()
-    while _helpers:
-        register_jitable(**_OPTIONS)(_helpers.pop())
+
+    # The built-ins themselves are put in: behind a call, LLVM's loops are four times slower.
+    def compiled(function: Callable[..., Any]) -> Any:
+        if function not in _compiled:
+            names = dict(function.__globals__, lanes=range, total=float, at_least=max)
+            for name in function.__code__.co_names:
+                if any(names.get(name) is each for each in _helpers):
+                    names[name] = compiled(names[name])
+            twin = FunctionType(function.__code__, names)
+            _compiled[function] = numba.njit(cache=True, nogil=True, **_OPTIONS)(twin)
+        return _compiled[function]
+
     for each in _kernels:
-        if not enabled:
-            each.active = each.source
-        elif each.active is each.source:
-            each.active = numba.njit(cache=True, nogil=True, **_OPTIONS)(each.source)
+        each.active = compiled(each.source) if enabled else each.source

@@ -11,8 +11,9 @@ import numpy as np
 
 from epipool_client.inference.logs import Logs
 from epipool_client.inference.messages import Inbox, Sources
-from epipool_client.inference.pair_slopes import outgoing_slopes, state_scores
+from epipool_client.inference.pair_slopes import outgoing_slopes
 from epipool_client.inference.recursions import Weights
+from epipool_client.inference.shedding_scores import Moments, score_moments, stranger_slopes
 from epipool_client.inference.tables import Tables
 from epipool_models.curves import TOP_FIFTH, Floats
 from epipool_models.layout import Layout
@@ -58,35 +59,14 @@ def hazard_derivatives(layout: Layout, values: Floats, types: int) -> tuple[Floa
 
 @dataclass(frozen=True)
 class SheddingTerms:
-    """Scores are slopes of log weights. `gradient` and `hessian` are what their moments leave out."""
+    """Scores are slopes of log weights. `gradient` and `hessian` are what their moments omit."""
 
-    plus: Floats  # (coordinates, steps, states)
-    minus: Floats
-    never: Floats
+    moments: Moments
     escape: Floats  # (steps, coordinates): the score of escaping each step's strangers
+    forward_slopes: Floats  # for the partners
     value: float
     gradient: Floats
     hessian: Floats
-
-
-def _by_step(logs: Logs, rows: Floats) -> Floats:
-    return np.asarray((logs.events.contact_step == np.arange(logs.steps)[:, None]) @ rows)
-
-
-def _infectious(weights: Weights, tables: Tables) -> Floats:
-    """`Beliefs.infectious` without its last column, in full precision."""
-    steps, states = weights.plus.shape
-    types, lags = tables.types, len(tables.hazard)
-    by_onset = np.zeros(
-        (steps + 1, (steps + 2 * tables.padding - tables.last_lag) * types + states + lags)
-    )
-    starts = np.arange(steps)[:, None] * types
-    rows = np.arange(steps)[:, None]
-    by_onset[rows + 1, starts + tables.padding * types + np.arange(states)] = (
-        weights.plus - weights.minus
-    )
-    window = starts + (tables.padding - tables.last_lag) * types + np.arange(lags)
-    return np.asarray(by_onset.cumsum(axis=0)[rows, window])
 
 
 def shedding_terms(
@@ -101,46 +81,32 @@ def shedding_terms(
 ) -> SheddingTerms:
     """`escaped[t]` is the signed weight of the states that include escaping step `t`."""
     slopes, bends = derivatives
-    step, index = logs.events.contact_step, logs.events.contact_weight
-    weight, chance = tables.weights[index][:, None], tables.transmission[index]
-    chance_slope = weight * (1 - chance)
-
-    # From strangers: each forward message is a mean over its payload, with our echo divided out.
-    payloads = sources.infectious[sources.row].astype(float)
-    divided = payloads[:, :-1] / (1 + (sources.echo[:, None] - 1) * chance)
-    scale = (divided.sum(axis=1) + payloads[:, -1]) * (1 - inbox.forward)
-    rising = divided * chance_slope / scale[:, None]
-    escape = -rising @ slopes.T
-    first, second = -escaped[step] @ rising, (escaped[step] * weight[:, 0]) @ rising
-    hessian = -(escape.T * escaped[step]) @ escape
-
-    # To strangers: less the normaliser, only the covariances between contacts remain.
-    excess = inbox.backward[:, None] - 1
-    factor = 1 + excess * chance
-    outward = excess * chance_slope / factor
-    infectious = _infectious(weights, tables)[step]
-    expected = infectious * outward
-    means = expected @ slopes.T
-    second -= np.sum(expected * outward, axis=0)
-    hessian += means.T @ means
-    unexplained = 1 - np.sum(infectious * excess * chance / factor, axis=1)
-    value = float(np.log(np.maximum(unexplained, 1e-300)).sum())
-
+    events, step = logs.events, logs.events.contact_step
+    strangers = stranger_slopes(weights, events, tables, inbox, sources)
+    pairs = outgoing_slopes(weights, events, tables, inbox, slopes)
     survival_slopes = np.zeros((len(pair_slopes), logs.steps + 1, len(slopes)))
     survival_slopes[:, 1:] = -pair_slopes.cumsum(axis=1)
-    by_step = _by_step(logs, outward)
-    scores = state_scores(weights, logs.events, tables, inbox, slopes, by_step, survival_slopes)
-    pairs = outgoing_slopes(weights, logs.events, tables, inbox, slopes)
-    both_ways = scores.incoming + pairs.gradients
+    moments = score_moments(
+        weights, events, tables, inbox, slopes, strangers.outward, survival_slopes
+    )
+
+    escape = -strangers.inward @ slopes.T
+    first = pairs.first - escaped[step] @ strangers.inward
+    second = (
+        pairs.second + (escaped[step] * tables.weights[events.contact_weight]) @ strangers.inward
+    )
+    # Less its normaliser, a contact with a stranger leaves only its covariance with the others.
+    means = strangers.expected @ slopes.T
+    both_ways = moments.incoming + pairs.gradients
     across = pairs.across @ slopes.T
-    hessian += across + across.T - scores.squares + both_ways.T @ both_ways / 2
-    hessian += bends @ (first + pairs.first) + (slopes * (second + pairs.second)) @ slopes.T
+    hessian = bends @ first + (slopes * (second - strangers.squares)) @ slopes.T
+    hessian += means.T @ means - (escape.T * escaped[step]) @ escape
+    hessian += across + across.T + both_ways.T @ both_ways / 2
     return SheddingTerms(
-        scores.plus,
-        scores.minus,
-        scores.never,
-        _by_step(logs, escape),
-        value + float(np.log(pairs.alone).sum()) / 2,
-        -means.sum(axis=0) - scores.incoming.sum(axis=0),
+        moments,
+        (step == np.arange(logs.steps)[:, None]) @ escape,
+        pairs.forward_slopes,
+        float(np.log(pairs.alone).sum() / 2 + np.log(strangers.alone).sum()),
+        -means.sum(axis=0) - moments.incoming.sum(axis=0),
         hessian,
     )

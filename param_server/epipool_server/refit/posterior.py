@@ -81,12 +81,16 @@ class Posterior:
     prior: Draws
     diverging: Any  # (chains, draws of each), true where the sampler diverged
 
+    def _shedding_day(self, draws: Draws) -> Floats:
+        hazard = self.model.layout.split(draws.values)["shedding_hazard"]
+        return np.asarray(hazard @ self.model.layout.shedding.lags / (hazard.sum(axis=1) + 1e-300))
+
     def summary(self) -> dict[str, dict[str, Any]]:
         summary = {
             key: describe(draws) | {"prior_only": is_prior_only(draws, self.prior.quantities[key])}
             for key, draws in self.draws.quantities.items()
         }
-        if summary["shedding.mean_day"]["prior_only"]:
+        if is_prior_only(self._shedding_day(self.draws), self._shedding_day(self.prior)):
             for key in _NEED_SHEDDING_TIMES:
                 summary[key]["prior_only"] = True
         return summary

@@ -29,6 +29,10 @@ def in_parallel(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterat
     return _THREADS.map(work, items)
 
 
+def only(person: int) -> slice:
+    return slice(person, person + 1)
+
+
 @dataclass(frozen=True)
 class Convergence:
     sweeps: int
@@ -69,8 +73,13 @@ class Exchange:
         self._sources = Sources(board, keys + logs.events.contact_step, self._inbox.backward.copy())
         self.use(curves)
 
+    @property
+    def pair_forward(self) -> Floats:
+        return self._inbox.pair_forward
+
     def use(self, curves: Curves, quiet_multiple: float = 1.0) -> None:
         self.curves, self.tables = curves, make_tables(curves, self.logs)
+        self.quiet_multiple = quiet_multiple
         quiet = quiet_payloads(curves, self.logs.steps, quiet_multiple)
         self._sources.infectious[len(self.published) :] = quiet.infectious
         unread = self._sources.row >= len(self.published)
@@ -152,10 +161,18 @@ class Exchange:
                 self.exposure[turn.people] = turn.beliefs.exposure
         return change
 
-    def settle(self, tolerance: float, max_sweeps: int, allowed_share: float = 0.0) -> Convergence:
+    def settle(
+        self,
+        tolerance: float,
+        max_sweeps: int,
+        allowed_share: float = 0.0,
+        absentees: Callable[[], np.ndarray] | None = None,
+    ) -> Convergence:
         """Sweep until at most `allowed_share` of beliefs still move, damping more if they swing."""
         damping, previous = 0.0, np.inf
         for sweeps in range(1, max_sweeps + 1):
+            if absentees:
+                self.absent = absentees()
             change = self.sweep(damping) / (1 - damping)
             result = Convergence(sweeps, float(change.max()), float(np.mean(change > tolerance)))
             if sweeps > 1 and result.unsettled_share <= allowed_share:

@@ -1,0 +1,1 @@
+"""Fitting a study: one phone for each person, through the real routes, Redis and PyMC."""

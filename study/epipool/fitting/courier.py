@@ -1,0 +1,63 @@
+"""The HTTP side of a study's phones: fetching publications, and sending what has changed."""
+
+import itertools
+import secrets
+from collections.abc import Callable, Iterable
+
+import urllib3
+
+from epipool_models.curves import Floats
+from epipool_models.likelihood import Likelihood
+from epipool_models.message import ID_BYTES, Message, within_range
+from epipool_models.publication import Publication
+
+_MESSAGES_PER_REQUEST = 256
+
+OnChange = Callable[[Publication, Floats, int, Likelihood], None]
+
+
+class Courier:
+    """Carries many phones' messages in each request, as a relay would."""
+
+    def __init__(self, url: str, on_change: OnChange | None = None) -> None:
+        self._url, self._on_change = url, on_change
+        # A message's id makes a retry harmless.
+        retries = urllib3.Retry(5, allowed_methods=None, status_forcelist=[503], backoff_factor=0.2)
+        self._http = urllib3.PoolManager(retries=retries, timeout=120)
+        self.sent: dict[int, Likelihood] = {}
+
+    def close(self) -> None:
+        self._http.clear()
+
+    def _request(self, method: str, route: str, body: bytes | None = None) -> bytes:
+        headers = {"Content-Type": "application/octet-stream"} if body else None
+        response = self._http.request(method, self._url + route, body=body, headers=headers)
+        if response.status != 200:
+            raise RuntimeError(f"{method} {route} gave {response.status}: {response.data!r}")
+        return response.data
+
+    def publication(self) -> Publication:
+        return Publication.decode(self._request("GET", "/v1/posterior"))
+
+    def draws(self, publication: Publication) -> Floats:
+        return publication.read_draws(self._request("GET", f"/v1/rounds/{publication.round}/draws"))
+
+    def refresh(
+        self, publication: Publication, likelihoods: Iterable[tuple[int, Likelihood]]
+    ) -> None:
+        """Send each phone's new likelihood less its last."""
+        layout = publication.layout
+        nothing = Likelihood.zero(layout.dimension)
+        draws = self.draws(publication) if self._on_change else None
+
+        def encode(person: int, likelihood: Likelihood) -> bytes:
+            likelihood = within_range(likelihood)
+            change = likelihood - self.sent.get(person, nothing)
+            self.sent[person] = likelihood
+            if self._on_change and draws is not None:
+                self._on_change(publication, draws, person, change)
+            return Message(secrets.token_bytes(ID_BYTES), publication.day, layout, change).encode()
+
+        messages = itertools.starmap(encode, likelihoods)
+        while body := b"".join(itertools.islice(messages, _MESSAGES_PER_REQUEST)):
+            self._request("POST", "/v1/messages", body)

@@ -1,0 +1,157 @@
+"""One study, from its tables to its posterior."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from epipool.errors import InputError
+from epipool.fitting.courier import Courier, OnChange
+from epipool.fitting.grid import choose_layout
+from epipool.fitting.network_logs import StudyGrid
+from epipool.fitting.populations import CasePhones, Habits, NetworkPhones, Phones
+from epipool.fitting.rounds import Progress, Settled, run_rounds
+from epipool.records import Study
+from epipool_client.inference.beliefs import ImpossibleEvidence
+from epipool_client.inference.lanes import accelerate
+from epipool_models.curves import Floats
+from epipool_models.families.builtin import BUILTIN
+from epipool_models.families.model import Model
+from epipool_models.layout import MAX_TEST_KINDS, Layout
+from epipool_models.likelihood import Likelihood
+from epipool_models.publication import Divider
+from epipool_server.local import LocalService
+from epipool_server.refit import Refitter
+from epipool_server.refit.expansion import MAX_BEYOND_SPAN
+
+_STRETCHES = (1, 2, 4)
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """`model` gives the families and priors. Its layout is replaced, unless `keep_layout`."""
+
+    model: Model = field(default_factory=Model)
+    keep_layout: bool = False
+    compare: bool = False
+    risks: bool = False
+    growth_rate: float = 0.0
+    match_repeats: bool = False
+    habits: Habits = field(default_factory=Habits)
+    max_rounds: int = 20
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class Fit:
+    result: Settled
+    history: list[dict[str, Any]]  # the server's, one entry for each round of the chosen family
+    comparison: dict[str, Settled]
+    risks: Floats | None
+    phones: Phones
+
+
+def _quietly(_: str, work: Iterable[tuple[int, Likelihood]]) -> Iterator[tuple[int, Likelihood]]:
+    return iter(work)
+
+
+def _model_for(study: Study, options: FitOptions, layout: Layout) -> Model:
+    """The options' model on the study's layout, without what concerns tests that it lacks."""
+    model = options.model
+    for kind in set(study.tests.kind) - set(layout.test_kinds):
+        raise InputError(f"the study has {kind!r} tests, and the model has no such kind")
+    absent = set(model.layout.test_kinds) - set(layout.test_kinds)
+    curves = {f"sensitivity.{kind}" for kind in absent}
+    priors = {
+        name: prior
+        for name, prior in model.priors.items()
+        if name.rpartition(".")[0] not in curves and name.removeprefix("specificity.") not in absent
+    }
+    families = {curve: name for curve, name in model.families.items() if curve not in curves}
+    # Without contacts the curvature is exact, and a whole step is the quickest.
+    damping = 1.0 if study.contacts is None else model.damping
+    return replace(model, layout=layout, priors=priors, families=families, damping=damping)
+
+
+def make_phones(study: Study, layout: Layout, options: FitOptions) -> Phones:
+    if study.contacts is None:
+        return CasePhones(study, layout, options.growth_rate)
+    if options.growth_rate:
+        raise InputError(
+            "a growth rate is for a list of cases; contacts show the growth themselves"
+        )
+    grid = StudyGrid(study, layout.step)
+    match = options.match_repeats
+    return NetworkPhones(grid.network(match), grid.enrolment(match), options.habits)
+
+
+def _risks(study: Study, phones: Phones, courier: Courier, result: Settled) -> Floats:
+    publication, layout = result.publication, result.publication.layout
+    divider = Divider(publication, courier.draws(publication))
+    nothing = Likelihood.zero(layout.dimension)
+    own = (
+        layout.curves(divider.mean_without(courier.sent.get(person, nothing)))
+        for person in range(len(study.people.ids))
+    )
+    return phones.risks(layout.curves(publication.mean), own)
+
+
+def fit_through(
+    service: LocalService,
+    refitter: Refitter,
+    study: Study,
+    options: FitOptions,
+    progress: Progress = _quietly,
+    on_change: OnChange | None = None,
+) -> Fit:
+    """Fit the study to the model of `service`, whose refits `refitter` makes."""
+    accelerate()
+    model, rng = service.store.models.current(), np.random.default_rng(options.seed)
+    phones = make_phones(study, model.layout, options)
+    service.publish_prior(options.seed)
+    with closing(Courier(service.url, on_change)) as courier:
+
+        def settle() -> Settled:
+            return run_rounds(service, refitter, courier, phones, options.max_rounds, rng, progress)
+
+        try:
+            result = settle()
+        except ImpossibleEvidence as error:
+            raise InputError(
+                f"the person with id {study.people.ids[error.person]!r}: {error}"
+            ) from None
+        history = service.store.rounds.history()
+        risks = _risks(study, phones, courier, result) if options.risks else None
+        comparison = {}
+        if options.compare:
+            comparison[result.posterior.model.family_name("incubation")] = result
+            for name in BUILTIN["incubation"]:
+                if name not in comparison:
+                    service.set_model(model.with_family("incubation", name))
+                    comparison[name] = settle()
+    return Fit(result, history, comparison, risks, phones)
+
+
+def fit_study(
+    study: Study,
+    options: FitOptions,
+    refitter: Refitter | None = None,
+    progress: Progress = _quietly,
+    on_change: OnChange | None = None,
+) -> Fit:
+    """Start a private service and fit the study, lengthening the incubation span if need be."""
+    if len(kinds := set(study.tests.kind)) > MAX_TEST_KINDS:
+        raise InputError(f"the study has {len(kinds)} kinds of test, and {MAX_TEST_KINDS} fit")
+    refitter = refitter or Refitter()
+    for stretch in _STRETCHES:
+        try:
+            layout = options.model.layout if options.keep_layout else choose_layout(study, stretch)
+        except ValueError as error:
+            raise InputError(str(error)) from None
+        with LocalService(_model_for(study, options, layout), refitter=refitter) as service:
+            fit = fit_through(service, refitter, study, options, progress, on_change)
+        if options.keep_layout or fit.result.diagnostics["beyond_span"] <= MAX_BEYOND_SPAN:
+            break
+    return fit

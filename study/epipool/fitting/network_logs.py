@@ -1,0 +1,121 @@
+"""A study with contacts as a network of phones' logs, on one grid."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from epipool.crowd.network import Network, connect
+from epipool.errors import InputError
+from epipool.fitting.grid import overlap
+from epipool.records import NO, YES, Study
+from epipool_client.inference.logs import Log, TestResult
+from epipool_models.layout import MAX_STEPS
+
+# People may have been infected before anyone was following them.
+LEAD_IN_DAYS = 7
+
+_WEIGHT_DIGITS = 3  # each distinct weight has its own table of chances
+
+
+class StudyGrid:
+    def __init__(self, study: Study, step: float) -> None:
+        assert study.contacts is not None
+        people = study.people
+        self.study, self.contacts, self.step = study, study.contacts, step
+        instants = [study.contacts.time, study.tests.time]
+        starts = np.concatenate([*instants, people.followed[:, 0], people.onset[:, 0]])
+        windows = [people.followed[:, 1], people.onset[:, 1], people.exposure[:, 1]]
+        ends = np.concatenate([*instants, people.onset[:, 0], *(w - 1e-9 for w in windows)])
+        self.start = math.floor(np.nanmin([*starts, *ends[np.isfinite(ends)]]) / step)
+        self.lead_in = math.ceil(LEAD_IN_DAYS / step)
+        earliest_exposure = np.nanmin([*people.exposure[:, 0] / step, self.start - self.lead_in])
+        self.first = math.floor(max(earliest_exposure, self.start - 4 * self.lead_in))
+        self.steps = math.floor(np.nanmax(ends) / step) + 1 - self.first
+        if self.steps > MAX_STEPS:
+            raise InputError(
+                f"the study runs for {self.steps * step:g} days, and one with contacts may run for "
+                f"{MAX_STEPS * step:g}; check its dates for a mistyped year, or split it"
+            )
+
+    def _share(self, start: float, end: float) -> np.ndarray:
+        return overlap(start, end, self.first, self.steps, self.step)
+
+    def _own(self, person: int, tests: list[TestResult]) -> Log:
+        people = self.study.people
+        followed_from, followed_to = people.followed[person]
+        if np.isnan(followed_from):
+            followed_from = self.start * self.step
+        watched = self._share(followed_from, followed_to)
+        reported = np.zeros(self.steps)
+        onset_start, onset_end = people.onset[person]
+        if not (np.isnan(onset_start) and np.isnan(onset_end)):
+            window = self._share(onset_start, onset_end)
+            reported = window / window.sum()
+            # The table holds a first onset only, so a true one after a false one goes unseen.
+            watched = np.maximum(watched * self._share(np.nan, onset_end), window)
+
+        exposure_weight = self._share(*people.exposure[person])
+        infected = people.infected[person] == YES or people.index_case[person]
+        if infected:
+            exposure_weight *= self._share(np.nan, followed_to) > 0
+        elif people.infected[person] == NO:
+            exposure_weight = 1 - self._share(np.nan, followed_to)
+        elif np.any(np.isfinite(people.exposure[person])):
+            infected = True
+        logged_from = math.floor(followed_from / self.step) - self.first
+        # A stated window may reach back further than the lead-in does.
+        exposed_from = np.fmin(people.exposure[person, 0], followed_from - LEAD_IN_DAYS)
+        for bound in (people.exposure[person, 1], onset_end):
+            exposed_from = np.fmin(exposed_from, bound - LEAD_IN_DAYS)
+        return Log(
+            self.steps,
+            tests=tests,
+            reported=reported,
+            watched=watched,
+            background=self._share(exposed_from, np.nan),
+            logged_from=logged_from,
+            seeded=logged_from == self.start - self.first,
+            exposure_weight=exposure_weight,
+            never_weight=0.0 if infected else 1.0,
+        )
+
+    def _steps(self, times: np.ndarray) -> np.ndarray:
+        return np.floor(times / self.step).astype(np.int64) - self.first
+
+    def _connect(self, own: list[Log], match_repeats: bool) -> Network:
+        contacts = self.contacts
+        distinct, which = np.unique(contacts.weight, return_inverse=True)
+        weight = np.array([float(f"{w:.{_WEIGHT_DIGITS}g}") for w in distinct])[which]
+        known = contacts.known
+        if match_repeats:
+            pair = np.minimum(contacts.a, contacts.b) * len(own) + np.maximum(
+                contacts.a, contacts.b
+            )
+            _, which, meetings = np.unique(pair, return_inverse=True, return_counts=True)
+            known = known | (meetings[which] > 2)
+        return connect(own, self._steps(contacts.time), contacts.a, contacts.b, weight, known)
+
+    def network(self, match_repeats: bool = False) -> Network:
+        tests = self.study.tests
+        taken: list[list[TestResult]] = [[] for _ in self.study.people.ids]
+        for person, step, kind, positive in zip(
+            tests.person, self._steps(tests.time), tests.kind, tests.positive, strict=True
+        ):
+            taken[person].append(TestResult(int(step), kind, bool(positive)))
+        return self._connect([self._own(*each) for each in enumerate(taken)], match_repeats)
+
+    def enrolment(self, match_repeats: bool = False) -> Network | None:
+        """The same people with only the evidence for which they were enrolled, if there is any.
+
+        That is each index case's infection and onset. Its likelihood is divided out of the whole.
+        """
+        index_case = self.study.people.index_case
+        if not index_case.any():
+            return None
+        own = [self._own(person, []) for person in range(len(index_case))]
+        for person in np.flatnonzero(~index_case):
+            own[person] = replace(
+                own[person], reported=0.0, watched=0.0, exposure_weight=1.0, never_weight=1.0
+            )
+        return self._connect(own, match_repeats)

@@ -1,0 +1,95 @@
+"""Round after round, until the posterior settles."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from epipool.fitting.courier import Courier
+from epipool.fitting.populations import Phones
+from epipool_models.likelihood import Likelihood
+from epipool_models.publication import Publication
+from epipool_server.local import LocalService
+from epipool_server.refit import Posterior, Refitter
+from epipool_server.refit.effort import DRAFT, FULL
+from epipool_server.refit.expansion import MAX_STRAIN
+
+# In a network the curvature is approximate, so the last step must be short: this many standard
+# errors, over all the parameters together.
+MAX_LAST_STEP = 2.0
+
+_FULL_ROUNDS = 3
+_FAILED_REFITS = 2
+
+Progress = Callable[[str, Iterable[tuple[int, Likelihood]]], Iterator[tuple[int, Likelihood]]]
+
+
+class FitFailed(Exception):
+    """No refit passed its diagnostics, so there is no posterior to report."""
+
+
+@dataclass(frozen=True)
+class Settled:
+    """The last publication. `causes` says why it cannot be relied on, and is empty if it can."""
+
+    publication: Publication
+    posterior: Posterior
+    rounds: int
+    causes: tuple[str, ...]
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        own = {"rounds": self.rounds, "settled": not self.causes, "causes": list(self.causes)}
+        return {**self.publication.report["diagnostics"], **own}
+
+
+def _step_left(publication: Publication) -> float:
+    """How much of the allowance for a last step this round used: up to 1 is settled."""
+    diagnostics = publication.report["diagnostics"]
+    return float(
+        max(diagnostics["extrapolation"] / MAX_LAST_STEP, diagnostics["strain"] / MAX_STRAIN)
+    )
+
+
+def run_rounds(
+    service: LocalService,
+    refitter: Refitter,
+    courier: Courier,
+    phones: Phones,
+    max_rounds: int,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> Settled:
+    """Rounds are brief drafts until the next one looks like the last."""
+    publication, start = courier.publication(), courier.publication().round
+    step, shrinkage, full_rounds, failures = np.inf, 1.0, 0, []
+    for rounds in range(1, max_rounds + 1):
+        courier.refresh(publication, progress(f"Round {rounds}", phones.likelihoods(publication)))
+        final = step * shrinkage <= 1 or rounds == max_rounds
+        refitter.effort = FULL if final else DRAFT
+        outcome = service.run_round(int(rng.integers(2**31)))
+        if not outcome.published:
+            failures.append(outcome.reason)
+            if len(failures) >= _FAILED_REFITS:
+                break
+            continue
+        publication, failures = courier.publication(), []
+        step, shrinkage = _step_left(publication), 1.25 - publication.report["model"]["damping"]
+        full_rounds += final
+        if final and ((step <= 1 and not phones.doubts()) or full_rounds >= _FULL_ROUNDS):
+            break
+    refitter.effort = FULL
+    if publication.round == start:
+        raise FitFailed(f"no refit passed its diagnostics: {failures[-1]}")
+    causes = [*publication.report["diagnostics"]["causes"], *phones.doubts()]
+    if failures:
+        causes.append(f"the last refit failed: {failures[-1]}")
+    elif step > 1:
+        distance = publication.report["diagnostics"]["extrapolation"]
+        causes.append(
+            f"the posterior still moved by {distance:.1f} standard errors in round {rounds}"
+        )
+    record = service.store.rounds.file(publication.round, "record")
+    assert record is not None
+    return Settled(publication, Posterior.decode(record), rounds, tuple(causes))
