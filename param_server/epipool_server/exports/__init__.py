@@ -1,0 +1,1 @@
+"""A round as files for other tools. Nothing here imports PyMC."""
