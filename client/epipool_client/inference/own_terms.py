@@ -60,13 +60,14 @@ class _Builder:
         self._add(name, None, slope, bend)
 
     def incubation(self) -> None:
-        # The curve is its roots squared over their sum of squares, so it always sums to one.
+        # The curve is its roots squared, made up to a sum of one with the present curve. That is
+        # quadratic, so weak evidence, which is linear in the curve, is described exactly.
         block, root = self.layout.blocks["incubation"], self.roots["incubation"]
-        mass, along = self.belief.sum(axis=(0, 2)), root @ block.basis
-        self.terms.scores["incubation"] = (2 * (block.basis / root[:, None] - along))[:, None]
-        bend = -2 * (block.basis.T * (mass / root**2)) @ block.basis
-        bend += mass.sum() * (4 * np.outer(along, along) - 2 * np.eye(len(along)))
-        self.terms.hessian[block.coordinates, block.coordinates] = bend
+        mass = self.belief.sum(axis=(0, 2))
+        scores = 2 * (block.basis / root[:, None] - root @ block.basis)
+        self.terms.scores["incubation"] = scores[:, None]
+        bend = 2 * (block.basis.T * (mass / root**2 - mass.sum())) @ block.basis
+        self.terms.hessian[block.coordinates, block.coordinates] = bend - (scores.T * mass) @ scores
 
     def symptoms(self) -> None:
         evidence, angle = self.logs.evidence, self.roots["asymptomatic_share"]

@@ -59,11 +59,11 @@ def shedding_plateau(days: Any, start: Any, duration: Any, rise: Any, fall: Any)
 
 
 @sensitivity_family(
-    level=probability(0.35, 0.97),
-    start=real(-7, 3),
-    duration=positive(4, 28),
+    level=probability(0.4, 0.99),
+    start=real(-9, 4),
+    duration=positive(4, 30),
     rise=positive(0.25, 2),
-    fall=positive(0.5, 6),
+    fall=positive(0.4, 8),
 )
 def sensitivity_plateau(
     days: Any, level: Any, start: Any, duration: Any, rise: Any, fall: Any

@@ -7,6 +7,7 @@ import numpy as np
 from epipool_models.curves import Floats
 from epipool_models.layout import Layout
 from epipool_models.likelihood import Likelihood
+from epipool_models.publication import Publication
 from epipool_server.refit.surface import Surface
 
 # Above this estimate of the error from extrapolating, in posterior SDs, a result is provisional.
@@ -16,6 +17,23 @@ MAX_STRAIN = 0.25
 MAX_UNMATCHED_SHARE = 0.1
 
 MAX_BEYOND_SPAN = 0.01
+
+_SWING = 0.5  # the cosine of the angle from straight back
+_LEAST_DAMPING = 0.1
+
+
+def next_damping(
+    most: float, previous: Publication | None, surface: Surface, pull: Floats
+) -> float:
+    """Halve the damping when this round's `pull` on the coordinates undoes the last one's."""
+    last = previous.report.get("diagnostics", {}).get("step") if previous else None
+    if not last:
+        return most
+    earlier = np.pad(last["pull"], (0, len(pull) - len(last["pull"])))
+    metric = surface.precision + surface.convexity
+    lengths = math.sqrt(abs((pull @ metric @ pull) * (earlier @ metric @ earlier)))
+    swung = pull @ metric @ earlier < -_SWING * lengths and pull @ metric @ pull > 1
+    return float(min(max(last["damping"] * (0.5 if swung else 1.3), _LEAST_DAMPING), most))
 
 
 def next_expansion(layout: Layout, current: Floats, mean: Floats, damping: float) -> Floats:

@@ -13,7 +13,7 @@ from epipool_models.likelihood import Likelihood
 from epipool_models.publication import Publication, encode_draws
 from epipool_server.refit.effort import FULL, Effort
 from epipool_server.refit.evidence import log_evidence
-from epipool_server.refit.expansion import doubts, extrapolation, next_expansion
+from epipool_server.refit.expansion import doubts, extrapolation, next_damping, next_expansion
 from epipool_server.refit.posterior import Posterior
 from epipool_server.refit.surface import NO_GAIN, Surface
 
@@ -117,6 +117,8 @@ class Refitter:
             float(pooled(surface.centre)) + log_evidence(height, standard, rng) if pooled else 0.0
         )
         distance, strain = extrapolation(pooled, surface, layout.coordinates(mean))
+        pull = layout.coordinates(mean) - surface.centre
+        damping = next_damping(model.damping, previous, surface, pull)
         caveats = caveats + doubts(pooled, strain, beyond_span)
         if pooled and self.effort.min_ess < FULL.min_ess:
             caveats.append("the sampler ran only briefly")
@@ -131,6 +133,7 @@ class Refitter:
                 "beyond_span": beyond_span,
                 "settled": not caveats,
                 "causes": caveats,
+                "step": {"damping": damping, "pull": pull.round(6).tolist()},
             },
             "evidence": {
                 "phones": round(pooled.tally("phones")),
@@ -144,7 +147,7 @@ class Refitter:
         publication = Publication(
             layout=layout,
             mean=mean,
-            expansion=next_expansion(layout, expansion, mean, model.damping) if pooled else mean,
+            expansion=next_expansion(layout, expansion, mean, damping) if pooled else mean,
             draws_sha256=hashlib.sha256(published_draws).hexdigest(),
             regions=model.regions,
             threshold=model.threshold,

@@ -9,6 +9,7 @@ import json
 import math
 import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,11 +21,28 @@ if TYPE_CHECKING:
     from epipool.fitting.fit import FitOptions
 
 
+def _prior(text: str) -> tuple[str, tuple[float, float]]:
+    name, _, interval = text.rpartition("=")
+    try:
+        ends = [float(end) for end in interval.split(":", 1)]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=LOW:HIGH or NAME=VALUE") from None
+    return name, (ends[0], ends[-1])
+
+
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("study", type=Path, help="a table of cases, a workbook or a study folder")
     add("--incubation", metavar="NAME", help="lognormal (default), gamma, weibull or FILE.py:NAME")
     add("--model", type=Path, metavar="FILE", help="a model file with families and priors")
+    add(
+        "--prior",
+        action="append",
+        default=[],
+        type=_prior,
+        metavar="NAME=LOW:HIGH",
+        help="a parameter's 95%% prior interval, or one number to fix it: incubation.mean=5:6.2",
+    )
     add("--compare", action="store_true", help="also fit the other built-in incubation families")
     add("--json", action="store_true", help="print JSON")
     add("--out", type=Path, metavar="DIR", help="write posterior.nc and report.html here")
@@ -86,6 +104,7 @@ def _options(arguments: argparse.Namespace) -> "FitOptions":
         model = read_model(arguments.model)
     if arguments.incubation:
         model = model.with_family("incubation", arguments.incubation)
+    model = replace(model, priors={**model.priors, **dict(arguments.prior)})
     grids = [(x.step, x.incubation_steps, x.shedding) for x in (model.layout, DEFAULT_LAYOUT)]
     return FitOptions(
         model,
@@ -124,7 +143,7 @@ def run(arguments: argparse.Namespace) -> int:
         print(f"epipool: {error}", file=sys.stderr)
         return 1
     document = output.as_json(study, fit)
-    print(document["readings"][-1], file=sys.stderr)
+    print(*document["readings"][len(study.readings) :], sep="\n", file=sys.stderr)
     if arguments.json:
         print(json.dumps(document))
         for cause in fit.result.causes:

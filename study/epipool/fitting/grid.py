@@ -9,9 +9,10 @@ from epipool_models.curves import Floats
 from epipool_models.families.model import DEFAULT_LAYOUT, DEFAULT_TEST_SPAN
 from epipool_models.layout import MAX_STEPS, Layout, Span
 
-_SPAN_IN_TYPICAL_DELAYS = 5
+_SPAN_IN_TYPICAL_DELAYS = 7
 _SPAN_WITH_NO_DELAYS = 60.0  # days: enough for the default prior
 _MOST_INCUBATION_STEPS = 160
+_MARGIN = 7  # days
 _FINEST_STEP = 1 / 16
 _MANY_CASES = 1000  # from here on, the blur of a coarse grid would show beside the standard error
 
@@ -21,7 +22,8 @@ def overlap(start: float, end: float, first_step: int, steps: int, step: float) 
 
     A window shorter than a step is widened about its middle, which keeps its mean.
     """
-    start, end = np.nan_to_num(start, nan=-np.inf) / step, np.nan_to_num(end, nan=np.inf) / step
+    start = -math.inf if math.isnan(start) else start / step
+    end = math.inf if math.isnan(end) else end / step
     if end - start < 1:
         start, end = (start + end - 1) / 2, (start + end + 1) / 2
     edges = np.arange(first_step, first_step + steps + 1)
@@ -29,14 +31,15 @@ def overlap(start: float, end: float, first_step: int, steps: int, step: float) 
 
 
 def _typical_delay(study: Study) -> float | None:
-    """From the half of the cases that have the narrowest windows."""
+    """From the cases with the narrowest windows: the middle of a wide one says little."""
     exposure, onset = study.people.exposure, study.people.onset
     shortest = np.maximum(onset[:, 0] - exposure[:, 1], 0)
     longest = onset[:, 1] - exposure[:, 0]
     width = longest - shortest
     if not np.any(bounded := np.isfinite(width)):
         return None
-    narrow = bounded & (width <= np.median(width[bounded]))
+    share = min(max(0.1, 10 / bounded.sum()), 1)
+    narrow = bounded & (width <= np.quantile(width[bounded], share))
     return max(float(np.median((shortest + longest)[narrow])) / 2, _FINEST_STEP)
 
 
@@ -46,13 +49,13 @@ def _span(first_day: float, last_day: float, step: float) -> Span:
 
 
 def _test_span(study: Study, kind: str, step: float) -> Span:
-    """The default, and further if people still test positive later after their onset."""
-    tests = study.tests
+    """The default, and further if people test positive longer before or after their onset."""
+    tests, default = study.tests, DEFAULT_TEST_SPAN.lags
     positive = tests.positive & (np.array(tests.kind) == kind)
-    lags = tests.time[positive] - study.people.onset[tests.person[positive], 1]
+    lags = tests.time[positive] - study.people.onset[tests.person[positive]].mean(axis=1)
     lags = lags[np.isfinite(lags)]
-    latest = float(np.quantile(lags, 0.98)) + 7 if len(lags) else 0
-    return _span(DEFAULT_TEST_SPAN.first_step, max(DEFAULT_TEST_SPAN.lags[-1], latest), step)
+    early, late = np.quantile(lags, [0.05, 0.95]) if len(lags) else (0, 0)
+    return _span(min(default[0], early - _MARGIN), max(default[-1], late + _MARGIN), step)
 
 
 def choose_layout(study: Study, stretch: int = 1) -> Layout:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from rich.console import Console
 from rich.progress import track
 from rich.table import Table
@@ -46,6 +47,12 @@ def as_json(study: Study, fit: Fit) -> dict[str, Any]:
         "skipped": [vars(row) for row in study.skipped],
         "model": report["model"],
     }
+    if study.contacts is None and np.isnan(study.people.exposure).all():
+        document["readings"].append(
+            "Nothing in this study dates an exposure, so the incubation period and the curves "
+            "since exposure lean on the prior. If the incubation period is known, give it with "
+            "--prior incubation.mean=LOW:HIGH --prior incubation.cv=LOW:HIGH."
+        )
     if fit.comparison:
         baseline = report["evidence"]["log_evidence"]
         document["comparison"] = {

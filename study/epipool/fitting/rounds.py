@@ -41,7 +41,8 @@ class Settled:
     @property
     def diagnostics(self) -> dict[str, Any]:
         own = {"rounds": self.rounds, "settled": not self.causes, "causes": list(self.causes)}
-        return {**self.publication.report["diagnostics"], **own}
+        served = self.publication.report["diagnostics"]
+        return {name: value for name, value in (served | own).items() if name != "step"}
 
 
 def _step_left(publication: Publication) -> float:
@@ -75,7 +76,8 @@ def run_rounds(
                 break
             continue
         publication, failures = courier.publication(), []
-        step, shrinkage = _step_left(publication), 1.25 - publication.report["model"]["damping"]
+        step = _step_left(publication)
+        shrinkage = 1.25 - publication.report["diagnostics"]["step"]["damping"]
         full_rounds += final
         if final and ((step <= 1 and not phones.doubts()) or full_rounds >= _FULL_ROUNDS):
             break
