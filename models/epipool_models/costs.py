@@ -45,9 +45,9 @@ class Costs:
     hospital_day: float = 8.0
     isolation_day: float = 0.5
     tests: Mapping[str, float] = field(
-        default_factory=lambda: {"pcr": 1.0, "antigen": 0.3}, hash=False
+        default_factory=lambda: {"pcr": 0.5, "antigen": 0.2}, hash=False
     )
-    other_test: float = 1.0
+    other_test: float = 0.5
     reproduction_number: float = 1.0
     horizon_generations: float = 6.0
     tracing_threshold: float = 0.02

@@ -35,7 +35,9 @@ class Courses:
         self.incubation_days = len(curves.incubation)
         shedding_end = curves.shedding_first_step + len(curves.shedding)
         ends = [test.first_step + len(test.sensitivity) for test in curves.tests.values()]
-        self.oldest = max(1, shedding_end, *ends)
+        # A meeting is followed up until the longest incubation period has passed.
+        self.traced_days = self.incubation_days
+        self.oldest = max(1, shedding_end + self.traced_days, *ends)
         earlier = np.arange(-self.oldest, self.incubation_days)
         self.onset = np.concatenate([earlier, np.arange(self.incubation_days)])
         self.exposed_today = np.arange(len(self.onset)) >= len(earlier)
@@ -66,7 +68,7 @@ class Courses:
     def silent(self, days: int) -> Floats:
         """`(days, courses, types)`: 1 unless symptoms start between tomorrow and that day."""
         begun = (self.onset > 0) & (self.onset <= np.arange(days)[:, None])
-        return 1.0 - (begun[..., None] & self.symptomatic)
+        return np.where(begun[..., None] & self.symptomatic, 0.0, 1.0)
 
 
 @lru_cache(maxsize=4)

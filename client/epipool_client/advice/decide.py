@@ -43,7 +43,7 @@ class Advice:
     reasons: tuple[str, ...]
 
 
-planner_for = lru_cache(maxsize=4)(Planner)
+planner_for = lru_cache(maxsize=16)(Planner)
 
 
 def advise(

@@ -1,11 +1,12 @@
 """One person's posterior, reduced to what their decisions depend on."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from epipool_client.advice.courses import Courses, on_curve
-from epipool_client.inference.beliefs import first_weights
+from epipool_client.inference.beliefs import first_weights, local_factors
 from epipool_client.inference.logs import Integers, Logs
 from epipool_client.inference.messages import Inbox
 from epipool_client.inference.recursions import SMALLEST_FACTOR, Weights
@@ -28,39 +29,34 @@ class Leads(NamedTuple):
 class Outlook(NamedTuple):
     belief: Floats  # (courses, types), summing to one
     infected: float  # the chance of ever having been
+    from_contact: Floats  # by days ago, the chance of having caught it at a logged meeting
     infectees: Leads
     infectors: Leads
 
 
 def by_symptoms(values: Floats) -> Floats:
-    """Sum the last axis, of types, into the symptomatic and the asymptomatic."""
-    types = values.shape[-1]
-    return np.asarray(values.reshape(-1, types) @ np.repeat(np.eye(2), types // 2, axis=0)).reshape(
-        *values.shape[:-1], 2
-    )
-
-
-def _on_courses(states: Floats, courses: Courses) -> Floats:
-    """From `(steps, incubation days * types)` to `(steps, courses, types)`."""
-    steps, count, types = len(states), len(courses.onset), courses.types
-    row = np.arange(steps)[:, None] * count + courses.rows(steps)
-    cell = row[..., None] * types + np.arange(types)
-    summed = np.bincount(cell.ravel(), states.ravel(), steps * count * types)
-    return summed.reshape(steps, count, types).astype(float, copy=False)
+    """Sum the last axis, of two or four types, into the symptomatic and the asymptomatic."""
+    return values if values.shape[-1] == 2 else values[..., ::2] + values[..., 1::2]
 
 
 class _Past:
-    """The last `days` of a log, over `(steps, courses, types)`."""
+    """What may have happened at a log's meetings. Arrays are `(steps, courses, types)`."""
 
-    def __init__(self, courses: Courses, weights: Weights, days: int) -> None:
-        self.courses, self.weights = courses, weights
-        steps = len(weights.plus)
-        self.first = max(steps - days, 0)
+    def __init__(self, courses: Courses, weights: Weights) -> None:
+        self.curves, self.weights, steps = courses.curves, weights, len(weights.plus)
+        self.shape = (steps, len(courses.onset), courses.types)
+        row = np.arange(steps)[:, None] * len(courses.onset) + courses.rows(steps)
+        self.cell = (row[..., None] * courses.types + np.arange(courses.types)).ravel()
+        self.first = max(steps - courses.traced_days, 0)
         self.age = np.arange(steps)[::-1]
-        self.exposed = _on_courses(np.maximum(weights.plus - weights.minus, 0), courses)
+        self.exposed = self.on_courses(np.maximum(weights.plus - weights.minus, 0))
         lags = -self.age[:, None] - courses.onset
         self.hazard = on_curve(courses.hazard, courses.curves.shedding_first_step, lags)
-        self.hazard[:, 0] = 0  # row 0 mixes onsets; those who met it are too late to trace
+
+    def on_courses(self, states: Floats) -> Floats:
+        """From the inference's `(steps, incubation days * types)`."""
+        summed = np.bincount(self.cell, states.ravel(), math.prod(self.shape))
+        return summed.reshape(self.shape).astype(float, copy=False)
 
     def strangers(self, logs: Logs, inbox: Inbox) -> tuple[Leads, Leads]:
         recent = logs.events.contact_step >= self.first
@@ -70,7 +66,7 @@ class _Past:
         sent = chance * inbox.backward[recent, None, None]
         earlier = np.cumsum(self.exposed, axis=0) - self.exposed
         outward = by_symptoms(earlier[step] * sent / (1 - chance + sent))
-        spared = by_symptoms(_on_courses(self.weights.plus, self.courses))
+        spared = by_symptoms(self.on_courses(self.weights.plus))
         inward = spared[step] * inbox.forward[recent, None, None]
         return Leads(outward, self.age[step]), Leads(inward, self.age[step])
 
@@ -83,7 +79,7 @@ class _Past:
         minus = weights.minus / np.maximum(after + ahead, SMALLEST_FACTOR)
         # The second term takes off the cases in which the partner had transmitted first.
         terms = (np.maximum(plus - minus, 0), plus * (so_far - 1) - minus * (after - 1))
-        newly = np.stack([_on_courses(term, self.courses) for term in terms], axis=1)
+        newly = np.stack([self.on_courses(term) for term in terms], axis=1)
         escape = np.exp(-weight[:, None, None] * self.hazard)
         waiting = np.zeros_like(newly)
         for step in range(1, len(weight)):
@@ -91,8 +87,15 @@ class _Past:
         met = self.first + np.flatnonzero(weight[self.first :])
         sent = waiting[met, 0] * inbox.pair_backward[pair, met, None, None] + waiting[met, 1]
         outward = by_symptoms(np.maximum(sent, 0) * (1 - escape[met]))
-        inward = by_symptoms(_on_courses(plus * inbox.pair_forward[pair, :, None], self.courses))
+        inward = by_symptoms(self.on_courses(plus * inbox.pair_forward[pair, :, None]))
         return Leads(outward, self.age[met]), Leads(inward[met], self.age[met])
+
+    def from_contact(self, logs: Logs) -> Floats:
+        """Each step's chance of exposure, less the part that came from the environment alone."""
+        escape = local_factors(logs, self.curves, np.zeros((1, logs.steps))).escape[0]
+        odds = -np.diff(escape) / np.maximum(escape[1:], 1e-300)
+        unlogged = self.weights.minus.sum(axis=1) * odds
+        return np.asarray((self.exposed.sum(axis=(1, 2)) - unlogged).clip(0) * (escape[1:] > 0))
 
     def one_infector(self, leads: Leads) -> Leads:
         """Where several may have transmitted on the day of exposure, they share the blame."""
@@ -104,10 +107,10 @@ class _Past:
 
 
 def look_out(courses: Courses, logs: Logs, inbox: Inbox) -> Outlook:
-    """`logs` holds one person. Meetings older than a whole infection are not followed up."""
+    """`logs` holds one person."""
     tables = make_tables(courses.curves, logs)
     weights = first_weights(logs, courses.curves, inbox, tables)
-    past = _Past(courses, weights, courses.days)
+    past = _Past(courses, weights)
     belief = past.exposed.sum(axis=0)
     infected = min(float(belief.sum() + weights.past), 1.0)
     belief[0, -1] += weights.never + weights.past
@@ -116,4 +119,7 @@ def look_out(courses: Courses, logs: Logs, inbox: Inbox) -> Outlook:
     outward, inward = (
         Leads(*map(np.concatenate, zip(*parts, strict=True))) for parts in zip(*found, strict=True)
     )
-    return Outlook(belief / belief.sum(), infected, outward, past.one_infector(inward))
+    from_contact = past.from_contact(logs)[::-1]
+    return Outlook(
+        belief / belief.sum(), infected, from_contact, outward, past.one_infector(inward)
+    )

@@ -42,8 +42,7 @@ class Planner:
         # Beyond the plan, someone who is not isolated stays out unless they have symptoms.
         later = np.arange(days, span)[:, None, None]
         ill = (courses.onset[:, None] <= later) & courses.symptomatic
-        ill_or_out = np.minimum(self.harm[days:], np.where(ill, costs.isolation_day, np.inf))
-        self.later_cost = ill_or_out
+        self.later_cost = np.minimum(self.harm[days:], np.where(ill, costs.isolation_day, np.inf))
 
         # Tests and reports tell apart only the course and, for onsets in the plan, symptoms.
         count = len(courses.onset)
@@ -61,6 +60,24 @@ class Planner:
         chance = self.positive[kind][0, :, None]
         weighted = belief * (chance if positive else 1 - chance)
         return np.asarray(weighted / max(weighted.sum(), 1e-300))
+
+    def lone_test_value(self, belief: Floats, kind: str) -> Floats:
+        """What a test today would save by isolation alone, were it the plan's only test.
+
+        It is one matrix product for any number of beliefs, so it can rank a queue.
+        """
+        days = np.arange(self.days)[:, None, None]
+        worth = self.harm[: self.days] - self.costs.isolation_day
+        onset_day = (self.courses.onset[:, None] == days[1:]) & self.courses.symptomatic
+        decisions = np.concatenate(
+            [worth * self.silent[: self.days]]
+            + [worth[day:] * ill for day, ill in enumerate(onset_day, 1)]
+        )
+        untested = np.tensordot(belief, decisions, ((-2, -1), (1, 2)))
+        chance = self.positive[kind][0, :, None]
+        positive = np.tensordot(belief, decisions * chance, ((-2, -1), (1, 2)))
+        tested = np.maximum(positive, 0) + np.maximum(untested - positive, 0)
+        return np.asarray((tested - np.maximum(untested, 0)).sum(axis=-1))
 
     def isolation_days(self, belief: Floats) -> list[int]:
         """The days on which the rule isolates, if neither symptoms nor results come."""

@@ -36,7 +36,7 @@ def when(day: int) -> str:
 
 def risk(outlook: Outlook) -> Iterator[str]:
     yield f"The chance that you have been infected is {_chance(outlook.infected)}."
-    by_age = np.bincount(outlook.infectors.age, outlook.infectors.joint.sum(axis=(1, 2)), 1)
+    by_age = outlook.from_contact
     if by_age.max() > _WORTH_MENTIONING:
         yield (
             f"The likeliest source among your contacts is someone you met "
@@ -97,6 +97,8 @@ def testing(planner: Planner, belief: Floats, plan: Plan, tested_today: bool) ->
             f"Unless symptoms come first, take a test ({kind}) {when(day)}. Its chance of being "
             f"positive is {_chance(later)} then, and {_chance(positive[0])} today."
         )
+        if later < positive[0] and day in planner.isolation_days(belief):
+            yield "It is timed so that a negative result could end your isolation early."
         return
     yield (
         f"Take a test ({kind}) today. Its chance of being positive is {_chance(positive[0])}. It "

@@ -81,10 +81,18 @@ class Epidemic:
         reached[meetings.a[thresholds[1] < meetings.weight * hazard[meetings.b]]] = True
         exposed = self._expose(reached, day)
 
-        reported = self.random("false onset", day).random(people) < disease.false_onset_rate
-        reported |= (self.onset_day == day) & ~self.asymptomatic
+        reported = self.reports()
         self.day += 1
         return Day(day, meetings, reported, exposed)
+
+    def reports(self) -> NDArray[np.bool_]:
+        """(people,): who reports an onset on the morning of `self.day`, before its contacts.
+
+        The day's `reported_onset` adds the few who are exposed and fall ill within that day.
+        """
+        draws = self.random("false onset", self.day).random(self.town.people)
+        ill = (self.onset_day == self.day) & ~self.asymptomatic
+        return np.asarray(ill | (draws < self.disease.false_onset_rate))
 
     def test(self, kind: str, day: int) -> NDArray[np.bool_]:
         """(people,): who would test positive on a day; index it by who takes the test.

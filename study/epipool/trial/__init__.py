@@ -1,0 +1,1 @@
+"""Closed-loop outbreaks under competing isolation policies (docs/advice.md)."""
