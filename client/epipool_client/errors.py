@@ -7,3 +7,7 @@ class PhoneError(Exception):
 
 class NotReady(PhoneError):
     """The phone has not yet fetched a publication, so it knows nothing of the disease."""
+
+
+class WrongClock(PhoneError):
+    """The clock's date is too far from the log's to be true."""

@@ -4,11 +4,13 @@ import struct
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+from numpy.typing import NDArray
 
 DAY_SECONDS = 86_400
 INTERVAL_SECONDS = 600
@@ -79,7 +81,7 @@ class Matcher:
         self._filter[self._first_bits(b"".join(self._seen))] = True
 
     @staticmethod
-    def _first_bits(joined: bytes) -> "np.typing.NDArray[np.uint32]":
+    def _first_bits(joined: bytes) -> NDArray[np.integer[Any]]:
         return np.frombuffer(joined, np.uint32)[:: IDENTIFIER_BYTES // 4] & (_FILTER_SIZE - 1)
 
     def matches(self, keys: Sequence[tuple[bytes, int]]) -> Iterator[tuple[int, int]]:

@@ -54,7 +54,7 @@ class Handshake:
             raise FormatError("the offer's public key is not usable") from None
         sending = derive(shared, b"epipool pair v1" + self.offer + offer, 32)
         receiving = derive(shared, b"epipool pair v1" + offer + self.offer, 32)
-        code = derive(shared, b"epipool code v1" + b"".join(sorted([offer, self.offer])), 8)
+        code = derive(shared, b"epipool code v1" + b"".join(sorted([offer, self.offer])))
         return Partner(sending, receiving, today), code.hex(" ", 2)
 
 

@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 from epipool_client.keys import Random, day_of
 from epipool_client.letters import PairDay
 from epipool_models.board import KEY_BYTES
+from epipool_models.publication import DEFAULT_REGION
+from epipool_models.tokens import Purpose
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class Identity:
     secret: bytes
     started: int
     keys: dict[int, bytes] = field(default_factory=dict)
+    entries_made: int = 0
 
     def key(self, day: int, random: Random) -> bytes:
         if day not in self.keys:
@@ -120,6 +123,7 @@ class Partner:
 class Mail:
     """What has passed between this phone and the board.
 
+    read_before: for each day, the last batch read before keys of that day could be public.
     owners: the daily key behind each matched sighting, by its id.
     heard: by the own day of the meeting, then by the other phone's key.
     outbox: by key or mailbox address.
@@ -127,6 +131,7 @@ class Mail:
     """
 
     last_batch: int = 0
+    read_before: dict[int, int] = field(default_factory=dict)
     owners: dict[int, bytes] = field(default_factory=dict)
     heard: dict[int, dict[bytes, Heard]] = field(default_factory=dict)
     published: dict[int, list[Revision]] = field(default_factory=dict)
@@ -141,11 +146,13 @@ class Memory:
 
     first_day: where the grid of exposure days begins.
     kept_from: contacts and keys before this day are gone.
-    carried: `Log.carried` for the days between, as float64 with `incubation_steps` and 4 types.
+    imposed: for each day between, the chance that its strangers transmitted.
+    carried: `Log.carried` for those days, as float64 with `incubation_steps` and 4 types.
     """
 
     first_day: int
     kept_from: int
+    imposed: list[float] = field(default_factory=list)
     incubation_steps: int = 0
     carried: bytes = b""
     past_weight: float = 0.0
@@ -163,3 +170,88 @@ class Evidence:
     @property
     def sightings(self) -> list[Sighting]:
         return [entry for entry in self.entries.values() if isinstance(entry, Sighting)]
+
+
+@dataclass
+class Receipt:
+    """The sum of the messages that count from `round`, or from it and later ones.
+
+    held_on: the day of the first publication seen to hold them.
+    """
+
+    round: int
+    terms: bytes
+    held_on: int | None = None
+
+
+@dataclass
+class Pending:
+    """A message with no receipt yet. `in_doubt` says that the server may have counted it."""
+
+    day: int
+    body: bytes
+    terms: bytes
+    in_doubt: bool = False
+
+
+@dataclass
+class Account:
+    """What this phone has put into the pool. Terms are a `Likelihood`'s, as int64; none is zero.
+
+    doubtful: messages that the server forgot before they had a receipt. They count as sent.
+    archived: the likelihood of what has expired.
+    last_sent: the day and the round of the last message with a receipt.
+    """
+
+    receipts: list[Receipt] = field(default_factory=list)
+    pending: Pending | None = None
+    doubtful: bytes = b""
+    archived: bytes = b""
+    last_sent: tuple[int, int] | None = None
+    withdrawing: bool = False
+
+
+@dataclass
+class Subscription:
+    """The last two publications, as they came, and the draws of the latest."""
+
+    publication: bytes = b""
+    previous: bytes = b""
+    draws: bytes = b""
+    etag: str = ""
+    former_pools: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Whereabouts:
+    """`sync_days` are the last two different days on which the clock said a sync took place."""
+
+    sync_days: tuple[int, int]
+    region: str = DEFAULT_REGION
+
+
+@dataclass
+class HeldToken:
+    """`paid_for` is the hash of the body with which it was shown."""
+
+    purpose: Purpose
+    day: int
+    nonce: bytes
+    output: bytes
+    paid_for: bytes | None = None
+
+
+@dataclass
+class Wallet:
+    credential: bytes = b""
+    enrolled: bool = False
+    fetched_days: list[int] = field(default_factory=list)
+    tokens: list[HeldToken] = field(default_factory=list)
+
+
+@dataclass
+class State(Evidence):
+    whereabouts: Whereabouts = field(kw_only=True)
+    account: Account = field(default_factory=Account)
+    subscription: Subscription = field(default_factory=Subscription)
+    wallet: Wallet = field(default_factory=Wallet)

@@ -5,7 +5,7 @@ the reader knows which of its own revisions was on the board by then, and what w
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -88,17 +88,22 @@ def read(evidence: Evidence, batch: Batch, rounds: Sequence[Common]) -> int:
     return count
 
 
-class _Draft(NamedTuple):
-    """What one own key could say now, and the messages of its contacts with and without that."""
+class Draft(NamedTuple):
+    """What one own key could say now.
+
+    worthy: whether its contacts would learn enough from it.
+    fresh_forward, held_forward: their forward messages with it and without it, summed.
+    """
 
     day: int
     revision: Revision
-    inbox: Inbox
-    fresh: tuple[Floats, Floats]
-    held: tuple[Floats, Floats]
+    worthy: bool
+    fresh_forward: float
+    held_forward: float
 
 
-def _drafts(mail: Mail, view: View, days: range) -> Iterator[_Draft]:
+def drafts(mail: Mail, view: View, days: range) -> Iterator[Draft]:
+    """One for each of `days` on which the phone met a stranger."""
     rows_by_day = defaultdict(list)
     for row, contact in enumerate(view.contacts):
         if contact.day in days:
@@ -122,27 +127,27 @@ def _drafts(mail: Mail, view: View, days: range) -> Iterator[_Draft]:
         revision = Revision(payload.encode(), used)
         latest = mail.published[day][-1] if day in mail.published else None
         fresh, held = (_as_read(each, contacts, age, common) for each in (revision, latest))
-        yield _Draft(day, revision, inbox, fresh, held)
-
-
-def write(evidence: Evidence, view: View, days: range) -> None:
-    """Put into the outbox each key of `days` whose contacts would learn enough from it."""
-    mail, threshold = evidence.mail, view.common.threshold
-    for day, revision, inbox, fresh, held in _drafts(mail, view, days):
-        if threshold:
-            worthy = news(inbox, fresh, held).sum() > threshold
+        if common.threshold:
+            worthy = bool(news(inbox, fresh, held).sum() > common.threshold)
         else:
-            worthy = day not in mail.published or not np.array_equal(fresh, held)
-        if worthy and (key := evidence.identity.keys.get(day)):
-            revisions = mail.published.setdefault(day, [])
-            mail.outbox[key] = Posting(day, revision.payload, len(revisions))
-            revisions.append(revision)
+            worthy = latest is None or not np.array_equal(fresh, held)
+        yield Draft(day, revision, worthy, fresh[0].sum(), held[0].sum())
 
 
-def quiet_tallies(mail: Mail, view: View, days: range) -> dict[str, float]:
+def write(evidence: Evidence, drafts: Iterable[Draft]) -> None:
+    """Put the worthy drafts into the outbox."""
+    mail = evidence.mail
+    for draft in drafts:
+        if draft.worthy and (key := evidence.identity.keys.get(draft.day)):
+            revisions = mail.published.setdefault(draft.day, [])
+            mail.outbox[key] = Posting(draft.day, draft.revision.payload, len(revisions))
+            revisions.append(draft.revision)
+
+
+def quiet_tallies(mail: Mail, drafts: Iterable[Draft], common: Common) -> dict[str, float]:
     """How the default for unpublished keys compares with what this phone's would have said."""
-    quiet = [draft for draft in _drafts(mail, view, days) if draft.day not in mail.published]
+    quiet = [draft for draft in drafts if not draft.worthy and draft.day not in mail.published]
     return {
-        "quiet_assumed": sum(each.held[0].sum() for each in quiet) / view.common.quiet_multiple,
-        "quiet_believed": sum(each.fresh[0].sum() for each in quiet),
+        "quiet_assumed": sum(draft.held_forward for draft in quiet) / common.quiet_multiple,
+        "quiet_believed": sum(draft.fresh_forward for draft in quiet),
     }

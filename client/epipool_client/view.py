@@ -1,5 +1,6 @@
 """From what a phone remembers to the arrays that inference takes."""
 
+import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -21,9 +22,11 @@ from epipool_client.keys import Matcher
 from epipool_client.letters import SLOPES, PairDay
 from epipool_client.payload import Payload, with_types
 from epipool_client.state import Evidence, Memory, Onset, Partner, Sighting, Test
-from epipool_models.curves import Floats
+from epipool_models.curves import Curves, Floats
 
 CARRIED_TYPES = 4
+# The product of the backward ratios must stay inside float64, whatever is posted to the board.
+_MOST_NATS = 400.0
 
 
 class Contact(NamedTuple):
@@ -58,7 +61,7 @@ def sightings_of(partners: Mapping[str, Partner], sightings: list[Sighting]) -> 
 
 def first_transmission(forward: Floats) -> Floats:
     """From each day's chance of transmitting, if not before, to the chance that it is the first."""
-    return forward * np.append(1, np.cumprod(1 - forward[:-1]))
+    return np.asarray(forward * np.append(1, np.cumprod(1 - forward[:-1])))
 
 
 def pair_message(
@@ -74,13 +77,14 @@ def pair_message(
     return first, backward, slopes * first[:, None]
 
 
-def _carried(memory: Memory, steps: int, incubation_steps: int, types: int) -> Floats | None:
+def carried_factors(memory: Memory, steps: int, incubation_steps: int, types: int) -> Floats:
+    """`Log.carried`, for curves that need not be those under which it was made."""
+    carried = np.ones((steps, incubation_steps, types))
     if not memory.carried:
-        return None
+        return carried
     held = np.frombuffer(memory.carried, "<f8").reshape(-1, memory.incubation_steps, CARRIED_TYPES)
     held = held[:steps, np.minimum(np.arange(incubation_steps), memory.incubation_steps - 1)]
     shares = with_types(np.ones(2), CARRIED_TYPES)
-    carried = np.ones((steps, incubation_steps, types))
     carried[: len(held)] = held if types == CARRIED_TYPES else with_types(held * shares, types)
     return carried
 
@@ -92,12 +96,18 @@ class Setting:
     elapsed: the share of today that has passed, and so has been watched for symptoms.
     background: the region's multiple of the rate of exposure from the environment.
     illness_days: a report of symptoms this soon after another is of the same illness.
+    longest_test: kinds of test that can stay positive for more days after onset are left out.
     """
 
     today: int
     elapsed: float = 1.0
     background: float = 1.0
     illness_days: int = 0
+    longest_test: float = math.inf
+
+    def counts(self, kind: str, curves: Curves) -> bool:
+        test = curves.tests.get(kind)
+        return test is not None and test.first_step + len(test.sensitivity) <= self.longest_test
 
 
 def onset_days(evidence: Evidence, illness_days: int) -> list[int]:
@@ -118,14 +128,15 @@ def _own_log(evidence: Evidence, common: Common, setting: Setting) -> Log:
         tests=[
             TestResult(test.day - memory.first_day, test.kind, test.positive)
             for test in evidence.entries.values()
-            if isinstance(test, Test) and test.kind in curves.tests
+            if isinstance(test, Test) and setting.counts(test.kind, curves)
             if memory.first_day <= test.day <= setting.today
         ],
         reported=reported,
         watched=np.maximum(watched, reported),
         background=setting.background,
+        imposed=np.append(memory.imposed, np.zeros(len(days)))[: len(days)],
         past_weight=memory.past_weight,
-        carried=_carried(memory, len(days), len(curves.incubation), common.types),
+        carried=carried_factors(memory, len(days), len(curves.incubation), common.types),
     )
 
 
@@ -214,11 +225,11 @@ def look(
             rows[row] = payload.row(common.types)
             ratio[row], hazard[row] = payload.day_ratio, payload.day_hazard
             forward_echo[row], backward_echo[row] = heard.forward_echo, heard.backward_echo
+    backward = backward_messages(ratio, hazard, forward_echo)
+    if (nats := np.log(backward[backward > 1]).sum()) > _MOST_NATS:
+        backward[backward > 1] **= _MOST_NATS / nats
     inbox = Inbox(
-        common.forward(rows, backward_echo, weights),
-        backward_messages(ratio, hazard, forward_echo),
-        pair_forward,
-        pair_backward,
+        common.forward(rows, backward_echo, weights), backward, pair_forward, pair_backward
     )
     log = replace(
         log, contact_steps=steps, contact_weights=weights, pair_weights=list(together.values())

@@ -81,7 +81,7 @@ class _Town:
         return look(phone, self.common, Setting(self.days[-1]))
 
     def write(self, phone: Evidence, view: View) -> None:
-        strangers.write(phone, view, self.days)
+        strangers.write(phone, strangers.drafts(phone.mail, view, self.days))
         if len(view.partners) < len(phone.mail.partners):
             view = look(phone, self.common, Setting(self.days[-1]), phone.mail.partners)
         no_slopes = np.empty((*view.pair_weights.shape, 0))

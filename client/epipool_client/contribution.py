@@ -1,0 +1,28 @@
+"""What a phone's log says about the disease."""
+
+from epipool_client.inference.expansion import Expander
+from epipool_client.inference.shedding_terms import SHEDDING_BLOCKS
+from epipool_client.repeats import repeated_weight
+from epipool_client.state import Mail
+from epipool_client.view import View
+from epipool_models.curves import Floats
+from epipool_models.likelihood import Likelihood
+from epipool_models.publication import Publication
+
+
+def outgoing_slopes(view: View, publication: Publication) -> Floats:
+    expander = Expander(publication.layout, publication.expansion, view.logs)
+    return expander.pair_slopes(view.logs, view.inbox)
+
+
+def likelihood(view: View, mail: Mail, publication: Publication, **tallies: float) -> Likelihood:
+    """The view must be at the publication's point of expansion."""
+    layout = publication.layout
+    size = sum(layout.blocks[name].basis.shape[1] for name in SHEDDING_BLOCKS)
+    expander = Expander(layout, publication.expansion, view.logs)
+    return expander.likelihood(
+        expander.expand(view.logs, view.inbox, view.sources, view.pair_slopes[..., :size].copy()),
+        contact_weight=view.weights.sum() + view.pair_weights.sum(),
+        unmatched_weight=repeated_weight(view, mail),
+        **tallies,
+    )

@@ -1,0 +1,96 @@
+"""A phone's state, together with its storage, its clock and its current publication."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from epipool_client.edition import Edition
+from epipool_client.errors import NotReady, WrongClock
+from epipool_client.expiry import Retention
+from epipool_client.keys import DAY_SECONDS, Random, day_of
+from epipool_client.state import Identity, Memory, State, Whereabouts
+from epipool_client.storage import Storage
+from epipool_client.view import Setting
+
+# Returns seconds since 1970, like `time.time`.
+Clock = Callable[[], float]
+
+# A new phone takes tests and symptoms from this far back.
+_DAYS_BEFORE_START = 14
+_ILLNESS_DAYS = 14
+# A longer grid means a wrong clock, and would not fit in memory.
+_LONGEST_GRID = 3000
+
+
+class Device:
+    def __init__(
+        self, storage: Storage, retention: Retention, clock: Clock, random: Random
+    ) -> None:
+        self.storage, self.retention, self.clock, self.random = storage, retention, clock, random
+        self.lock = threading.RLock()
+        self._edition: Edition | None = None
+        stored = storage.load()
+        self.state = stored or self.new_state()
+        if not stored:
+            self.save()
+
+    def new_state(self) -> State:
+        today = day_of(self.clock())
+        first_day = today - min(self.retention.keep_days, _DAYS_BEFORE_START)
+        return State(
+            Identity(self.random(32), today),
+            Memory(first_day, first_day),
+            whereabouts=Whereabouts((today, today)),
+        )
+
+    def save(self) -> None:
+        self.storage.save(self.state)
+
+    @contextmanager
+    def changing(self, *parts: str) -> Iterator[State]:
+        """Save on success, and go back to the last save on any failure.
+
+        Naming the only `parts` that change, besides the entries, is quicker.
+        """
+        with self.lock:
+            try:
+                yield self.state
+                if parts:
+                    self.storage.save(self.state, parts)
+                else:
+                    self.save()
+            except BaseException:
+                self.state = self.storage.load() or self.state
+                raise
+
+    @property
+    def ready(self) -> bool:
+        return bool(self.state.subscription.publication)
+
+    @property
+    def edition(self) -> Edition:
+        held = self.state.subscription
+        if not self.ready:
+            raise NotReady("the phone has no publication yet: call sync() while online")
+        if self._edition is None or self._edition.body != held.publication:
+            self._edition = Edition(held.publication, held.draws)
+        return self._edition
+
+    def now(self) -> float:
+        """The clock, but never before a day that is known to have come."""
+        known = [self.state.memory.kept_from, self.edition.publication.day if self.ready else 0]
+        return max(self.clock(), max(known) * DAY_SECONDS)
+
+    def setting(self, now: float) -> Setting:
+        edition, today = self.edition, day_of(now)
+        if (days := today - self.state.memory.first_day) > _LONGEST_GRID:
+            raise WrongClock(
+                f"the clock is {days:,} days past the start of the log: check the date"
+            )
+        return Setting(
+            today,
+            now % DAY_SECONDS // 3600 / 24,
+            edition.background(self.state.whereabouts.region),
+            _ILLNESS_DAYS,
+            self.retention.longest_test(edition.publication.layout),
+        )

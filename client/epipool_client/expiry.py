@@ -1,0 +1,186 @@
+"""Forgetting old days, while keeping what they said.
+
+Contacts and keys go after `keep_days`, and leave their last messages behind as factors on the grid
+of exposure days. An exposure day leaves the grid once it can explain nothing that is still to come.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+
+from epipool_client.common import Common
+from epipool_client.inference.beliefs import state_belief
+from epipool_client.inference.logs import Log, Logs
+from epipool_client.inference.messages import Inbox
+from epipool_client.letters import LETTER_DAYS
+from epipool_client.state import Evidence, Onset, Sighting
+from epipool_client.view import (
+    CARRIED_TYPES,
+    Setting,
+    View,
+    carried_factors,
+    look,
+    onset_days,
+    sightings_of,
+)
+from epipool_models.curves import Floats
+from epipool_models.layout import Layout
+
+# Factors multiply for months; these keep them, and sums of them, inside float64.
+_LEAST_FACTOR, _MOST_FACTOR = 1e-60, 1e60
+
+_Value = TypeVar("_Value")
+
+
+@dataclass(frozen=True)
+class Retention:
+    """`immunity_days` after an exposure, a person can be infected again; None is never."""
+
+    keep_days: int
+    immunity_days: int | None
+
+    def __post_init__(self) -> None:
+        for name, days in vars(self).items():
+            if (name, days) != ("immunity_days", None) and days not in range(1, 1001):
+                raise ValueError(f"{name} is a whole number from 1 to 1000, got {days!r}")
+
+    def reach(self, layout: Layout) -> int:
+        """For how many days an exposure stays on the grid after its contacts have gone."""
+        spans = [layout.shedding]
+        if self.immunity_days is None:
+            spans += [span for _, span in layout.tests]
+        course = layout.incubation_steps + max(span.first_step + span.steps for span in spans)
+        return max(course, self.immunity_days or 0)
+
+    def longest_test(self, layout: Layout) -> float:
+        """A test that outlasts immunity would take an old infection for a new one."""
+        return math.inf if self.immunity_days is None else self.reach(layout)
+
+
+def _since(by_day: dict[int, _Value], first_day: int) -> dict[int, _Value]:
+    return {day: value for day, value in by_day.items() if day >= first_day}
+
+
+def drop_contacts(evidence: Evidence, kept_from: int) -> None:
+    """Erase the sightings and keys of earlier days, and all that was heard or said of them."""
+    mail = evidence.mail
+    old = [sighting for sighting in evidence.sightings if sighting.day < kept_from]
+    bundled = {name: partner for name, partner in mail.partners.items() if partner.last_heard}
+    for number, name in sightings_of(bundled, old).items():
+        sighting, weights = evidence.entries[number], bundled[name].weights
+        assert isinstance(sighting, Sighting)
+        weights[sighting.day] = weights.get(sighting.day, 0.0) + sighting.weight
+    for sighting in old:
+        del evidence.entries[sighting.id]
+        mail.owners.pop(sighting.id, None)
+    evidence.identity.keys = _since(evidence.identity.keys, kept_from)
+    mail.heard = _since(mail.heard, kept_from)
+    mail.published = _since(mail.published, kept_from)
+    # A key of the day before can still match, by drift; a letter's place is a day before that.
+    mail.read_before = _since(mail.read_before, kept_from - 1)
+    mail.outbox = {key: each for key, each in mail.outbox.items() if each.day >= kept_from - 1}
+    keys = set(mail.owners.values())
+    groups = ([key for key in group if key in keys] for group in mail.same_person)
+    mail.same_person = [group for group in groups if len(group) > 1]
+    for partner in mail.partners.values():
+        partner.keys = _since(partner.keys, kept_from - 1)
+        partner.chunks = {
+            at: chunk for at, chunk in partner.chunks.items() if chunk[0] >= kept_from - LETTER_DAYS
+        }
+    evidence.memory.kept_from = kept_from
+
+
+def _backward_factors(view: View, count: int) -> Floats:
+    """What the first `count` contacts' backward messages do to each state.
+
+    It is taken on a log with nothing else in it, so that no state is ruled out: the user may yet
+    correct a test, or report symptoms of some days ago.
+    """
+    curves, steps = view.common.curves, view.log.steps
+    even = replace(curves, incubation=np.ones_like(curves.incubation), asymptomatic_share=0.5)
+    contact_steps = view.logs.events.contact_step[:count]
+    logs = Logs.of([Log(steps, contact_steps, view.weights[:count], watched=0.0, imposed=1e-3)])
+    silent = Inbox.silent(logs)
+    odds = []
+    for inbox in (silent._replace(backward=view.inbox.backward[:count]), silent):
+        states, never, _ = state_belief(logs, even, inbox)
+        odds.append(states / max(never, 1e-300))
+    return np.asarray(odds[0] / odds[1])
+
+
+def _store(evidence: Evidence, carried: Floats) -> None:
+    memory = evidence.memory
+    memory.incubation_steps = carried.shape[1]
+    factors = np.clip(carried, _LEAST_FACTOR, _MOST_FACTOR)
+    memory.carried = factors.astype("<f8").tobytes()
+
+
+def _held(evidence: Evidence, common: Common) -> Floats:
+    memory = evidence.memory
+    steps = memory.kept_from - memory.first_day
+    return carried_factors(memory, steps, len(common.curves.incubation), CARRIED_TYPES)
+
+
+def _freeze_contacts(evidence: Evidence, view: View, kept_from: int) -> None:
+    memory, steps = evidence.memory, kept_from - view.first_day
+    count = sum(contact.day < kept_from for contact in view.contacts)
+    spared = np.ones(steps)
+    spared[: len(memory.imposed)] -= memory.imposed
+    np.multiply.at(spared, view.logs.events.contact_step[:count], 1 - view.inbox.forward[:count])
+    memory.imposed = np.minimum(1 - spared, 1 - 1e-12).tolist()
+    drop_contacts(evidence, kept_from)
+    factors = _backward_factors(view, count)[:steps]
+    factors = np.repeat(factors, CARRIED_TYPES // view.common.types, axis=-1)
+    _store(evidence, _held(evidence, view.common) * factors)
+
+
+def _belief(evidence: Evidence, common: Common, setting: Setting) -> tuple[Floats, float, float]:
+    view = look(evidence, common, setting)
+    return state_belief(view.logs, common.curves, view.inbox)
+
+
+def _shorten_grid(
+    evidence: Evidence, common: Common, setting: Setting, first_day: int, lapses: bool
+) -> None:
+    memory, count = evidence.memory, first_day - evidence.memory.first_day
+    # Up to the first kept day nothing will change any more, and later days cannot touch these.
+    frozen = replace(setting, today=memory.kept_from - 1, elapsed=1.0)
+    states, never, past = _belief(evidence, common, frozen)
+    odds = min((states[:count].sum() + past) / max(never, 1e-300), _MOST_FACTOR)
+
+    carried = _held(evidence, common)[count:]
+    gone = [day for day in onset_days(evidence, setting.illness_days) if day < first_day]
+    evidence.entries = {
+        number: entry
+        for number, entry in evidence.entries.items()
+        if entry.day >= first_day
+        if not (gone and isinstance(entry, Onset) and entry.day <= gone[-1] + setting.illness_days)
+    }
+    for partner in evidence.mail.partners.values():
+        partner.weights = _since(partner.weights, first_day)
+        partner.heard = _since(partner.heard, first_day)
+        partner.told = _since(partner.told, first_day)
+    memory.first_day, memory.imposed = first_day, memory.imposed[count:]
+    if lapses:
+        # Those people are susceptible again from the first kept day, like the never infected.
+        _store(evidence, carried / (1 + odds))
+        memory.past_weight = 0.0
+    else:
+        _store(evidence, carried)
+        memory.past_weight = 1.0
+        _, never, past = _belief(evidence, common, frozen)
+        memory.past_weight = odds * never / past
+
+
+def forget(
+    evidence: Evidence, view: View, setting: Setting, kept_from: int, reach: int, lapses: bool
+) -> None:
+    """Move the log on so that it keeps contacts from `kept_from`, and `reach` days before that.
+
+    `view` is of the evidence as it stands.
+    """
+    _freeze_contacts(evidence, view, kept_from)
+    if kept_from - reach > evidence.memory.first_day:
+        _shorten_grid(evidence, view.common, setting, kept_from - reach, lapses)

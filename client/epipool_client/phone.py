@@ -1,0 +1,338 @@
+"""The phone, as an app sees it (docs/apps.md)."""
+
+import os
+import secrets
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Self, TypeVar
+
+from epipool_client import account, entries, pairing, partners, repeats
+from epipool_client.advice import Advice, advise
+from epipool_client.device import Clock, Device
+from epipool_client.entries import When
+from epipool_client.errors import PhoneError
+from epipool_client.expiry import Retention
+from epipool_client.keys import (
+    DRIFT_SECONDS,
+    IDENTIFIER_BYTES,
+    METADATA_BYTES,
+    Random,
+    crypt_metadata,
+    day_of,
+    identifier_at,
+)
+from epipool_client.risk import Risk, assess
+from epipool_client.routes import Routes, Setback
+from epipool_client.state import Entry, Mail, Onset, Partner, Sighting, State, Test
+from epipool_client.storage import Storage
+from epipool_client.sync import Sync, SyncReport
+from epipool_client.transport import HttpTransport, Transport
+from epipool_client.view import View, look, sightings_of
+from epipool_models.costs import Costs
+from epipool_models.tokens import CREDENTIAL_BYTES
+
+_SERVER_KEY_BYTES = 32
+_METADATA_VERSION = 0x40
+
+_Entry = TypeVar("_Entry", Sighting, Test, Onset)
+
+
+@dataclass(frozen=True)
+class Repeat:
+    """Meetings that look like one person: when each began, and the ids of their sightings."""
+
+    times: tuple[datetime, ...]
+    sightings: tuple[int, ...]
+    confirmed: bool
+    keys: tuple[bytes, ...] = field(repr=False)
+
+
+def _active(state: State) -> State:
+    if state.account.withdrawing:
+        raise PhoneError("this phone has withdrawn; to take part again, start a new file")
+    return state
+
+
+class Pairing:
+    """One side of a pairing. Swap `offer`, call `accept`, swap `challenge()`, call `finish`."""
+
+    def __init__(self, device: Device, name: str) -> None:
+        self._device, self._name = device, name
+        self._handshake = pairing.Handshake(device.random)
+        self._partner: Partner | None = None
+        self.offer = self._handshake.offer
+
+    def accept(self, offer: bytes) -> str:
+        """Returns a code. If it differs between the two phones, someone is in between: stop."""
+        self._partner, code = self._handshake.agree(offer, day_of(self._device.clock()))
+        return code
+
+    def _agreed(self) -> Partner:
+        if self._partner is None:
+            raise PhoneError("accept the other phone's offer first")
+        return self._partner
+
+    def challenge(self) -> bytes:
+        partner = self._agreed()
+        with self._device.changing("identity") as state:
+            return pairing.challenge(partner, _active(state).identity, self._device.random)
+
+    def finish(self, challenge: bytes) -> int:
+        """Store the partner, and return how many sightings in the log were of their phone."""
+        partner = self._agreed()
+        with self._device.changing() as state:
+            partner.keys.update(pairing.answer(partner, challenge, _active(state).sightings))
+            for name, other in list(state.mail.partners.items()):
+                if set(other.keys.values()) & set(partner.keys.values()):
+                    del state.mail.partners[name]  # the same phone, paired afresh
+            if self._name in state.mail.partners:
+                raise PhoneError(f"another partner is called {self._name!r}; unpair them first")
+            state.mail.partners[self._name] = partner
+            return len(sightings_of({self._name: partner}, state.sightings))
+
+
+class Phone:
+    """One person's log, beliefs and dealings with the server. Safe to share between threads.
+
+    path: its SQLite file, made if missing; None keeps nothing.
+    server: the server's address, or a transport to it.
+    server_key: the server's raw Ed25519 public key. Nothing signed by another is accepted.
+    keep_days: contacts and keys are erased when they are older.
+    immunity_days: after which a person can be infected again; None for never.
+
+    Bad arguments raise ValueError, and anything else that cannot be done raises PhoneError.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str] | None,
+        server: str | Transport,
+        server_key: bytes,
+        *,
+        keep_days: int = 14,
+        immunity_days: int | None = 60,
+        clock: Clock = time.time,
+        random: Random = secrets.token_bytes,
+    ) -> None:
+        if not isinstance(server_key, bytes) or len(server_key) != _SERVER_KEY_BYTES:
+            raise ValueError(f"server_key is {_SERVER_KEY_BYTES} raw bytes; decode it from base64")
+        self._transport = HttpTransport(server) if isinstance(server, str) else server
+        self._server_key = server_key
+        retention = Retention(keep_days, immunity_days)
+        storage = Storage(None if path is None else Path(path))
+        try:
+            self._device = Device(storage, retention, clock, random)
+        except BaseException:
+            storage.close()
+            raise
+
+    def close(self) -> None:
+        with self._device.lock:
+            self._device.storage.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def broadcast(self, transmit_power: int = 0) -> bytes:
+        """The 20 bytes to advertise now. They change every ten minutes. The power is in dBm."""
+        if transmit_power not in range(-127, 128):
+            raise ValueError(f"transmit_power is from -127 to 127 dBm, got {transmit_power!r}")
+        with self._device.changing("identity") as state:
+            now = self._device.clock()
+            key = _active(state).identity.key(day_of(now), self._device.random)
+        identifier = identifier_at(key, now)
+        metadata = bytes([_METADATA_VERSION, transmit_power % 256, 0, 0])
+        return identifier + crypt_metadata(key, identifier, metadata)
+
+    def _seconds(self, when: When | None) -> int:
+        return int(self._device.clock() if when is None else entries.seconds_of(when))
+
+    def _record(self, make: Callable[[int], _Entry]) -> _Entry:
+        with self._device.lock:
+            state = _active(self._device.state)
+            entry = make(state.identity.entries_made + 1)
+            self._put(entry, state.memory.kept_from)
+            return entry
+
+    def _put(self, entry: Entry, first_day: int) -> None:
+        entries.check(entry, first_day, self._device.now())
+        old, mail = self._device.state.entries.get(entry.id), self._device.state.mail
+        unmatched, unread = False, []
+        if isinstance(entry, Sighting):
+            unmatched = not isinstance(old, Sighting) or replace(old, weight=entry.weight) != entry
+            # Recorded late, its key may be in a batch that was read without it.
+            key_day = day_of(entry.time - DRIFT_SECONDS)
+            unread = [batch for day, batch in mail.read_before.items() if day >= key_day]
+        with self._device.changing("identity", *(["mail"] if old or unread else [])) as state:
+            state.entries[entry.id] = entry
+            state.identity.entries_made = max(state.identity.entries_made, entry.id)
+            if unmatched:
+                mail.owners.pop(entry.id, None)
+                mail.last_batch = min([mail.last_batch, *unread])
+
+    def record_sighting(
+        self, broadcast: bytes, duration: float, attenuation: float, when: When | None = None
+    ) -> Sighting:
+        """Another phone's broadcast, heard for `duration` seconds at `attenuation` dB."""
+        if len(broadcast) not in (IDENTIFIER_BYTES, IDENTIFIER_BYTES + METADATA_BYTES):
+            raise ValueError(f"a broadcast has 20 bytes, or 16 without metadata: {len(broadcast)}")
+        identifier, seconds = bytes(broadcast[:IDENTIFIER_BYTES]), self._seconds(when)
+        weight = entries.contact_weight(duration, attenuation)
+        return self._record(lambda number: Sighting(number, seconds, identifier, weight))
+
+    def record_test(self, kind: str, positive: bool, when: When | None = None) -> Test:
+        """`when` is the time of the swab. A kind that the model lacks counts once it gains it."""
+        day = day_of(self._seconds(when))
+        return self._record(lambda number: Test(number, day, kind, positive))
+
+    def record_symptoms(self, began: When | None = None) -> Onset:
+        """Reports up to two weeks after an earlier one are taken as the same illness."""
+        day = day_of(self._seconds(began))
+        return self._record(lambda number: Onset(number, day))
+
+    def entries(self) -> list[Entry]:
+        """All that is still held, in the order of recording."""
+        with self._device.lock:
+            return list(self._device.state.entries.values())
+
+    def _held(self, entry: Entry) -> Entry:
+        held = _active(self._device.state).entries.get(getattr(entry, "id", 0))
+        if held is None or type(held) is not type(entry):
+            raise PhoneError(f"the log has no such entry; it may have expired: {entry!r}")
+        return held
+
+    def correct(self, entry: Entry) -> None:
+        """Replace the entry with this id: `correct(dataclasses.replace(test, positive=True))`."""
+        with self._device.lock:
+            self._put(entry, min(self._held(entry).day, self._device.state.memory.kept_from))
+
+    def delete(self, entry: Entry) -> None:
+        """The next sync corrects whatever contacts and the pool were told because of it."""
+        with self._device.changing() as state:
+            del state.entries[self._held(entry).id]
+            state.mail.owners.pop(entry.id, None)
+
+    def regions(self) -> list[str]:
+        with self._device.lock:
+            return list(self._device.edition.publication.regions)
+
+    def set_region(self, name: str) -> None:
+        """The name stays on the phone. One that the publication lacks counts as the default."""
+        entries.check_name("a region", name)
+        with self._device.changing("whereabouts") as state:
+            state.whereabouts.region = name
+
+    def enrol(self, code: str | None = None, *, proof: str | None = None) -> None:
+        """Once, with a server that asks for tokens. After a failure it is safe to call again."""
+        from epipool_client import wallet  # loads the VOPRF library
+
+        if (code is None) == (proof is None):
+            raise ValueError("enrolling needs either a code or a proof")
+        with self._device.changing() as state:
+            state.wallet.credential = state.wallet.credential or self._device.random(
+                CREDENTIAL_BYTES
+            )
+            self._device.save()
+            try:
+                wallet.enrol(state.wallet, Routes(self._transport, self._server_key), code, proof)
+            except Setback as setback:
+                raise PhoneError(f"enrolling failed: {setback}") from None
+
+    def sync(self) -> SyncReport:
+        """Call daily, online or not, and after a test or symptoms. It raises no network error."""
+        with self._device.changing():
+            return Sync(self._device, Routes(self._transport, self._server_key)).run()
+
+    def _view(self) -> View:
+        device, state = self._device, _active(self._device.state)
+        common = device.edition.divided(account.share(state.account, device.edition.publication))
+        return look(state, common, device.setting(device.now()))
+
+    def risk(self) -> Risk:
+        """From what the phone holds now, with no network."""
+        with self._device.lock:
+            view, setting = self._view(), self._device.setting(self._device.now())
+            kinds = {entry.kind for entry in self.entries() if isinstance(entry, Test)}
+            ignored = sorted(k for k in kinds if not setting.counts(k, view.common.curves))
+            return assess(view, repeats.confirmed(view, self._device.state.mail), ignored)
+
+    def advice(self, contact_rate: float | None = None) -> Advice:
+        """`contact_rate` is the weight of a normal day's contacts; by default, the operator's."""
+        with self._device.lock:
+            view = self._view()
+            view = repeats.bundle(view, repeats.confirmed(view, self._device.state.mail))
+            costs = Costs.from_json(self._device.edition.publication.costs, ignore_unknown=True)
+        return advise(view.common.curves, costs, view.log, view.inbox, contact_rate=contact_rate)
+
+    def repeats(self) -> list[Repeat]:
+        """Meetings with strangers that may be one person, for the user to judge."""
+        with self._device.lock:
+            view = self._view()
+            confirmed = repeats.confirmed(view, self._device.state.mail)
+        suggested = [
+            group
+            for group in repeats.lookalikes(view)
+            if not any(set(group) <= set(other) for other in confirmed)
+        ]
+        found = []
+        for group in confirmed + suggested:
+            contacts = [view.contacts[row] for row in group]
+            starts = (min(sighting.time for sighting in c.sightings) for c in contacts)
+            found.append(
+                Repeat(
+                    tuple(datetime.fromtimestamp(start, UTC) for start in starts),
+                    tuple(sighting.id for c in contacts for sighting in c.sightings),
+                    group in confirmed,
+                    tuple(c.key for c in contacts if c.key),
+                )
+            )
+        return found
+
+    def confirm(self, repeat: Repeat, same_person: bool = True) -> None:
+        """This changes the user's own risk and advice, and nothing that a contact is told."""
+        with self._device.changing() as state:
+            others = [g for g in state.mail.same_person if not set(g) & set(repeat.keys)]
+            state.mail.same_person = others + [list(repeat.keys)] * same_person
+
+    def pair(self, name: str) -> Pairing:
+        """Begin pairing with someone met often. `name` stays on this phone."""
+        entries.check_name("a partner's name", name)
+        return Pairing(self._device, name)
+
+    def partners(self) -> list[str]:
+        with self._device.lock:
+            return list(self._device.state.mail.partners)
+
+    def unpair(self, name: str) -> None:
+        """From tomorrow they cannot recognise this phone. The next sync tells theirs."""
+        with self._device.changing() as state:
+            if name not in state.mail.partners:
+                raise PhoneError(f"no partner is called {name!r}")
+            today = day_of(self._device.now())
+            partners.part(state, name, today - 1, self._device.random)
+            state.identity.keys = {d: key for d, key in state.identity.keys.items() if d <= today}
+            for other in state.mail.partners.values():
+                other.owed_keys = True
+
+    def withdraw(self) -> SyncReport:
+        """Erase the log, and take this phone's share out of the pool.
+
+        Keep calling `sync` until a report says `withdrawn`. Published keys stay until they expire.
+        """
+        device = self._device
+        with device.changing() as state:
+            if not state.account.withdrawing:
+                for key in state.identity.keys.values():
+                    state.mail.outbox.pop(key, None)
+                for name in list(state.mail.partners):
+                    partners.part(state, name, day_of(device.now()) - 1, device.random)
+                state.entries, state.identity.keys = {}, {}
+                state.mail, state.memory = Mail(outbox=state.mail.outbox), device.new_state().memory
+                state.account.archived, state.account.withdrawing = b"", True
+        return self.sync()

@@ -1,0 +1,312 @@
+"""One sync. Whatever is sent is stored first, so it can stop at any point and go on later."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import islice
+
+from epipool_client import account as accounts
+from epipool_client import contribution, expiry, partners, strangers
+from epipool_client.device import Device
+from epipool_client.edition import check_usable, common_of
+from epipool_client.errors import WrongClock
+from epipool_client.inference.beliefs import ImpossibleEvidence
+from epipool_client.keys import day_of, last_public_day
+from epipool_client.routes import Routes, Setback, upload_body
+from epipool_client.state import Account, Pending, Subscription, Wallet
+from epipool_client.view import View, look
+from epipool_models.errors import FormatError
+from epipool_models.likelihood import Likelihood
+from epipool_models.message import ID_BYTES, LARGEST_TERM, Message, within_range
+from epipool_models.publication import Publication
+from epipool_models.tokens import Purpose
+
+# A clock that is further than this past any day the phone is sure of may be wrong.
+_TRUSTED_DAYS = 2
+# The bound on a message can make a withdrawal take several.
+_WITHDRAWAL_MESSAGES = 8
+# Refusals which mean that the message's id has never counted.
+_NEVER_COUNTED = ("inadmissible", "from_the_future")
+
+
+@dataclass
+class SyncReport:
+    """What a sync did. If there are `problems`, the rest waits for the next one.
+
+    round: of the publication now held, if any.
+    contacts_heard, letters_read, keys_published, messages_sent: in this sync.
+    bytes_up, bytes_down: of bodies, without headers.
+    retry_after: seconds for which the server asked to be left alone.
+    withdrawn: a withdrawal is complete, so the phone's file can be deleted.
+    """
+
+    round: int | None = None
+    contacts_heard: int = 0
+    letters_read: int = 0
+    keys_published: int = 0
+    messages_sent: int = 0
+    bytes_up: int = 0
+    bytes_down: int = 0
+    retry_after: float | None = None
+    withdrawn: bool = False
+    problems: list[str] = field(default_factory=list)
+
+
+class Sync:
+    def __init__(self, device: Device, routes: Routes) -> None:
+        self.device, self.state, self.routes = device, device.state, routes
+        self.report = SyncReport()
+        self._date_refused = False
+        self._thought: tuple[View, list[strangers.Draft]] | None = None
+
+    def run(self) -> SyncReport:
+        state, report = self.state, self.report
+        online = self._attempt("fetching the publication", self._subscribe)
+        self.now = self.device.now()
+        self.today = day_of(self.now)
+        if self.today > day_of(self.device.clock()) + 1:
+            report.problems.append("the clock is behind: check the date")
+        if state.whereabouts.sync_days[1] != self.today:
+            state.whereabouts.sync_days = state.whereabouts.sync_days[1], self.today
+        may_write = online
+        if online and self._needs_tokens():
+            self._attempt("fetching tokens", self._refill)
+            may_write = self.today in state.wallet.fetched_days
+
+        if state.account.withdrawing:
+            if may_write:
+                self._attempt("telling partners", self._upload)
+                self._attempt("withdrawing", self._withdraw)
+        else:
+            caught_up = online and self._attempt("reading the board", self._read_board)
+            self._attempt("forgetting old days", self._forget)
+            if may_write:
+                self._attempt("sending the message", self._contribute)
+            if may_write and caught_up and not self._date_refused:
+                self._attempt("publishing keys", self._publish)
+            if not self._date_refused:
+                earlier_sync = min(state.whereabouts.sync_days)
+                self._attempt("forgetting old days", lambda: self._forget(earlier_sync))
+        report.round = self.device.edition.publication.round if self.device.ready else None
+        report.bytes_up, report.bytes_down = self.routes.bytes_up, self.routes.bytes_down
+        if state.account.withdrawing and not (state.account.pending or state.mail.outbox):
+            report.withdrawn = not accounts.sent(state.account)
+        return report
+
+    def _attempt(self, doing: str, step: Callable[[], None]) -> bool:
+        try:
+            step()
+        except (Setback, FormatError, ImpossibleEvidence, WrongClock) as error:
+            self.report.problems.append(f"{doing}: {error}")
+            self.report.retry_after = getattr(error, "retry_after", None) or self.report.retry_after
+            return False
+        return True
+
+    def _subscribe(self) -> None:
+        held = self.state.subscription
+        fetched = self.routes.publication(held.etag)
+        if fetched is None or fetched[0] == held.publication:
+            return
+        new = Publication.decode(fetched[0])
+        check_usable(new)
+        old = self.device.edition.publication if self.device.ready else None
+        if new.pool in held.former_pools:
+            raise FormatError("it is of a pool that this server has since replaced")
+        if old and old.pool == new.pool and new.round <= old.round:
+            return  # a cache is behind
+        same_draws = old and old.draws_sha256 == new.draws_sha256
+        draws = held.draws if same_draws else self.routes.draws(new.round)
+        new.read_draws(draws)
+        self.state.subscription = Subscription(
+            fetched[0], held.publication, draws, fetched[1], held.former_pools
+        )
+        memory = self.state.memory
+        if not memory.imposed:
+            memory.first_day = memory.kept_from - self.device.retention.reach(new.layout)
+        if old and old.pool != new.pool:
+            self._join_new_pool(old, new)
+        accounts.reconcile(self.state.account, new)
+
+    def _join_new_pool(self, old: Publication, new: Publication) -> None:
+        """It holds nothing of this phone, and its board starts again."""
+        state, mail = self.state, self.state.mail
+        state.subscription.former_pools.append(old.pool)
+        state.subscription.previous = b""
+        fits = old.layout.fingerprint in new.layout.lineage
+        state.account = Account(
+            archived=state.account.archived if fits else b"", withdrawing=state.account.withdrawing
+        )
+        state.wallet = Wallet(state.wallet.credential)
+        mail.last_batch, mail.read_before, mail.published, mail.outbox = 0, {}, {}, {}
+        if old.layout.shedding != new.layout.shedding:
+            mail.heard = {}
+        for partner in mail.partners.values():
+            partner.owed_keys = True
+
+    def _needs_tokens(self) -> bool:
+        return bool(self.device.edition.publication.limits.get("tokens"))
+
+    def _refill(self) -> None:
+        from epipool_client import wallet  # loads the VOPRF library
+
+        try:
+            wallet.refill(self.state.wallet, self.routes, self.today)
+        except Setback as setback:
+            self._date_refused |= self.today not in self.state.wallet.fetched_days and (
+                setback.code == "wrong_day"
+            )
+            raise
+
+    def _payment(self, purpose: Purpose, body: bytes) -> dict[str, str]:
+        if not self._needs_tokens():
+            return {}
+        from epipool_client import wallet
+
+        return wallet.pay(self.state.wallet, purpose, self.today, body)
+
+    def _read_board(self) -> None:
+        state, mail = self.state, self.state.mail
+        span = self.routes.span()
+        mail.read_before.setdefault(last_public_day(self.now), mail.last_batch)
+        first = max(span.first, mail.last_batch + 1)
+        if not (mail.last_batch or state.sightings or mail.partners):
+            first = max(first, span.last)  # nothing can match yet
+        rounds = [self.device.edition.common]
+        if state.subscription.previous:
+            rounds.insert(0, common_of(Publication.decode(state.subscription.previous)))
+        for number in range(first, span.last + 1):
+            try:
+                batch = self.routes.batch(number)
+            except Setback as setback:
+                if setback.code == "expired":
+                    continue
+                raise
+            self.report.contacts_heard += strangers.read(state, batch, rounds)
+            self.report.letters_read += partners.read(mail, batch)
+            mail.last_batch = number
+
+    def _trusted_day(self, earlier_sync: int) -> int:
+        """Forgetting cannot be undone, so after a jump of the clock it waits for a second sign.
+
+        That is the server's date, or failing that a sync on the day before.
+        """
+        signs = [earlier_sync]
+        if self.device.ready:
+            signs.append(self.device.edition.publication.day)
+        if self.state.account.last_sent:
+            signs.append(self.state.account.last_sent[0])
+        return self.today if self.today <= max(signs) + _TRUSTED_DAYS else max(signs)
+
+    def _forget(self, earlier_sync: int = 0) -> None:
+        state, retention = self.state, self.device.retention
+        kept_from = self._trusted_day(earlier_sync) - retention.keep_days
+        if kept_from <= state.memory.kept_from:
+            return
+        if not self.device.ready:
+            expiry.drop_contacts(state, kept_from)
+            return
+        edition = self.device.edition
+        publication, lapses = edition.publication, retention.immunity_days is not None
+        setting = self.device.setting(self.now)
+        view = look(state, edition.common, setting)
+        before = contribution.likelihood(view, state.mail, publication)
+        expiry.forget(state, view, setting, kept_from, retention.reach(publication.layout), lapses)
+        view = look(state, edition.common, setting)
+        after = contribution.likelihood(view, state.mail, publication)
+        archived = accounts.total([state.account.archived])
+        state.account.archived = accounts.pack(archived + before - after)
+        self._thought = None
+
+    def _think(self) -> tuple[View, list[strangers.Draft]]:
+        if self._thought is None:
+            edition = self.device.edition
+            view = look(self.state, edition.common, self.device.setting(self.now))
+            kept = min(self.device.retention.keep_days, edition.publication.limits["key_days"])
+            days = range(self.today - kept, last_public_day(self.now) + 1)
+            self._thought = view, list(strangers.drafts(self.state.mail, view, days))
+        return self._thought
+
+    def _contribute(self) -> None:
+        """One message a day, and one for each further round, whatever the owner's health."""
+        account, edition = self.state.account, self.device.edition
+        self._deliver()
+        if account.last_sent == (self.today, edition.publication.round):
+            return
+        view, drafts = self._think()
+        tallies = strangers.quiet_tallies(self.state.mail, drafts, edition.common)
+        live = contribution.likelihood(view, self.state.mail, edition.publication, **tallies)
+        self._send(accounts.total([account.archived]) + within_range(live))
+        account.last_sent = self.today, edition.publication.round
+
+    def _withdraw(self) -> None:
+        self._deliver()
+        for _ in range(_WITHDRAWAL_MESSAGES):
+            if accounts.sent(self.state.account):
+                self._send(Likelihood.zero(0))
+
+    def _send(self, target: Likelihood) -> None:
+        """Move what the pool holds of this phone to `target`, or as far as one message may."""
+        edition = self.device.edition
+        change = target - accounts.sent(self.state.account)
+        if (largest := int(abs(change.terms).max())) > LARGEST_TERM:
+            change = change.tempered(LARGEST_TERM / (largest + 1))
+        change = edition.admissible(change)
+        message_id = self.device.random(ID_BYTES)
+        body = Message(message_id, self.today, edition.publication.layout, change).encode()
+        self.state.account.pending = Pending(self.today, body, accounts.pack(change))
+        self._deliver(strictly=True)
+
+    def _deliver(self, strictly: bool = False) -> None:
+        """Settle the pending message, if any. Unless `strictly`, dropping it is no setback."""
+        account = self.state.account
+        if not (pending := account.pending):
+            return
+        was_in_doubt = pending.in_doubt
+        try:
+            payment = self._payment("messages", pending.body)
+            pending.in_doubt = True
+            self.device.save()
+            number = self.routes.post_message(pending.body, payment)
+        except Setback as setback:
+            if setback.changed_nothing:
+                pending.in_doubt = was_in_doubt
+            if setback.code == "expired":
+                accounts.give_up(account)
+            elif setback.code in _NEVER_COUNTED or not pending.in_doubt:
+                account.pending = None
+            self._date_refused |= strictly and setback.code == "from_the_future"
+            if account.pending or strictly:
+                raise
+        else:
+            accounts.receive(account, number)
+            accounts.reconcile(account, self.device.edition.publication)
+            self.report.messages_sent += 1
+
+    def _publish(self) -> None:
+        state, edition = self.state, self.device.edition
+        view, drafts = self._think()
+        strangers.write(state, drafts)
+        if state.mail.partners:
+            if len(view.partners) < len(state.mail.partners):
+                view = look(
+                    state, edition.common, self.device.setting(self.now), state.mail.partners
+                )
+            slopes = contribution.outgoing_slopes(view, edition.publication)
+            partners.write(state, view, slopes, self.today - 1, self.device.random)
+        self._upload()
+
+    def _upload(self) -> None:
+        outbox = self.state.mail.outbox
+        most = self.device.edition.publication.limits["keys_per_request"]
+        waiting = iter(list(outbox.items()))
+        while postings := dict(islice(waiting, most)):
+            body = upload_body(postings, self.state.identity.secret)
+            payment = self._payment("keys", body)
+            self.device.save()
+            results = self.routes.post_keys(body, len(postings), payment)
+            for key, result in zip(sorted(postings), results, strict=True):
+                if result.status == "accepted":
+                    self.report.keys_published += 1
+                elif result.code != "expired":
+                    self.report.problems.append(f"a key was refused: {result.message[:200]}")
+                if result.code != "too_early":
+                    del outbox[key]

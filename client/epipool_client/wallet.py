@@ -1,0 +1,55 @@
+"""Getting and spending anonymous tokens, for a server that asks for them."""
+
+import hashlib
+from contextlib import suppress
+
+from epipool_client import tokens
+from epipool_client.routes import JSON, SIGNATURE, Routes, Setback
+from epipool_client.state import HeldToken, Wallet
+from epipool_models.tokens import DAYS_AHEAD, TOKEN_HEADER, Purpose
+
+
+def enrol(wallet: Wallet, routes: Routes, code: str | None, proof: str | None) -> None:
+    routes.call("/v1/devices", tokens.enrolment(wallet.credential, code, proof), JSON)
+    wallet.enrolled = True
+
+
+def _fetch(wallet: Wallet, routes: Routes, day: int) -> list[tokens.Token]:
+    allowance = routes.call(f"/v1/tokens/{day}")
+    signature = allowance.headers.get(SIGNATURE)
+    request = tokens.TokenRequest(
+        wallet.credential, day, allowance.body, signature, routes.server_key
+    )
+    # Only this very request can be repeated, and it does not outlive the sync.
+    with suppress(Setback):
+        return request.finish(routes.call("/v1/tokens", request.body, JSON).body)
+    try:
+        return request.finish(routes.call("/v1/tokens", request.body, JSON).body)
+    except Setback as setback:
+        if setback.code == "already_issued":
+            return []
+        raise
+
+
+def refill(wallet: Wallet, routes: Routes, today: int) -> None:
+    if not wallet.enrolled:
+        raise Setback("this server takes writes only from enrolled devices: call enrol()")
+    wallet.tokens = [token for token in wallet.tokens if token.day >= today - 1]
+    wallet.fetched_days = [day for day in wallet.fetched_days if day >= today - 1]
+    for day in range(today, today + DAYS_AHEAD + 1):
+        if day not in wallet.fetched_days:
+            fetched = _fetch(wallet, routes, day)
+            wallet.tokens += [HeldToken(t.purpose, t.day, t.nonce, t.output) for t in fetched]
+            wallet.fetched_days.append(day)
+
+
+def pay(wallet: Wallet, purpose: Purpose, today: int, body: bytes) -> dict[str, str]:
+    """The header for `body`. A retry shows the same token, and so costs nothing."""
+    digest = hashlib.sha256(body).digest()
+    for paid_for in (digest, None):
+        for held in wallet.tokens:
+            if (held.purpose, held.day, held.paid_for) == (purpose, today, paid_for):
+                held.paid_for = digest
+                token = tokens.Token(purpose, today, held.nonce, held.output)
+                return {TOKEN_HEADER: token.header(body)}
+    raise Setback(f"no token is left for {purpose} today; they wait for tomorrow")
