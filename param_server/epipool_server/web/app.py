@@ -3,7 +3,9 @@
 from flask import Flask, Response
 from werkzeug.exceptions import HTTPException
 
+from epipool_server.dashboard import routes as dashboard
 from epipool_server.errors import Refused, Unavailable
+from epipool_server.exports import routes as exports
 from epipool_server.web import admin, health, keys, messages, metrics, openapi, publications, tokens
 from epipool_server.web.context import EXTENSION, Context
 from epipool_server.web.guards import RateLimit
@@ -20,6 +22,8 @@ BLUEPRINTS = (
     health.routes,
     metrics.routes,
     openapi.routes,
+    dashboard.routes,
+    exports.routes,
 )
 
 

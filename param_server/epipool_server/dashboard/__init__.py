@@ -1,0 +1,1 @@
+"""The dashboard and report.html, from one renderer. Nothing here imports PyMC."""

@@ -1,0 +1,85 @@
+"""The names, units and digits in which a reader meets each quantity."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
+
+Unit = Literal["days", "share", "number"]
+
+
+class Name(NamedTuple):
+    label: str
+    unit: Unit
+
+
+_NAMES = {
+    "incubation.median": Name("Incubation, median", "days"),
+    "incubation.p95": Name("Incubation, 95th percentile", "days"),
+    "incubation.mean": Name("Incubation, mean", "days"),
+    "incubation.sd": Name("Incubation, standard deviation", "days"),
+    "generation_time.mean": Name("Generation time, mean", "days"),
+    "shedding.presymptomatic_share": Name("Transmission before onset", "share"),
+    "shedding.total": Name("Infectiousness, summed over days", "number"),
+    "shedding.asymptomatic_ratio": Name("Relative infectiousness if asymptomatic", "number"),
+    "shedding.top_fifth_share": Name("Transmission by the most infectious fifth", "share"),
+    "asymptomatic_share": Name("Never symptomatic", "share"),
+    "background_rate": Name("Daily exposure from outside", "share"),
+}
+
+
+def name_of(key: str) -> Name:
+    if key.startswith("sensitivity."):
+        return Name(
+            f"Peak sensitivity, {key.removeprefix('sensitivity.')[: -len('.peak')]}", "share"
+        )
+    if key.startswith("specificity."):
+        return Name(f"Specificity, {key.removeprefix('specificity.')}", "share")
+    return _NAMES.get(key, Name(key, "number"))
+
+
+def in_reading_order(keys: Mapping[str, Any]) -> list[str]:
+    return [*(key for key in _NAMES if key in keys), *(key for key in keys if key not in _NAMES)]
+
+
+class Estimate(NamedTuple):
+    """A posterior mean and its 95% interval as text. A fixed value has no interval."""
+
+    value: str
+    unit: str
+    interval: str
+
+
+def estimate(row: Mapping[str, Any], unit: Unit) -> Estimate:
+    """With the decimals that the interval's width supports."""
+    scale, sign = (100, "%") if unit == "share" else (1, "")
+    mean, lower, upper = (row[name] * scale for name in ("mean", "lower", "upper"))
+    word = "days" if unit == "days" else ""
+    if upper - lower <= 1e-9 * abs(mean):
+        return Estimate(f"{mean:.4g}{sign}", word, "")
+    decimals = min(max(math.ceil(0.5 - math.log10(upper - lower)), {"share": 0}.get(unit, 1)), 4)
+    if unit == "number":
+        decimals = max(decimals, 2)
+
+    def text(value: float) -> str:
+        shown = f"{value:.{decimals}f}"
+        # Rounding must not turn "rarely" into "never", nor "nearly always" into "always".
+        if float(shown) == 0 < value:
+            return f"<{10**-decimals:.{decimals}f}"
+        if sign and float(shown) == 100 > value:
+            return f">{100 - 10**-decimals:.{decimals}f}"
+        return shown
+
+    return Estimate(text(mean) + sign, word, f"{text(lower)} to {text(upper)}{sign}")
+
+
+def daily_share(row: Mapping[str, Any]) -> Estimate:
+    """For a table by day, where the same digits in every row matter more than a tail's detail."""
+
+    def text(value: float) -> str:
+        return "<0.1" if value < 0.0005 else ">99.9" if value >= 0.9995 else f"{100 * value:.1f}"
+
+    return Estimate(f"{text(row['mean'])}%", "", f"{text(row['lower'])} to {text(row['upper'])}")
+
+
+def sentence(text: str) -> str:
+    return f"{text[:1].upper()}{text[1:].rstrip('.')}."

@@ -1,0 +1,1 @@
+"""What epidemiologists and model authors do with a pool from their own machines."""
