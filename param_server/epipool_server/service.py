@@ -8,7 +8,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -61,7 +61,7 @@ def serve(settings: Settings, model: Model | None, on_ready: Callable[[str], Non
             children.append(launch.start_web(Path(scratch)))
             stack.callback(children[-1].stop)
             children[-1].wait_until(launch.web_answers)
-            if folder.is_dir():
+            with suppress(OSError):  # with --redis and a secret, there may be no folder
                 (folder / URL_FILE).write_text(launch.url)
                 stack.callback((folder / URL_FILE).unlink, missing_ok=True)
             on_ready(launch.url)

@@ -3,16 +3,18 @@ from contextlib import closing
 import pytest
 
 from epipool_server.embedded import EmbeddedRedis
-from epipool_server.refit import Refitter
 from epipool_server.refit.effort import DRAFT
 from epipool_server.store import Store
 from epipool_server.store.connection import Connection
 from tests.server.helpers import MODEL, NOON, local
 
 
-@pytest.fixture(scope="session")
-def refitter():
-    return Refitter(DRAFT)
+@pytest.fixture(scope="module")
+def refitter(refitter):
+    """These tests are about what surrounds a refit, so brief ones will do."""
+    effort, refitter.effort = refitter.effort, DRAFT
+    yield refitter
+    refitter.effort = effort
 
 
 @pytest.fixture(scope="module")
