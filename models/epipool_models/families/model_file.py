@@ -83,7 +83,7 @@ def _refuse_unknown(table: Mapping[str, Any], known: Collection[str], *keys: str
 
 def _span(section: Mapping[str, Any], default: Span, step: float, *keys: str) -> Span:
     with _at(*keys, "days"):
-        days = section.get("days", [default.lags[0], default.lags[-1]])
+        days = section.get("days", default.lags[[0, -1]].tolist())
         if not (isinstance(days, list) and len(days) == 2 and _number(days[0]) < _number(days[1])):
             raise ValueError(f"must be [first, last], got {days!r:.60}")
         first, last = math.floor(days[0] / step + _ROUNDING), math.ceil(days[1] / step - _ROUNDING)
@@ -160,7 +160,15 @@ def _with_families(model: Model, document: Mapping[str, Any], folder: Path) -> M
                 if not isinstance(name, str):
                     raise ValueError(f"must be a name in quotes, got {name!r:.60}")
                 model = model.with_family(curve, locate_family(name, folder))
+                model.family(curve)  # loaded now, so that an error names this key
     return model
+
+
+def _is_scale(model: Model, parameter: str) -> bool:
+    """A rate or a share can be fixed at zero, but a family may divide by its own `positive`s."""
+    curve, _, key = parameter.rpartition(".")
+    prior = model.family(curve).parameters.get(key) if curve in model.roles else None
+    return prior is not None and prior.maximum == math.inf
 
 
 def _with_priors(model: Model, document: Mapping[str, Any]) -> Model:
@@ -175,7 +183,9 @@ def _with_priors(model: Model, document: Mapping[str, Any]) -> Model:
         if key in (section := _section(document, keys)):
             with _at(*keys, key):
                 priors[name] = _interval(section[key])
-                default.with_interval(*priors[name])
+                prior = default.with_interval(*priors[name])
+                if prior.upper == 0 and prior.minimum == 0 and _is_scale(model, name):
+                    raise ValueError("must be above zero")
     for keys, names in known.items():
         _refuse_unknown(_section(document, keys), names, *keys)
     return replace(model, priors=priors)

@@ -1,7 +1,7 @@
 """The geometry of a chart with a band, which the template draws as SVG."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 from epipool_models.curves import Floats
 
 WIDTH = 360
+_MOST_MARKS = 40
 _LEFT, _RIGHT, _TOP, _BELOW = 46, 12, 10, 40
 
 
@@ -45,6 +46,7 @@ class Mark(NamedTuple):
     y: float
     lower: float
     upper: float
+    hollow: bool
 
 
 @dataclass(frozen=True)
@@ -89,9 +91,13 @@ def chart(
     y_range: tuple[float, float],
     *,
     share: bool,
-    rounds: bool = False,
+    hollow: Collection[int] | None = None,
 ) -> Chart:
-    """`y_range` is widened to round numbers. With `rounds`, x is whole and each point is marked."""
+    """`y_range` is widened to round numbers.
+
+    With `hollow`, x counts rounds: each has a mark, which is hollow for those listed.
+    """
+    rounds = hollow is not None
     height = 160 if rounds else 220
     low, high = y_range
     y_spacing = _spacing(max(high - low, 1e-6 * abs(high), 1e-12), 4 if rounds else 5)
@@ -116,7 +122,11 @@ def chart(
         return Shape(points(series.x, series.mean), f"{there} {back}")
 
     x_ticks = _multiples(first, last, _spacing(last - first, 8, least=float(rounds)))
-    marked = rounds and len(posterior.x) <= 40
+    marks = [
+        Mark(across(x), up(mean), up(lower), up(upper), x in hollow)
+        for x, mean, lower, upper in zip(*posterior, strict=True)
+        if hollow is not None and (len(posterior.x) <= _MOST_MARKS or x in hollow)
+    ]
     return Chart(
         height,
         x_label,
@@ -127,6 +137,6 @@ def chart(
         ],
         shape(posterior),
         prior and shape(prior),
-        [Mark(across(x), *map(up, ys)) for x, *ys in zip(*posterior, strict=True)] * marked,
+        marks,
         across(0) if not rounds and first < 0 < last else None,
     )

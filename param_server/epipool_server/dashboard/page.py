@@ -78,6 +78,7 @@ class Page:
     notices: Sequence[Notice] = ()
     comparison: Sequence[Candidate] = ()
     void: Collection[int] = ()
+    provisional: Collection[int] = ()
     round_links: Mapping[int, str] = field(default_factory=dict)
     latest_link: str = ""
     study: Mapping[str, Any] | None = None
@@ -181,7 +182,7 @@ def render(page: Page) -> str:
             quantities=list(quantities.values()),
             disease=panels.disease_panels(result),
             assays=list(panels.assay_panels(result)),
-            trends=[panels.trend_panel(result, lineage, key) for key in moving],
+            trends=[panels.trend_panel(result, lineage, key, page.provisional) for key in moving],
             rounds=page.history[-_ROUNDS_LISTED:][::-1],
             comparison=_comparison(page.comparison),
             downloads=[(name, link, FORMATS[name].purpose) for name, link in page.links.items()],

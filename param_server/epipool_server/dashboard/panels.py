@@ -1,7 +1,7 @@
 """A round's curves and its history, each as a chart with the same numbers in a table."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from epipool_server.refit.posterior import describe
 _VISIBLE = 0.004  # of a curve's peak; the tail below it is left off the chart
 _QUOTED_QUARANTINES = (5, 7, 10, 14, 21, 28, 42, 56, 84, 112)
 _QUOTED_TEST_DAYS = (2, 4, 7, 10)
+_QUOTED_ONSET_DAYS = (-2, 0, 3, 7)
 _QUOTES = 4
 _ROUNDS_TABLED = 30
 
@@ -64,7 +65,11 @@ def _panel(
         prior_only,
         (x_label, "Mean (95% interval)"),
         [(f"{day:g}", row) for day, row in rows.items()],
-        [(quote.format(day), rows[day]) for day in quoted if day in rows],
+        [
+            (quote.format(day).replace("-", "\N{MINUS SIGN}"), rows[day])
+            for day in quoted
+            if day in rows
+        ],
     )
 
 
@@ -96,19 +101,28 @@ def _draws(result: Result, curve: str) -> tuple[Floats, Floats]:
     return result.curves[curve][1], result.prior_curves[curve][1]
 
 
+def _incubation(result: Result) -> Panel:
+    step = result.layout.step
+    panel = _panel(
+        "Incubation period",
+        f"The chance that symptoms begin in each {'day' if step == 1 else f'step of {step:g} days'}"
+        " after exposure.",
+        "Days since exposure",
+        result.curves["incubation"][0],
+        _draws(result, "incubation"),
+        result.prior_only("incubation"),
+    )
+    keys = {"Mean, days": "mean", "SD": "sd", "Median": "median", "95th pct.": "p95"}
+    quotes = [
+        (label, estimate(result.summary[f"incubation.{key}"], "days"))
+        for label, key in keys.items()
+    ]
+    return replace(panel, quotes=quotes)
+
+
 def disease_panels(result: Result) -> list[Panel]:
-    step, (posterior, prior) = result.layout.step, _draws(result, "incubation")
-    # A density above one per day is no share, so a fine grid is shown by its own step.
-    per = "day" if step == 1 else f"step of {step:g} days"
     return [
-        _panel(
-            "Incubation period",
-            f"The chance that symptoms begin in each {per} after exposure.",
-            "Days since exposure",
-            result.curves["incubation"][0],
-            (posterior, prior),
-            result.prior_only("incubation"),
-        ),
+        _incubation(result),
         _quarantine(result),
         _panel(
             "Infectiousness",
@@ -117,6 +131,7 @@ def disease_panels(result: Result) -> list[Panel]:
             result.curves["shedding"][0],
             _draws(result, "shedding"),
             result.prior_only("shedding"),
+            quoted=_QUOTED_ONSET_DAYS,
         ),
     ]
 
@@ -132,7 +147,7 @@ def assay_panels(result: Result) -> Iterator[Panel]:
             _draws(result, onset),
             result.prior_only(onset),
             full_scale=True,
-            quoted=(-2, 0, 3, 7),
+            quoted=_QUOTED_ONSET_DAYS,
         )
         posterior, prior = _draws(result, exposure)
         yield _panel(
@@ -147,7 +162,7 @@ def assay_panels(result: Result) -> Iterator[Panel]:
         )
 
 
-def trend_panel(result: Result, history: History, key: str) -> Panel:
+def trend_panel(result: Result, history: History, key: str, provisional: Collection[int]) -> Panel:
     """`history` ends with the result's own round, and has no void one before it."""
     entries = [entry for entry in history if key in entry["summary"]]
     # Beside the prior, later movement is too small to see.
@@ -158,10 +173,14 @@ def trend_panel(result: Result, history: History, key: str) -> Panel:
     return Panel(
         name.label + ", in days" * (name.unit == "days"),
         "",
-        chart(series, None, "Round", y_range, share=name.unit == "share", rounds=True),
+        chart(series, None, "Round", y_range, share=name.unit == "share", hollow=provisional),
         result.prior_only(key),
         ("Round", "Mean (95% interval)"),
-        [(str(e["round"]), estimate(e["summary"][key], name.unit)) for e in entries][
-            -_ROUNDS_TABLED:
+        [
+            (
+                f"{entry['round']}{', provisional' * (entry['round'] in provisional)}",
+                estimate(entry["summary"][key], name.unit),
+            )
+            for entry in entries[-_ROUNDS_TABLED:]
         ],
     )

@@ -14,6 +14,7 @@ from epipool_server.dashboard.page import (
     render_notices,
     security_policy,
 )
+from epipool_server.dashboard.wording import sentence
 from epipool_server.errors import Refused, Unavailable
 from epipool_server.exports.cache import DocumentCache
 from epipool_server.exports.formats import FORMATS
@@ -25,6 +26,8 @@ from epipool_server.web.openapi import TEXT, described
 from epipool_server.web.replies import RETRY_SECONDS, Document
 
 _HTML = "text/html; charset=utf-8"
+_ROUNDS_READ = 40
+_ALERTS_LISTED = 5
 
 routes = Blueprint("dashboard", __name__)
 
@@ -79,6 +82,11 @@ def _comparison(store: Store, history: History, void: set[int]) -> list[Candidat
     return []
 
 
+def _provisional(store: Store, history: History) -> set[int]:
+    recent = (store.rounds.publication(entry["round"]) for entry in history[-_ROUNDS_READ:])
+    return {p.round for p in recent if p and not p.report["diagnostics"]["settled"]}
+
+
 def _families(model: Mapping[str, Any]) -> str:
     others = {curve: name for curve, name in model["families"].items() if name != "plateau"}
     return ", ".join([others.pop("incubation"), *(f"{c}: {n}" for c, n in others.items())])
@@ -98,6 +106,8 @@ def _notices(store: Store, history: History, void: set[int], latest: int) -> Ite
         if entry["round"] in standing
         for alert in entry["alerts"]
     ]:
+        if (unlisted := len(lines) - _ALERTS_LISTED) > 0:
+            lines[:unlisted] = [f"{unlisted} older ones are flagged in the list of rounds."]
         yield Notice("caution", "Alerts in earlier rounds, whose messages still count", lines)
     if shown["model_number"] != store.models.numbered()[0]:
         lines = ["These results are those of the old one, until the next round is published."]
@@ -117,6 +127,7 @@ def _render(store: Store, number: int, root: str) -> Document:
         notices=list(_notices(store, history, void, head.published)),
         comparison=_comparison(store, history, void),
         void=void,
+        provisional=_provisional(store, history),
         round_links={kept: f"{root}rounds/{kept}" for kept in store.rounds.kept()},
         latest_link=root if number != head.published else "",
     )
@@ -144,7 +155,7 @@ def _show(number: int | None, root: str) -> Response:
         key = (store.pool_id, state, shown, root)
         return _pages.get(key, lambda: _render(store, shown, root)).reply("no-cache")
     except Refused as error:
-        return _message(error.status, Notice("note", "No such page", [f"Here, {error.message}."]))
+        return _message(error.status, Notice("note", "No such page", [sentence(error.message)]))
     except Unavailable:
         lines = ["Phones can still fetch the last posterior. This page will try again by itself."]
         return _message(503, Notice("stop", "The store is down", lines))

@@ -73,10 +73,12 @@ def estimate(row: Mapping[str, Any], unit: Unit) -> Estimate:
 
 
 def daily_share(row: Mapping[str, Any]) -> Estimate:
-    """For a table by day, where the same digits in every row matter more than a tail's detail."""
+    """For a table by day, in which a far tail's digits would mean nothing."""
 
     def text(value: float) -> str:
-        return "<0.1" if value < 0.0005 else ">99.9" if value >= 0.9995 else f"{100 * value:.1f}"
+        if not 0.0005 <= value < 0.9995:
+            return "<0.1" if value < 0.5 else ">99.9"
+        return f"{100 * value:.{0 if 0.0995 <= value < 0.99 else 1}f}"
 
     return Estimate(f"{text(row['mean'])}%", "", f"{text(row['lower'])} to {text(row['upper'])}")
 

@@ -7,17 +7,23 @@ import numpy as np
 from epipool_models.curves import Floats
 from epipool_models.layout import Layout
 
+_OFFSETS = np.linspace(-1, 1, 97)[1:-1]  # in steps
+
 
 def _by_day(by_step: Floats, step: float) -> Floats:
     """`(draws, steps)` to `(draws, days)`, both from a delay of zero.
 
     A delay of `d + f` days crosses `d + 1` midnights with probability `f`, so this is exact when
-    a day is a whole number of steps. A step longer than a day is spread over the days around it.
+    a day is a whole number of steps. Otherwise each step is first spread towards its neighbours.
     """
-    delays, width = np.arange(by_step.shape[1]) * step, max(step, 1.0)
-    days = np.arange(math.ceil(delays[-1] + width - 1 - 1e-9) + 1)
-    weights = np.maximum(0, 1 - np.abs(delays[:, None] - days) / width)
-    return np.asarray(by_step @ (weights / weights.sum(axis=1, keepdims=True)))
+    offsets = np.zeros(1) if abs(1 / step - round(1 / step)) < 1e-9 else _OFFSETS
+    delays = np.abs(np.add.outer(np.arange(by_step.shape[1]), offsets)) * step
+    days = np.arange(math.ceil(delays.max() - 1e-9) + 1)
+    weights = sum(
+        (1 - abs(offset)) * np.maximum(0, 1 - np.abs(shifted[:, None] - days))
+        for offset, shifted in zip(offsets, delays.T, strict=True)
+    )
+    return np.asarray(by_step @ weights / np.sum(1 - np.abs(offsets)))
 
 
 def incubation(layout: Layout, values: Floats) -> Floats:
