@@ -13,11 +13,12 @@ Integers = NDArray[np.int64]
 
 
 class TestResult(NamedTuple):
-    __test__ = False  # type: ignore[misc]  # not a pytest class, whatever its name
-
     step: int
     kind: str
     positive: bool
+
+
+TestResult.__test__ = False  # type: ignore[attr-defined]  # no pytest class, whatever its name
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,7 +48,7 @@ class Model:
     regions: Mapping[str, float] = field(default_factory=lambda: {DEFAULT_REGION: 1.0})
     costs: Mapping[str, Any] = field(default_factory=dict)
     threshold: float = DEFAULT_THRESHOLD
-    damping: float = 0.6
+    damping: float = 0.8
 
     @property
     def roles(self) -> dict[str, Role]:

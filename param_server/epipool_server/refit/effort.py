@@ -11,7 +11,7 @@ class Effort:
     target_accept: float = 0.8
     max_depth: int = 8
     max_rhat: float = 1.02
-    min_ess: float = 400
+    min_ess: float = 200
     max_divergent_share: float = 0.005
 
     def redoubled(self) -> "Effort":

@@ -51,17 +51,19 @@ def next_expansion(layout: Layout, current: Floats, mean: Floats, damping: float
     return layout.values(roots + move)
 
 
-def extrapolation(pooled: Likelihood, surface: Surface, point: Floats) -> tuple[float, float]:
-    """How far `point` lies from where the pool was expanded, in standard errors, and the strain.
+def strain_of(squared_distance: float, infections: float) -> float:
+    """A rough size, in posterior SDs, of the error from extrapolating the quadratic.
 
-    A quadratic's error grows with the square of that distance and shrinks with the root of the
-    evidence; the strain is that ratio, a rough size of the error in posterior SDs.
+    It grows with the square of the distance and shrinks with the root of the evidence.
     """
-    offset = point - surface.centre
-    # Upward curvature can cancel in the pool's own measure, but not in this one.
-    latest = offset @ (surface.precision + surface.convexity) @ offset
-    squared = max(abs(pooled.extrapolation(point)), float(latest))
-    return math.sqrt(squared), squared / math.sqrt(4 * max(pooled.tally("infections"), 1))
+    return squared_distance / math.sqrt(4 * max(infections, 1))
+
+
+def extrapolation(pooled: Likelihood, surface: Surface, point: Floats) -> tuple[float, float]:
+    """How far `point` lies from where the pool was expanded, in standard errors, and the strain."""
+    # Upward curvature can cancel in the pool's own measure, but not in the surface's.
+    squared = max(abs(pooled.extrapolation(point)), surface.squared_distance(point))
+    return math.sqrt(squared), strain_of(squared, pooled.tally("infections"))
 
 
 def doubts(pooled: Likelihood, strain: float, beyond_span: float) -> list[str]:

@@ -14,6 +14,7 @@ from epipool_server.refit.posterior import Draws
 from epipool_server.refit.quantities import quantities
 from epipool_server.refit.sampling import Chains, Sampler
 from epipool_server.refit.surface import Surface
+from epipool_server.refit.tether import tethered
 
 _STARTS = 40
 
@@ -42,6 +43,10 @@ class PreparedModel:
     @cached_property
     def _sampler(self) -> Sampler:
         return Sampler(self.curves)
+
+    def tethered(self, surface: Surface, infections: float) -> Surface | None:
+        layout = self.model.layout
+        return tethered(layout, self.curves, surface, self._prior_coordinates, infections)
 
     def sample(self, surface: Surface, effort: Effort, seed: int) -> Chains:
         # The prior draws that fit best are still spread widely enough for R-hat to mean something.

@@ -78,11 +78,14 @@ class Refitter:
         surface = Surface.of(pooled, centre)
         if not pooled:
             return prepared.prior_chains, surface, []
-        concave = ["the pooled likelihood could be sampled only with its upward curvature removed"]
+        limited = []
+        if held := prepared.tethered(surface, pooled.tally("infections")):
+            surface, limited = held, ["this round's move was limited, which narrows the intervals"]
+        concave = "the pooled likelihood could be sampled only with its upward curvature removed"
         for attempt, effort, caveats in (
-            (surface, self.effort, []),
-            (surface, self.effort.redoubled(), []),
-            (surface._replace(trust=NO_GAIN), self.effort.redoubled(), concave),
+            (surface, self.effort, limited),
+            (surface, self.effort.redoubled(), limited),
+            (surface._replace(trust=NO_GAIN), self.effort.redoubled(), [*limited, concave]),
         ):
             try:
                 chains = prepared.sample(attempt, effort, seed)
@@ -116,9 +119,10 @@ class Refitter:
         evidence = (
             float(pooled(surface.centre)) + log_evidence(height, standard, rng) if pooled else 0.0
         )
-        distance, strain = extrapolation(pooled, surface, layout.coordinates(mean))
+        plain = Surface.of(pooled, surface.centre)
+        distance, strain = extrapolation(pooled, plain, layout.coordinates(mean))
         pull = layout.coordinates(mean) - surface.centre
-        damping = next_damping(model.damping, previous, surface, pull)
+        damping = next_damping(model.damping, previous, plain, pull)
         caveats = caveats + doubts(pooled, strain, beyond_span)
         if pooled and self.effort.min_ess < FULL.min_ess:
             caveats.append("the sampler ran only briefly")

@@ -1,5 +1,6 @@
 """The PyMC model of a pool, sampled with nutpie and checked with ArviZ."""
 
+import inspect
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +21,13 @@ with warnings.catch_warnings():
     import pytensor.tensor as pt
     import xarray
     from nutpie.compiled_pyfunc import from_pyfunc
+
+# Adapting to correlations halves the steps of a draw. Later nutpie renamed the option.
+_LOW_RANK: dict[str, Any] = (
+    {"adaptation": "low_rank"}
+    if "adaptation" in inspect.signature(nutpie.sample).parameters
+    else {"low_rank_modified_mass_matrix": True}
+)
 
 
 class _LogPosterior(pytensor.graph.Op):  # type: ignore[misc]
@@ -98,6 +106,7 @@ class Sampler:
             seed=seed,
             save_warmup=False,
             progress_bar=False,
+            **_LOW_RANK,
         )
         standard = np.asarray(trace["posterior"]["standard"])
         draws = xarray.Dataset({"standard": (("chain", "draw", "parameter"), standard)})

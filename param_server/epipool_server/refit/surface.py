@@ -33,6 +33,11 @@ class Surface(NamedTuple):
         gradient = pooled.linear - pooled.precision @ centre
         return cls(centre, gradient, precision, precision - pooled.precision, trust)
 
+    def squared_distance(self, point: Floats) -> float:
+        """From the centre, in squared standard errors. Upward curvature counts as downward."""
+        offset = point - self.centre
+        return float(offset @ (self.precision + self.convexity) @ offset)
+
     def __call__(self, coordinates: Floats) -> Floats:
         offset = coordinates - self.centre
         concave = np.sum(offset * (self.gradient - offset @ self.precision / 2), axis=-1)

@@ -1,0 +1,9 @@
+import pytest
+
+from epipool_client.inference.lanes import accelerate
+
+
+@pytest.fixture(autouse=True)
+def as_on_a_phone():
+    """A study elsewhere in this process may have switched the compiled loops on."""
+    accelerate(enabled=False)

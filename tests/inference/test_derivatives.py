@@ -1,0 +1,119 @@
+"""The analytic gradient and curvature against finite differences of the likelihood itself."""
+
+import numpy as np
+import pytest
+
+from epipool.crowd.exchange import Exchange
+from epipool.crowd.expansions import Expansions
+from epipool.crowd.network import connect
+from epipool_client.inference.lanes import accelerate
+from epipool_client.inference.logs import Log, TestResult
+from epipool_models.layout import Layout, Span
+
+STEPS = 9
+LAYOUT = Layout(incubation_steps=5, shedding=Span(-2, 12), tests=(("pcr", Span(-2, 12)),))
+VALUES = LAYOUT.join(
+    {
+        "incubation": [0.05, 0.2, 0.35, 0.25, 0.15],
+        "asymptomatic_share": 0.3,
+        "background_rate": 0.004,
+        "seeding": 0.05,
+        "earlier_rate": 0.01,
+        "false_onset_rate": 0.002,
+        "shedding_hazard": 0.15 * np.exp(-np.abs(np.arange(12) - 2) / 3),
+        "asymptomatic_ratio": 0.6,
+        "top_fifth_share": 0.55,
+        "sensitivity.pcr": 0.85 * np.exp(-np.abs(np.arange(12) - 3) / 6),
+        "false_positive_rate.pcr": 0.01,
+    }
+)
+DAY = np.arange(STEPS)
+PEOPLE = [
+    Log(
+        STEPS,
+        reported=DAY == 3,
+        tests=[TestResult(4, "pcr", True), TestResult(2, "pcr", False)],
+        logged_from=1,
+        seeded=True,
+    ),
+    Log(STEPS, reported=(DAY >= 7) / 2, watched=DAY > 1, tests=[TestResult(8, "pcr", True)]),
+    Log(STEPS, tests=[TestResult(6, "pcr", False)], past_weight=0.1),
+]
+HOUSEHOLD = [(day, 0, 1, True) for day in range(1, STEPS)]
+MEETINGS = {
+    "nobody": [],
+    "pair": HOUSEHOLD,
+    "chain": [*HOUSEHOLD, *((day, 1, 2, True) for day in range(3, STEPS))],
+    "strangers": [(4, 0, 1, False), (4, 2, 1, False)],
+}
+
+
+def summed(meetings, values):
+    """The value, gradient and Hessian of the whole network, as the pool would hold them."""
+    step, a, b, known = np.array(MEETINGS[meetings], dtype=np.int64).reshape(-1, 4).T
+    network = connect(PEOPLE, step, a, b, np.full(len(a), 2.0), known > 0)
+    exchange = Exchange(network, LAYOUT.curves(values))
+    exchange.settle(1e-9, 12)
+    phones = list(Expansions(exchange).at(LAYOUT, values, range(len(PEOPLE))))
+    return [sum(phone[part] for phone in phones) for part in range(3)]
+
+
+def moved(direction):
+    """The incubation curve is made up to one with its present self, as docs/method.md says."""
+    values = LAYOUT.moved(VALUES, direction)
+    block = LAYOUT.blocks["incubation"]
+    squares = (np.sqrt(VALUES[block.values]) + block.basis @ direction[block.coordinates]) ** 2
+    values[block.values] = squares + (1 - squares.sum()) * VALUES[block.values]
+    return values
+
+
+def slope_and_bend(meetings, direction, length=2e-3):
+    behind, here, ahead = (summed(meetings, moved(s * length * direction))[0] for s in (-1, 0, 1))
+    return (ahead - behind) / (2 * length), (ahead - 2 * here + behind) / length**2
+
+
+def direction_in(blocks, rng):
+    direction = np.zeros(LAYOUT.dimension)
+    for name in blocks:
+        part = direction[LAYOUT.blocks[name].coordinates]
+        part[:] = rng.standard_normal(len(part))
+    return direction / np.linalg.norm(direction)
+
+
+@pytest.mark.parametrize(
+    "blocks", [*([name] for name in LAYOUT.blocks), list(LAYOUT.blocks)], ids=str
+)
+def test_one_phone_is_exact_in_every_block(blocks):
+    _, gradient, hessian = summed("nobody", VALUES)
+    direction = direction_in(blocks, np.random.default_rng(0))
+    expected = slope_and_bend("nobody", direction)
+    assert (gradient @ direction, direction @ hessian @ direction) == pytest.approx(
+        expected, rel=1e-3, abs=1e-6
+    )
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("meetings", "tolerance"), [("pair", 1e-3), ("chain", 1e-3), ("strangers", 0.03)]
+)
+def test_phones_that_met_sum_to_the_whole_in_shedding(meetings, tolerance, seed):
+    _, gradient, hessian = summed(meetings, VALUES)
+    blocks = ["shedding_hazard", "asymptomatic_ratio", "top_fifth_share"]
+    direction = direction_in(blocks, np.random.default_rng(seed))
+    expected = slope_and_bend(meetings, direction, length=0.02)
+    found = gradient @ direction, direction @ hessian @ direction
+    assert found == pytest.approx(expected, rel=tolerance + 2e-3, abs=3e-4)
+
+
+def test_the_gradient_of_a_tree_is_exact_in_every_direction():
+    gradient = summed("chain", VALUES)[1]
+    direction = direction_in(LAYOUT.blocks, np.random.default_rng(1))
+    assert gradient @ direction == pytest.approx(slope_and_bend("chain", direction)[0], rel=1e-3)
+
+
+@pytest.mark.parametrize("meetings", ["chain", "strangers"])
+def test_compiled_loops_agree_with_numpy(meetings):
+    plain = summed(meetings, VALUES)
+    accelerate()
+    for compiled, expected in zip(summed(meetings, VALUES), plain, strict=True):
+        np.testing.assert_allclose(compiled, expected, rtol=1e-5, atol=1e-7)
