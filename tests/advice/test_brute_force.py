@@ -336,3 +336,26 @@ def test_possible_infectors_of_one_day_share_the_blame():
     outlook = look_out(courses, Logs.of([log]), inbox)
     blame = outlook.infectors.joint.sum(axis=(1, 2))
     assert blame == pytest.approx(outlook.infected * np.array([2 / 3, 1 / 3]))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_value_that_ranks_a_queue_is_that_of_one_test_alone(seed):
+    curves, costs, log, inbox = random_case(seed, kinds=1, false_onset_rate=0)
+    enumeration = Enumeration(curves, costs, log, inbox, days=7)
+
+    def cost(chance):
+        total, seen = 0, [chance]
+        for day in range(7):
+            if day:
+                report = enumeration.reports[day]
+                seen = [part * outcome for part in seen for outcome in (report, 1 - report)]
+            harm = enumeration.harm[day]
+            total += sum(min(part @ harm, part.sum() * costs.isolation_day) for part in seen)
+        return total
+
+    chance, positive = enumeration.chance, enumeration.shows["a", 0]
+    value = cost(chance) - cost(chance * positive) - cost(chance * (1 - positive))
+    planner = Planner(curves, costs, costs.contact_rate, 0)
+    belief = look_out(planner.courses, Logs.of([log]), inbox).belief
+    assert value > 0
+    assert planner.lone_test_value(belief, "a") == pytest.approx(value)
