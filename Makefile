@@ -3,7 +3,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
-.PHONY: install demo test lint lock
+# The matrices are small, and BLAS threads only fight the project's own.
+export OPENBLAS_NUM_THREADS := 1
+
+.PHONY: install demo test lint validate benchmark lock
 
 install: $(READY)
 
@@ -24,6 +27,12 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+validate: $(READY)
+	$(BIN)/python -m validation $(ARGS)
+
+benchmark: $(READY)
+	$(BIN)/python -m benchmarks $(ARGS)
 
 lock: $(READY)
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --extra dev \

@@ -1,15 +1,23 @@
 """Interval coverage and risk calibration, over outbreaks whose truth is drawn from the prior."""
 
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from epipool.fitting.fit import FitOptions, fit_study
 from epipool.simulation import Assay, Disease, Plateau, Screening, Town, simulate_outbreak
+from epipool_models.curves import Floats
 from epipool_models.families.model import DEFAULT_TEST_SPAN, Model
 from epipool_models.layout import Layout
 from epipool_server.refit import Refitter
 from epipool_server.refit.posterior import describe
+from validation.results import Results, table
+
+OUTBREAKS = 40
+_PLOTTED = ("incubation.mean", "shedding.total", "sensitivity.pcr.peak")
 
 TOWN = Town(people=500, days=35, strangers=3.0, screening=Screening(daily_rate=0.08))
 
@@ -68,3 +76,80 @@ def one_outbreak(seed: int, refitter: Refitter) -> dict[str, Any]:
         "risks": fit.risks.round(5).tolist(),
         "infected": np.isfinite(outbreak.exposure_day).tolist(),
     }
+
+
+def _covered(outbreak: dict[str, Any], key: str) -> bool:
+    row = outbreak["summary"][key]
+    return bool(row["lower"] <= outbreak["truth"][key] <= row["upper"])
+
+
+def _width(row: dict[str, float]) -> float:
+    return row["upper"] - row["lower"]
+
+
+def _deciles(outbreaks: list[dict[str, Any]]) -> Floats:
+    """`(10, 2)`: predicted and observed infection, in tenths of all people by risk."""
+    pairs = np.concatenate([np.column_stack([o["risks"], o["infected"]]) for o in outbreaks])
+    ranked = pairs[np.argsort(pairs[:, 0], kind="stable")]
+    return np.array([tenth.mean(axis=0) for tenth in np.array_split(ranked, 10)])
+
+
+def _plot(outbreaks: list[dict[str, Any]], path: Path) -> None:
+    figure = Figure(figsize=(13, 3.4), layout="constrained")
+    *panels, calibration = figure.subplots(1, 4)
+    for axes, key in zip(panels, _PLOTTED, strict=True):
+        truth = np.array([o["truth"][key] for o in outbreaks])
+        lower, upper = np.array(
+            [[o["summary"][key][end] for o in outbreaks] for end in ("lower", "upper")]
+        )
+        hit = (lower <= truth) & (truth <= upper)
+        axes.vlines(truth[hit], lower[hit], upper[hit], color="#0072b2", label="covers")
+        axes.vlines(
+            truth[~hit], lower[~hit], upper[~hit], color="#d55e00", linewidth=3, label="misses"
+        )
+        axes.plot(*[[truth.min(), truth.max()]] * 2, color="grey", linewidth=1)
+        axes.set(title=key, xlabel="truth", ylabel="95% interval")
+    panels[1].set(xscale="log", yscale="log")
+    panels[0].legend()
+    calibration.plot([0, 1], [0, 1], color="grey", linewidth=1)
+    calibration.plot(*_deciles(outbreaks).T, "o", color="#0072b2")
+    calibration.set(title="risk, by decile", xlabel="predicted", ylabel="observed")
+    figure.savefig(path, dpi=90)
+
+
+def report(results: Results, refitter: Refitter) -> str:
+    outbreaks = [
+        results.get(f"coverage-{seed}", partial(one_outbreak, seed, refitter))
+        for seed in range(OUTBREAKS)
+    ]
+    keys = list(outbreaks[0]["summary"])
+    rows = []
+    for key in keys:
+        errors = [
+            (o["summary"][key]["mean"] - o["truth"][key]) / o["summary"][key]["sd"]
+            for o in outbreaks
+        ]
+        widths = [_width(o["summary"][key]) / _width(o["prior"][key]) for o in outbreaks]
+        covered = np.mean([_covered(o, key) for o in outbreaks])
+        rows.append(
+            [
+                f"`{key}`",
+                f"{covered:.0%}",
+                f"{np.sqrt(np.mean(np.square(errors))):.2f}",
+                f"{np.mean(widths):.2f}",
+            ]
+        )
+    overall = np.mean([_covered(o, key) for o in outbreaks for key in keys])
+    settled = sum(o["diagnostics"]["settled"] for o in outbreaks)
+    _plot(outbreaks, results.folder / "coverage.png")
+    predicted, observed = ([f"{share:.3f}" for share in column] for column in _deciles(outbreaks).T)
+    return "\n".join(
+        [
+            f"{settled} of {len(outbreaks)} settled. All keys together: {overall:.1%} covered.\n",
+            table(["key", "covered", "RMS error, in SDs", "mean width, over the prior's"], rows),
+            table(
+                ["decile", *map(str, range(1, 11))],
+                [["predicted", *predicted], ["observed", *observed]],
+            ),
+        ]
+    )

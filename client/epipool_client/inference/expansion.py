@@ -4,6 +4,7 @@ The gradient is the mean of the states' scores. The Hessian is their covariance,
 their own second derivatives.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from epipool_client.inference.beliefs import first_weights
 from epipool_client.inference.logs import Logs
 from epipool_client.inference.messages import Inbox, Sources
-from epipool_client.inference.own_terms import RATE_BLOCKS, own_terms
+from epipool_client.inference.own_terms import RATE_BLOCKS, OwnTerms
 from epipool_client.inference.pair_slopes import outgoing_slopes
 from epipool_client.inference.shedding_terms import (
     SHEDDING_BLOCKS,
@@ -42,6 +43,11 @@ class Expansion(NamedTuple):
         )
 
 
+def _consecutive(layout: Layout, blocks: tuple[str, ...]) -> slice:
+    first, *_, last = (layout.blocks[name].coordinates for name in blocks)
+    return slice(first.start, last.stop)
+
+
 class Expander:
     """Expands one-person logs at `values`. They share the weights and kinds of test of `logs`."""
 
@@ -50,14 +56,11 @@ class Expander:
         self.curves = layout.curves(values)
         self.tables = make_tables(self.curves, logs)
         self._point = layout.coordinates(values)
-        self._roots = layout.split(layout.roots(values))
+        self._own = OwnTerms(layout, values, logs.test_kinds)
         self._hazard = hazard_derivatives(layout, values, self.tables.types)
-        self._rates, self._shedding = self._places(RATE_BLOCKS), self._places(SHEDDING_BLOCKS)
-        self.shedding_size = len(self._shedding)
-
-    def _places(self, blocks: tuple[str, ...]) -> list[int]:
-        every = range(self.layout.dimension)
-        return [at for name in blocks for at in every[self.layout.blocks[name].coordinates]]
+        self._rates = _consecutive(layout, RATE_BLOCKS)
+        self._shedding = _consecutive(layout, SHEDDING_BLOCKS)
+        self.shedding_size = len(self._hazard[0])
 
     def pair_slopes(self, logs: Logs, inbox: Inbox) -> Floats:
         """`(partners, steps, shedding coordinates)`: sent to each partner with its messages."""
@@ -76,61 +79,45 @@ class Expander:
         """A log with contacts needs its inbox, that inbox's sources and its partners' slopes."""
         inbox = inbox or Inbox.silent(logs)
         weights = first_weights(logs, self.curves, inbox, self.tables)
-        steps, delays, levels = logs.steps, len(self.curves.incubation), self.tables.types // 2
-
-        def merge_levels(array: Floats) -> Floats:
-            return array if levels == 1 else array[:, ::2] + array[:, 1::2]
-
-        def by_cut_off(plus: Floats, minus: Floats) -> Floats:
-            out = np.zeros((steps + 1, *plus.shape[1:]))
-            out[:-1] += plus
-            out[1:] -= minus
-            return out
-
-        plus, minus = merge_levels(weights.plus), merge_levels(weights.minus)
-        cut_off_weight = by_cut_off(plus.sum(axis=1), minus.sum(axis=1))
-        cut_off_weight[-1] += weights.never
-        escaped = cut_off_weight[:0:-1].cumsum()[::-1]
-        belief = (plus - minus).reshape(steps, delays, 2)
-        own = own_terms(self.layout, self._roots, logs, belief, escaped)
-        value, gradient, hessian = own.value + np.log(weights.normaliser), own.gradient, own.hessian
-
-        # Three groups of scores: of the state, of the cut-off, and through backward messages.
-        places = self._places(tuple(own.scores))
-        scores = np.concatenate(
-            [np.broadcast_to(s, (*belief.shape, s.shape[-1])) for s in own.scores.values()], axis=-1
-        ).reshape(steps, delays * 2, -1)
-        flat = scores.reshape(-1, len(places))
-        moment = np.zeros_like(hessian)
-        moment[np.ix_(places, places)] = (flat.T * belief.ravel()) @ flat
-        cut_off_sums = np.zeros((steps + 1, len(gradient)))
-        sums = np.stack([plus, minus], axis=1) @ scores
-        cut_off_sums[:, places] = by_cut_off(sums[:, 0], sums[:, 1])
-        cut_off_scores = np.zeros_like(cut_off_sums)
-        cut_off_scores[1:, self._rates] = own.escape.cumsum(axis=0)
-
-        forward_slopes = None
+        signed = np.append(weights.plus.sum(axis=1), weights.never)
+        signed[1:] -= weights.minus.sum(axis=1)
+        escaped = signed[:0:-1].cumsum()[::-1]
+        shed, by_state = None, np.empty((0, self.shedding_size, 0))
         if len(inbox.forward) or len(inbox.pair_forward):
             assert sources is not None
             assert pair_slopes is not None
             shed = shedding_terms(
                 logs, self.tables, inbox, sources, pair_slopes, weights, escaped, self._hazard
             )
-            at, forward_slopes = self._shedding, shed.forward_slopes
-            moment[np.ix_(at, at)] = shed.moments.second
-            crossed = shed.moments.by_state.reshape(len(at), -1) @ flat
-            moment[np.ix_(at, places)], moment[np.ix_(places, at)] = crossed, crossed.T
-            cut_off_sums[:, at] = shed.moments.by_cut_off
-            cut_off_scores[1:, at] = shed.escape.cumsum(axis=0)
+            by_state = shed.moments.by_state
+        own, embedding = (
+            self._own.moments(logs, self.tables, weights, by_state),
+            self._own.embedding,
+        )
+        value, gradient, hessian, escape = self._own.constants(logs, own, escaped)
+
+        # A weight's score is that of its state plus that of its cut-off.
+        hessian += embedding.T @ own.second @ embedding
+        state_sums = own.by_cut_off @ embedding
+        cut_off_scores = np.zeros_like(state_sums)
+        cut_off_scores[1:, self._rates] = escape.cumsum(axis=0)
+        if shed:
+            at, crossed = self._shedding, own.with_shedding @ embedding
             value += shed.value
             gradient[at] += shed.gradient
-            hessian[np.ix_(at, at)] += shed.hessian
-
-        mean = cut_off_sums.sum(axis=0) + cut_off_weight @ cut_off_scores
-        half = cut_off_scores.T @ (cut_off_sums + cut_off_weight[:, None] * cut_off_scores / 2)
-        hessian += moment + half + half.T - np.outer(mean, mean)
+            hessian[at, at] += shed.hessian + shed.moments.second
+            hessian[at] += crossed
+            hessian[:, at] += crossed.T
+            state_sums[:, at] = shed.moments.by_cut_off
+            cut_off_scores[1:, at] = shed.escape.cumsum(axis=0)
+        mean = state_sums.sum(axis=0) + signed @ cut_off_scores
+        half = cut_off_scores.T @ (state_sums + signed[:, None] * cut_off_scores / 2)
         return Expansion(
-            float(value), gradient + mean, hessian, float(belief.sum()), forward_slopes
+            value + math.log(weights.normaliser),
+            gradient + mean,
+            hessian + half + half.T - np.outer(mean, mean),
+            float(own.belief.sum()),
+            shed.forward_slopes if shed else None,
         )
 
     def likelihood(self, expansion: Expansion, **tallies: float) -> Likelihood:

@@ -1,130 +1,139 @@
-"""How one person's likelihood depends on everything but shedding.
+"""How one person's likelihood depends on everything but shedding."""
 
-Scores are taken against an uninfected person, whose own slope is added as a constant.
-"""
-
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from epipool_client.inference.beliefs import rate_multiples
 from epipool_client.inference.logs import Logs
+from epipool_client.inference.own_scores import OwnMoments, own_moments
+from epipool_client.inference.recursions import Weights
+from epipool_client.inference.tables import Tables
 from epipool_models.curves import Floats
-from epipool_models.layout import Layout
+from epipool_models.layout import SENSITIVITY_COORDINATES, Layout
 
 RATE_BLOCKS = ("background_rate", "seeding", "earlier_rate")
 
 
-def _outcome(angle: Floats, happened: bool) -> tuple[Floats, Floats, Floats]:
-    """The log chance of an event of probability `sin(angle) ** 2`, or of none, and its slopes."""
-    if happened:
-        return 2 * np.log(np.sin(angle)), 2 / np.tan(angle), -2 / np.sin(angle) ** 2
-    return 2 * np.log(np.cos(angle)), -2 * np.tan(angle), -2 / np.cos(angle) ** 2
+def _outcomes(angle: Floats, gain: float) -> Floats:
+    """For an event of chance `sin(angle) ** 2`: its log chance, and two slopes in its coordinate.
+
+    The result is `(those three, it did not happen or did, angles)`.
+    """
+    sine, cosine = np.sin(angle), np.cos(angle)
+    value = 2 * np.log([cosine, sine])
+    slope = 2 * np.array([-sine / cosine, cosine / sine]) / gain
+    return np.array([value, slope, -2 / (np.array([cosine, sine]) * gain) ** 2])
 
 
-@dataclass
-class OwnTerms:
-    """`gradient` and `hessian` are what the moments of the scores leave out."""
+class Constants(NamedTuple):
+    """What the moments of the scores leave out: an uninfected person's terms, and every bend."""
 
-    scores: dict[str, Floats]  # by block: broadcasts to (steps, incubation steps, 2, coordinates)
-    escape: Floats  # (steps, rates): the score of escaping the environment on each step
     value: float
     gradient: Floats
     hessian: Floats
+    escape: Floats  # (steps, rates): the score of escaping the environment on each step
 
 
-class _Builder:
-    def __init__(
-        self, layout: Layout, roots: dict[str, Floats], logs: Logs, belief: Floats
-    ) -> None:
-        self.layout, self.roots, self.logs, self.belief = layout, roots, logs, belief
-        self.steps, delays, _ = belief.shape
-        self.onset = np.add.outer(np.arange(self.steps), np.arange(delays))
-        size = layout.dimension
-        self.terms = OwnTerms(
-            {}, np.zeros((self.steps, 3)), 0.0, np.zeros(size), np.zeros((size, size))
-        )
+class OwnTerms:
+    """The scores at one set of curves. `embedding` takes the rows of `OwnMoments` to coordinates."""
 
-    def _add(self, name: str, score: Floats | None, slope: float, bend: float) -> None:
-        """Add to a block of one coordinate, given derivatives in its root."""
-        block = self.layout.blocks[name]
-        at = block.coordinates.start
-        if score is not None:
-            self.terms.scores[name] = self.terms.scores.get(name, 0) + score[..., None] / block.gain
-        self.terms.gradient[at] += slope / block.gain
-        self.terms.hessian[at, at] += bend / block.gain**2
+    def __init__(self, layout: Layout, values: Floats, kinds: tuple[str, ...]) -> None:
+        self._layout, self._kinds, blocks = layout, kinds, layout.blocks
+        roots = layout.split(layout.roots(values))
+        self._outcomes = {
+            name: _outcomes(roots[name], block.gain).squeeze()
+            for name, block in blocks.items()
+            if block.arcsine and not name.startswith("sensitivity.")
+        }
+        self._at = {name: block.coordinates.start for name, block in blocks.items()}
 
-    def _count(self, name: str, happened: bool, times: float) -> None:
-        value, slope, bend = (x.item() * times for x in _outcome(self.roots[name], happened))
-        self.terms.value += value
-        self._add(name, None, slope, bend)
-
-    def incubation(self) -> None:
         # The curve is its roots squared, made up to a sum of one with the present curve. That is
         # quadratic, so weak evidence, which is linear in the curve, is described exactly.
-        block, root = self.layout.blocks["incubation"], self.roots["incubation"]
-        mass = self.belief.sum(axis=(0, 2))
-        scores = 2 * (block.basis / root[:, None] - root @ block.basis)
-        self.terms.scores["incubation"] = scores[:, None]
-        bend = 2 * (block.basis.T * (mass / root**2 - mass.sum())) @ block.basis
-        self.terms.hessian[block.coordinates, block.coordinates] = bend - (scores.T * mass) @ scores
+        basis, self._root = blocks["incubation"].basis, roots["incubation"]
+        self._incubation = 2 * (basis / self._root[:, None] - self._root @ basis).T
+        share = np.tile(self._outcomes["asymptomatic_share"][1], len(basis))
+        self._fixed = np.vstack([np.repeat(self._incubation, 2, axis=1), share])
 
-    def symptoms(self) -> None:
-        evidence, angle = self.logs.evidence, self.roots["asymptomatic_share"]
-        _, slopes, bends = np.hstack([_outcome(angle, False), _outcome(angle, True)])
-        self._add("asymptomatic_share", slopes, 0, self.belief.sum(axis=(0, 1)) @ bends)
+        every = np.eye(layout.dimension)
+        named = ("incubation", "asymptomatic_share", "false_onset_rate")
+        rows = [every[blocks[name].coordinates] for name in named]
+        lags = max((len(roots[f"sensitivity.{kind}"]) for kind in kinds), default=0)
+        self._by_test = np.zeros((len(kinds), 2, SENSITIVITY_COORDINATES + 1, 2 * lags))
+        self._test_bends = []
+        for table, kind in zip(self._by_test, kinds, strict=True):
+            block, false = blocks[f"sensitivity.{kind}"], f"false_positive_rate.{kind}"
+            _, slopes, bends = _outcomes(roots[f"sensitivity.{kind}"], block.gain)
+            steps, size = block.basis.shape
+            table[:, :size, : 2 * steps] = np.repeat(
+                (slopes[:, None] * block.basis.T)[..., ::-1], 2, axis=2
+            )
+            table[:, -1, : 2 * steps] = -self._outcomes[false][1][:, None]
+            self._test_bends.append(bends)
+            unused = np.zeros((SENSITIVITY_COORDINATES - size, layout.dimension))
+            rows += [every[block.coordinates], unused, every[blocks[false].coordinates]]
+        self.embedding = np.vstack(rows)
 
-        reports = evidence.reported.sum()
-        self._count("false_onset_rate", False, evidence.watched.sum() - reports)
-        if reports:
-            self._count("false_onset_rate", True, reports)
-            # A true onset saves one false report, so its weight goes as one over the rate.
-            log_rate, slope, bend = _outcome(self.roots["false_onset_rate"], True)
-            true = evidence.reported[0] / np.exp(log_rate)
-            share = np.append(true / np.maximum(true + 1 - evidence.watched[0], 1e-300), 0)
-            explained = np.multiply.outer(share[np.minimum(self.onset, self.steps)], [1, 0])
-            bends = explained * ((1 - explained) * slope**2 - bend)
-            self._add("false_onset_rate", -explained * slope, 0, np.sum(self.belief * bends))
+    def _explained(self, logs: Logs) -> Floats:
+        """An onset vector: the chance that a true onset then is what was reported."""
+        explained = np.zeros((logs.steps + len(self._root), 2))
+        evidence = logs.evidence
+        if not evidence.is_case[0]:
+            true = evidence.reported[0] / np.exp(self._outcomes["false_onset_rate"][0, 1])
+            explained[: logs.steps, 0] = true / np.maximum(true + 1 - evidence.watched[0], 1e-300)
+        return explained.ravel()
 
-    def tests(self) -> None:
-        events, spans = self.logs.events, dict(self.layout.tests)
-        belief = self.belief.sum(axis=2)
-        for step, index, positive in zip(
-            events.test_step, events.test_kind, events.test_positive, strict=True
-        ):
-            kind = self.logs.test_kinds[index]
-            span, curve, false = spans[kind], f"sensitivity.{kind}", f"false_positive_rate.{kind}"
-            lag = step - self.onset - span.first_step
-            covered = (lag >= 0) & (lag < span.steps) & (step > np.arange(self.steps)[:, None])
-            lag = np.where(covered, lag, span.steps)
-            mass = np.bincount(lag.ravel(), belief.ravel(), span.steps + 1)[:-1]
-            block = self.layout.blocks[curve]
-            _, slopes, bends = _outcome(self.roots[curve], positive)
-            by_lag = np.vstack([block.basis * slopes[:, None], np.zeros(block.basis.shape[1])])
-            self.terms.scores[curve] = self.terms.scores.get(curve, 0) + by_lag[lag][:, :, None]
-            place = block.coordinates
-            self.terms.hessian[place, place] += (block.basis.T * (mass * bends)) @ block.basis
-            _, slope, bend = _outcome(self.roots[false], positive)
-            self._count(false, positive, 1)
-            self._add(false, -slope * covered[..., None], 0, -bend.item() * mass.sum())
+    def moments(self, logs: Logs, tables: Tables, weights: Weights, shedding: Floats) -> OwnMoments:
+        # A true onset saves one false report, so its weight goes as one over that rate.
+        by_onset = -self._outcomes["false_onset_rate"][1, 1] * self._explained(logs)
+        return own_moments(
+            weights, logs.events, tables, self._fixed, by_onset, self._by_test, shedding
+        )
 
-    def environment(self, escaped: Floats) -> None:
-        for column, (name, times) in enumerate(
-            zip(RATE_BLOCKS, rate_multiples(self.logs)[:, 0], strict=True)
-        ):
-            _, slope, bend = _outcome(self.roots[name], False)
-            self.terms.escape[:, column] = times * slope / self.layout.blocks[name].gain
-            self._add(name, None, 0, bend.item() * (times @ escaped))
+    def constants(self, logs: Logs, moments: OwnMoments, escaped: Floats) -> Constants:
+        """`escaped[t]` is the signed weight of the states that include escaping step `t`."""
+        blocks, evidence, events = self._layout.blocks, logs.evidence, logs.events
+        size, outcomes = self._layout.dimension, self._outcomes
+        hessian, sums = np.zeros((size, size)), np.zeros((3, size))  # value, slope and bend
+        by_state = moments.belief.sum(axis=0).reshape(-1, 2)
 
+        mass, basis, at = (
+            by_state.sum(axis=1),
+            blocks["incubation"].basis,
+            blocks["incubation"].coordinates,
+        )
+        hessian[at, at] = 2 * (basis.T * (mass / self._root**2 - mass.sum())) @ basis
+        hessian[at, at] -= (self._incubation * mass) @ self._incubation.T
 
-def own_terms(
-    layout: Layout, roots: dict[str, Floats], logs: Logs, belief: Floats, escaped: Floats
-) -> OwnTerms:
-    """`belief` is `(steps, incubation steps, symptomatic or not)`; see also `shedding_terms`."""
-    builder = _Builder(layout, roots, logs, belief)
-    builder.incubation()
-    if not logs.evidence.is_case[0]:
-        builder.symptoms()
-    builder.tests()
-    builder.environment(escaped)
-    return builder.terms
+        if not evidence.is_case[0]:
+            sums[2, self._at["asymptomatic_share"]] = (
+                by_state.sum(axis=0) @ outcomes["asymptomatic_share"][2]
+            )
+            reports, false = evidence.reported.sum(), outcomes["false_onset_rate"]
+            sums[:, self._at["false_onset_rate"]] = false @ [
+                evidence.watched.sum() - reports,
+                reports,
+            ]
+            if reports:
+                onset = np.add.outer(2 * np.arange(logs.steps), np.arange(by_state.size))
+                explained = self._explained(logs)[onset]
+                bends = explained * ((1 - explained) * false[1, 1] ** 2 - false[2, 1])
+                sums[2, self._at["false_onset_rate"]] += np.sum(moments.belief * bends)
+
+        for index in set(events.test_kind.tolist()):
+            kind = self._kinds[index]
+            block, name = blocks[f"sensitivity.{kind}"], f"false_positive_rate.{kind}"
+            tested = moments.tested[index, :, : 2 * len(block.basis)][:, ::-1]
+            tested = tested[:, ::2] + tested[:, 1::2]
+            bends = np.sum(tested * self._test_bends[index], axis=0)
+            hessian[block.coordinates, block.coordinates] = (block.basis.T * bends) @ block.basis
+            results = np.bincount(events.test_positive[events.test_kind == index], minlength=2)
+            sums[:, self._at[name]] = outcomes[name] @ results
+            sums[2, self._at[name]] -= outcomes[name][2] @ tested.sum(axis=1)
+
+        times = rate_multiples(logs)[:, 0]
+        _, slopes, bends = np.array([outcomes[name][:, 0] for name in RATE_BLOCKS]).T
+        sums[2, [self._at[name] for name in RATE_BLOCKS]] = bends * (times @ escaped)
+        return Constants(
+            float(sums[0].sum()), sums[1], hessian + np.diag(sums[2]), times.T * slopes
+        )

@@ -66,7 +66,7 @@ def stranger_slopes(
 class Moments(NamedTuple):
     """Of the score of each weight through all its factors but `escape`, times that signed weight."""
 
-    by_state: Floats  # (coordinates, steps, incubation steps * 2), levels merged
+    by_state: Floats  # (steps, coordinates, incubation steps * 2), levels merged
     by_cut_off: Floats  # (steps + 1, coordinates)
     second: Floats  # the second moment, less that of each partner's factor alone
     incoming: Floats  # (partners, coordinates): the part through each partner's survival
@@ -111,7 +111,7 @@ def score_moments(
     """Works back a step at a time, so that all it needs stays in the processor's cache."""
     (steps, states), (size, lags) = weights.plus.shape, hazard_slopes.shape
     partners, levels = len(weights.survival), tables.types // 2
-    by_state, by_cut_off = np.zeros((size, steps, states // levels)), np.zeros((steps + 1, size))
+    by_state, by_cut_off = np.zeros((steps, size, states // levels)), np.zeros((steps + 1, size))
     second, incoming = np.zeros((size, size)), np.zeros((partners, size))
     vectors = np.zeros((partners + 1, size, steps * tables.types + band_width(tables)))
     # The plus weights and the minus weights lie side by side.
@@ -179,7 +179,7 @@ def score_moments(
                     product[i] = source[i] * weight[i]
                     mean += total(product[i])
                 by_cut_off[step + side, coordinate] += mean
-                merged = by_state[coordinate, step]
+                merged = by_state[step, coordinate]
                 for level in range(levels):
                     at_level = product[level::levels]
                     for i in lanes(len(merged)):

@@ -1,5 +1,6 @@
 """A whole model: a layout, a family for each curve, the priors and the operator's settings."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -31,6 +32,10 @@ _SHARED_PRIORS = {
     "shedding.top_fifth_share": Parameter(0.25, 0.8, TOP_FIFTH, 1.0),
 }
 _SPECIFICITY = probability(0.97, 0.9998)
+
+# Antibodies come after onset and stay, which no prior for swabs would allow.
+_ANTIBODY = re.compile("antibod|serolog", re.IGNORECASE)
+_ANTIBODY_TIMES = {"start": (2, 16), "duration": (20, 400), "rise": (0.5, 5)}
 
 
 @dataclass(frozen=True)
@@ -71,6 +76,10 @@ class Model:
             for name, prior in self.family(curve).parameters.items():
                 if parameters.setdefault(f"{curve}.{name}", prior) is not prior:
                     raise ModelError(f"{curve}.{name} is the model's own; rename the parameter")
+            if self.family_name(curve) == "plateau" and _ANTIBODY.search(curve):
+                for name, interval in _ANTIBODY_TIMES.items():
+                    key = f"{curve}.{name}"
+                    parameters[key] = parameters[key].with_interval(*interval)
         return parameters | {f"specificity.{kind}": _SPECIFICITY for kind in self.layout.test_kinds}
 
     @cached_property

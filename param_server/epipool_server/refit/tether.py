@@ -23,18 +23,19 @@ _TOLERATED_STRAIN = 1.0
 _MODE_TO_MEAN = 16.0
 
 
-def _unit_tether(layout: Layout, surface: Surface, prior_coordinates: Floats) -> Floats:
+def _unit_tether(layout: Layout, surface: Surface, prior_coordinates: Floats) -> Floats | None:
     """The prior's precision in each block that the evidence bears on.
 
-    Incubation is left free: its expansion holds over any distance that the data can ask for.
+    Evidence on incubation alone needs none: that expansion holds over any distance.
     """
     variance = prior_coordinates.var(axis=0)
-    curvature = np.diag(surface.precision + surface.convexity)
+    evidence = np.diag(surface.precision + surface.convexity) * variance
+    if np.delete(evidence, layout.blocks["incubation"].coordinates).sum() < 1e-3:
+        return None
     tether = np.zeros(layout.dimension)
-    for name, block in layout.blocks.items():
+    for block in layout.blocks.values():
         at = block.coordinates
-        if name != "incubation":
-            tether[at] = min(curvature[at] @ variance[at], 1) / max(variance[at].sum(), 1e-9)
+        tether[at] = min(evidence[at].sum(), 1) / max(variance[at].sum(), 1e-9)
     return np.diag(tether)
 
 
@@ -43,7 +44,7 @@ def tethered(
 ) -> Surface | None:
     """`surface` with the weakest tether that suffices, or None if it needs none."""
     unit = _unit_tether(layout, surface, prior_coordinates)
-    if np.sum(np.diag(unit) * prior_coordinates.var(axis=0)) < 1e-3:
+    if unit is None:
         return None
     mode, sufficient = np.zeros(curves.size), None
     for strength in _STRENGTHS:

@@ -1,0 +1,36 @@
+"""Print the tables of docs/validation.md."""
+
+import argparse
+from pathlib import Path
+
+from epipool_server.refit import Refitter
+from validation import coverage, published, strains, threshold
+from validation.results import Results
+
+STUDIES = {
+    "published": published.report,
+    "coverage": coverage.report,
+    "threshold": threshold.report,
+    "strains": strains.report,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m validation", description=__doc__)
+    parser.add_argument("studies", nargs="*", help=f"some of {', '.join(STUDIES)}; all by default")
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("validation-results"),
+        help="the folder for each fit's result and the plots; what is there already is not run again",
+    )
+    arguments = parser.parse_args()
+    for unknown in set(arguments.studies) - set(STUDIES):
+        parser.error(f"there is no study called {unknown}")
+    results, refitter = Results(arguments.out), Refitter()
+    for name in arguments.studies or STUDIES:
+        print(f"## {name}\n\n{STUDIES[name](results, refitter)}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
