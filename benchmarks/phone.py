@@ -3,7 +3,6 @@
 import hashlib
 import json
 import resource
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -80,7 +79,7 @@ class KnownDisease:
             regions=model.regions,
             threshold=model.threshold,
             costs=model.costs,
-            report={"summary": {}},
+            report={"summary": {}, "evidence": {"phones": 0, "infections": 0}},
         )
         return Refit(publication, draws, b"")
 
@@ -90,7 +89,7 @@ class World:
     """A real server and its phones, on one clock that the caller moves."""
 
     service: "LocalService"
-    stack: ExitStack
+    phones: ExitStack
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
 
     @property
@@ -98,9 +97,10 @@ class World:
         return self.service.clock()
 
     def phone(self, path: Path | None = None, server: Any = None, **options: Any) -> Phone:
-        options = {"clock": self.service.clock, "random": self.rng.bytes} | options
+        options.setdefault("clock", self.service.clock)
+        options.setdefault("random", self.rng.bytes)
         made = Phone(path, server or self.service.url, self.service.signing_key, **options)
-        return self.stack.enter_context(made)
+        return self.phones.enter_context(made)
 
     def meet(self, a: Phone, b: Phone, weight: float = 1.0) -> None:
         a.record_sighting(b.broadcast(), weight * MINUTES_15, 50)
@@ -145,11 +145,12 @@ def world(model: Any = None, refitter: Any = None, **settings: Any) -> Iterator[
 
     with ExitStack() as stack:
         options = replace(LOCAL_SETTINGS, **settings)
-        service = LocalService(model or Model(), options, refitter=refitter or KnownDisease())
+        stand_in: Any = KnownDisease()
+        service = LocalService(model or Model(), options, refitter=refitter or stand_in)
         stack.enter_context(service)
         service.clock.set((FIRST_DAY + 0.5) * DAY_SECONDS)
         service.publish_prior(seed=0)
-        yield World(service, stack)
+        yield World(service, stack.enter_context(ExitStack()))
 
 
 def _payload(rng: np.random.Generator, age: int) -> bytes:
@@ -217,13 +218,13 @@ def _sync_alone(path: str, url: str, key: str, now: str) -> None:
 
 @dataclass
 class Life:
-    """One phone's days. `gaps` are the largest differences from a twin that forgets nothing."""
+    """One phone's days. Gaps are its differences in risk from a twin that forgets nothing."""
 
     seconds: list[float] = field(default_factory=list)
     file_bytes: list[int] = field(default_factory=list)
     reports: list[SyncReport] = field(default_factory=list)
-    risks: list[float] = field(default_factory=list)
     gaps: list[float] = field(default_factory=list)
+    lifelong_gaps: list[float] = field(default_factory=list)
 
 
 def gap(risk: Risk, twin: Risk, since_ever: bool) -> float:
@@ -236,67 +237,74 @@ def gap(risk: Risk, twin: Risk, since_ever: bool) -> float:
     )
 
 
-def live(folder: Path, days: int, options: list[dict[str, Any]], scares: int = 30) -> list[Life]:
-    """The same life on a phone with each of `options`, and on one that forgets nothing.
+def _live_a_day(town: World, day: int, days: int, couples: list[tuple[Phone, Phone]]) -> None:
+    strangers = [(town.rng.bytes(16), town.rng.uniform(60, 1800)) for _ in range(10)]
+    for phone, partner in couples:
+        town.meet(phone, partner, 2)
+        for identifier, duration in strangers:
+            phone.record_sighting(identifier, duration, 60)
+        if day % 30 == 12 and day < days - 30:
+            phone.record_test("antigen", False)
+        for ill, onset in ((phone, days - 25), (partner, days - 20)):
+            if day == onset:
+                ill.record_symptoms()
+                ill.record_test("pcr", True)
 
-    Each has ten strangers a day and a partner. Every `scares` days a contact falls ill, and the
-    owner later tests negative; near the end, the owner and then the partner fall ill.
+
+def live(path: Path, days: int) -> Life:
+    """Ten strangers a day and a partner. Each month a contact falls ill, and the owner later tests
+    negative. Near the end the owner falls ill, and then the partner.
+
+    Two more phones lead the same life, syncing every fifth day: one with immunity for life, and the
+    twin, which has that too, and forgets nothing.
     """
-    lives = [Life() for _ in options]
+    life = Life()
     with world() as town:
-        kinds = [*options, {"keep_days": days + 14, "immunity_days": None}]
-        paths = [folder / f"{number}.db" for number in range(len(kinds))]
-        phones = [town.phone(path, **kind) for path, kind in zip(paths, kinds, strict=True)]
-        partners = [town.phone(**kind) for kind in kinds]
-        for phone, partner in zip(phones, partners, strict=True):
-            town.pair(phone, partner)
-        cases: list[Phone] = []
+        kinds: list[dict[str, Any]] = [
+            {},
+            {"immunity_days": None, "contribute": False},
+            {"immunity_days": None, "contribute": False, "keep_days": days + 14},
+        ]
+        phone, lifelong, twin = phones = [town.phone(None if k else path, **k) for k in kinds]
+        partners = [town.phone(None, None, **kind | {"contribute": False}) for kind in kinds]
+        couples, cases = list(zip(phones, partners, strict=True)), []
+        for couple in couples:
+            town.pair(*couple)
         for day in range(days):
-            strangers = [(town.rng.bytes(16), town.rng.uniform(60, 1800)) for _ in range(10)]
-            if day % scares == 3:
-                cases = [town.phone() for _ in phones]
-            for row, (phone, partner) in enumerate(zip(phones, partners, strict=True)):
-                town.meet(phone, partner, 2)
-                for identifier, duration in strangers:
-                    phone.record_sighting(identifier, duration, 60)
-                if day % scares == 3:
-                    town.meet(phone, cases[row], 8)
-                elif day % scares == 4:
-                    cases[row].record_symptoms()
-                    cases[row].record_test("pcr", True)
-                elif day % scares == 12 and day < days - 30:
-                    phone.record_test("antigen", False)
-                if day in (days - 25, days - 20):
-                    ill = phone if day == days - 25 else partner
-                    ill.record_symptoms()
-                    ill.record_test("pcr", True)
-            town.sync(*cases * (day % scares == 4), *partners, phones[-1])
-            twin = phones[-1].risk()
-            for life, phone, path, kind in zip(lives, phones, paths, options, strict=False):
-                started = time.process_time()
-                life.reports += town.sync(phone)
-                life.seconds.append(time.process_time() - started)
-                life.file_bytes.append(path.stat().st_size)
-                risk = phone.risk()
-                life.risks.append(risk.infected)
-                life.gaps.append(gap(risk, twin, kind.get("immunity_days", 0) is None))
+            _live_a_day(town, day, days, couples)
+            if day % 30 == 4:
+                cases = [town.phone(contribute=False) for _ in phones]
+                for each, case in zip(phones, cases, strict=True):
+                    town.meet(each, case, 8)
+            if day % 30 == 5:
+                for case in cases:
+                    case.record_symptoms()
+                    case.record_test("pcr", True)
+                    town.sync(case)
+            if day % 5 == 0:
+                town.sync(*partners, lifelong, twin)
+            started = time.process_time()
+            life.reports += town.sync(phone)
+            life.seconds.append(time.process_time() - started)
+            life.file_bytes.append(path.stat().st_size)
+            if day % 5 == 0:
+                whole = twin.risk()
+                life.gaps.append(gap(phone.risk(), whole, since_ever=False))
+                life.lifelong_gaps.append(gap(lifelong.risk(), whole, since_ever=True))
             town.next_day()
             town.service.run_round()
             town.service.expire()
-    return lives
+    return life
 
 
 def run() -> list[Figure]:
-    folder = Path(tempfile.mkdtemp(prefix="epipool-"))
-    try:
-        day = _busy_day(folder)
-        default, lifelong = live(folder, 365, [{}, {"immunity_days": None}])
-    finally:
-        shutil.rmtree(folder)
+    with tempfile.TemporaryDirectory(prefix="epipool-") as folder:
+        day = _busy_day(Path(folder))
+        default = live(Path(folder) / "year.db", 365)
     heard = f"{day['contacts_heard']} of {day['met']} published contacts found"
     early, late = slice(90, 150), slice(275, 335)
     drift = (
-        f"risk within {max(lifelong.gaps):.2g} of a phone that forgot nothing "
+        f"risk within {max(default.lifelong_gaps):.2g} of a phone that forgot nothing "
         f"({max(default.gaps):.2g} where immunity lapses)"
     )
     up, down = np.mean([(report.bytes_up, report.bytes_down) for report in default.reports], axis=0)

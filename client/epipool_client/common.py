@@ -40,6 +40,8 @@ class Common:
 
     def forward(self, rows: Floats, echo: Floats, weights: Floats) -> Floats:
         """Each contact's forward message, from its own row of `infectious`."""
+        if not len(weights):
+            return np.empty(0)
         logs = Logs.of([Log(1, np.zeros(len(weights), dtype=int), weights)])
         sources = Sources(rows, np.arange(len(weights)), echo)
         return forward_messages(sources, logs.events.contact_weight, make_tables(self.curves, logs))

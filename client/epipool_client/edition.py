@@ -56,9 +56,12 @@ class Edition:
             self._divided = share, replace(self.common, curves=self.publication.layout.curves(mean))
         return self._divided[1]
 
+    @cached_property
+    def _bound(self) -> Bound | None:
+        return Bound.of(self.publication, self.draws)
+
     def admissible(self, change: Likelihood) -> Likelihood:
-        bound = Bound.of(self.publication, self.draws)
-        return bound.fit(change) if bound else change
+        return self._bound.fit(change) if self._bound else change
 
     def background(self, region: str) -> float:
         regions = self.publication.regions

@@ -1,5 +1,7 @@
 """Belief propagation with known partners, through letters that the board relays."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from epipool_client import letters
@@ -67,21 +69,24 @@ def _post(mail: Mail, partner: Partner, letter: Letter, random: Random) -> None:
     partner.last_told = letter.day, letter.revision
 
 
-def _pair_days(view: View, row: int, slopes: Floats) -> dict[int, PairDay]:
+def _pair_days(view: View, row: int, slopes: Floats | None = None) -> dict[int, PairDay]:
     first, backward = view.beliefs.pair_forward[row], view.beliefs.pair_backward[row]
     not_yet = np.maximum(1 - (first.cumsum() - first), 1 - MAX_FORWARD)
     forward = np.clip(first / not_yet, 0, MAX_FORWARD)
     relative = np.zeros((len(first), SLOPES))
-    relative[:, : slopes.shape[1]] = slopes / np.maximum(first, 1e-300)[:, None]
+    if slopes is not None:
+        relative[:, : slopes.shape[1]] = slopes / np.maximum(first, 1e-300)[:, None]
     rows = zip(forward.tolist(), backward.tolist(), map(tuple, relative.tolist()), strict=True)
     return {day: PairDay(*values) for day, values in enumerate(rows, view.first_day)}
 
 
-def _has_news(view: View, row: int, partner: Partner, fresh: dict[int, PairDay]) -> bool:
+def _has_news(view: View, row: int, partner: Partner, day: int) -> bool:
+    days = range(day + 1 - view.common.letter_days, day + 1)
+    fresh = {at: told for at, told in _pair_days(view, row).items() if at in days}
     weights = view.pair_weights[row]
     after, before = (
-        pair_message(days, weights, view.first_day, view.common)[:2]
-        for days in (partner.told | fresh, partner.told)
+        pair_message(told, weights, view.first_day, view.common)[:2]
+        for told in (partner.told | fresh, partner.told)
     )
     if not view.common.threshold:
         return not np.allclose(after, before, rtol=1e-5, atol=0)
@@ -89,18 +94,23 @@ def _has_news(view: View, row: int, partner: Partner, fresh: dict[int, PairDay])
     return bool(news(inbox, after, before)[weights > 0].sum() > view.common.threshold)
 
 
-def write(evidence: Evidence, view: View, slopes: Floats, day: int, random: Random) -> None:
+def write(
+    evidence: Evidence,
+    view: View,
+    day: int,
+    random: Random,
+    slopes: Callable[[], Floats] | None = None,
+) -> None:
     """Write to each of the view's partners who is due a letter about the days through `day`.
 
-    `slopes` is `Expander.pair_slopes` of the view.
+    `slopes` gives `Expander.pair_slopes` of the view. Fixed curves need none.
     """
     for row, name in enumerate(view.partners):
         partner, span = evidence.mail.partners[name], view.common.letter_days
-        known = _pair_days(view, row, slopes[row])
-        fresh = {at: told for at, told in known.items() if day - span < at <= day}
         due = not partner.last_told or day - partner.last_told[0] >= _SILENT_DAYS
-        if not (due or partner.owed_keys or _has_news(view, row, partner, fresh)):
+        if not (due or partner.owed_keys or _has_news(view, row, partner, day)):
             continue
+        known = _pair_days(view, row, slopes()[row] if slopes else None)
         last, revision = _next_letter(partner, day)
         keys = {
             at: evidence.identity.key(at, random)

@@ -102,6 +102,7 @@ class Phone:
     server_key: the server's raw Ed25519 public key. Nothing signed by another is accepted.
     keep_days: contacts and keys are erased when they are older.
     immunity_days: after which a person can be infected again; None for never.
+    contribute: whether to send the pool what the log says of the disease.
 
     Bad arguments raise ValueError, and anything else that cannot be done raises PhoneError.
     """
@@ -114,13 +115,14 @@ class Phone:
         *,
         keep_days: int = 14,
         immunity_days: int | None = 60,
+        contribute: bool = True,
         clock: Clock = time.time,
         random: Random = secrets.token_bytes,
     ) -> None:
         if not isinstance(server_key, bytes) or len(server_key) != _SERVER_KEY_BYTES:
             raise ValueError(f"server_key is {_SERVER_KEY_BYTES} raw bytes; decode it from base64")
         self._transport = HttpTransport(server) if isinstance(server, str) else server
-        self._server_key = server_key
+        self._server_key, self._contribute = server_key, contribute
         retention = Retention(keep_days, immunity_days)
         storage = Storage(None if path is None else Path(path))
         try:
@@ -247,7 +249,8 @@ class Phone:
     def sync(self) -> SyncReport:
         """Call daily, online or not, and after a test or symptoms. It raises no network error."""
         with self._device.changing():
-            return Sync(self._device, Routes(self._transport, self._server_key)).run()
+            routes = Routes(self._transport, self._server_key)
+            return Sync(self._device, routes, self._contribute).run()
 
     def _view(self) -> View:
         device, state = self._device, _active(self._device.state)

@@ -53,7 +53,7 @@ def _alike(view: View, earlier: int, later: int) -> bool:
     shift = (second.day - first.day) * view.common.types
     before, after = view.sources.infectious[[earlier, later], :-1]
     overlap = np.minimum(before[shift:], after[:-shift]).sum()
-    return bool(overlap >= _LEAST_OVERLAP * max(before.sum(), after.sum()))
+    return bool(overlap >= _LEAST_OVERLAP * min(before.sum(), after.sum()))
 
 
 def lookalikes(view: View) -> list[list[int]]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cache, cached_property
 from itertools import islice
 
 from epipool_client import account as accounts
@@ -13,7 +14,7 @@ from epipool_client.inference.beliefs import ImpossibleEvidence
 from epipool_client.keys import day_of, last_public_day
 from epipool_client.routes import Routes, Setback, upload_body
 from epipool_client.state import Account, Pending, Subscription, Wallet
-from epipool_client.view import View, look
+from epipool_client.view import look
 from epipool_models.errors import FormatError
 from epipool_models.likelihood import Likelihood
 from epipool_models.message import ID_BYTES, LARGEST_TERM, Message, within_range
@@ -51,12 +52,31 @@ class SyncReport:
     problems: list[str] = field(default_factory=list)
 
 
+class _Thought:
+    """The work that follows from the evidence as it stands, each part done at most once."""
+
+    def __init__(self, device: Device, now: float) -> None:
+        self._mail, self._publication = device.state.mail, device.edition.publication
+        self.setting = device.setting(now)
+        self.view = look(device.state, device.edition.common, self.setting)
+        kept = min(device.retention.keep_days, self._publication.limits["key_days"])
+        self._public_days = range(day_of(now) - kept, last_public_day(now) + 1)
+
+    @cached_property
+    def drafts(self) -> list[strangers.Draft]:
+        return list(strangers.drafts(self._mail, self.view, self._public_days))
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        return contribution.likelihood(self.view, self._mail, self._publication)
+
+
 class Sync:
-    def __init__(self, device: Device, routes: Routes) -> None:
+    def __init__(self, device: Device, routes: Routes, contributes: bool) -> None:
+        self._contributes = contributes
         self.device, self.state, self.routes = device, device.state, routes
         self.report = SyncReport()
         self._date_refused = False
-        self._thought: tuple[View, list[strangers.Draft]] | None = None
 
     def run(self) -> SyncReport:
         state, report = self.state, self.report
@@ -79,7 +99,7 @@ class Sync:
         else:
             caught_up = online and self._attempt("reading the board", self._read_board)
             self._attempt("forgetting old days", self._forget)
-            if may_write:
+            if may_write and self._contributes:
                 self._attempt("sending the message", self._contribute)
             if may_write and caught_up and not self._date_refused:
                 self._attempt("publishing keys", self._publish)
@@ -204,26 +224,18 @@ class Sync:
         if not self.device.ready:
             expiry.drop_contacts(state, kept_from)
             return
-        edition = self.device.edition
-        publication, lapses = edition.publication, retention.immunity_days is not None
-        setting = self.device.setting(self.now)
-        view = look(state, edition.common, setting)
-        before = contribution.likelihood(view, state.mail, publication)
-        expiry.forget(state, view, setting, kept_from, retention.reach(publication.layout), lapses)
-        view = look(state, edition.common, setting)
-        after = contribution.likelihood(view, state.mail, publication)
-        archived = accounts.total([state.account.archived])
-        state.account.archived = accounts.pack(archived + before - after)
-        self._thought = None
+        before, lapses = self._thought, retention.immunity_days is not None
+        lost = before.likelihood if self._contributes else None
+        reach = retention.reach(self.device.edition.publication.layout)
+        expiry.forget(state, before.view, before.setting, kept_from, reach, lapses)
+        del self._thought
+        if lost is not None:
+            archived = accounts.total([state.account.archived])
+            state.account.archived = accounts.pack(archived + lost - self._thought.likelihood)
 
-    def _think(self) -> tuple[View, list[strangers.Draft]]:
-        if self._thought is None:
-            edition = self.device.edition
-            view = look(self.state, edition.common, self.device.setting(self.now))
-            kept = min(self.device.retention.keep_days, edition.publication.limits["key_days"])
-            days = range(self.today - kept, last_public_day(self.now) + 1)
-            self._thought = view, list(strangers.drafts(self.state.mail, view, days))
-        return self._thought
+    @cached_property
+    def _thought(self) -> _Thought:
+        return _Thought(self.device, self.now)
 
     def _contribute(self) -> None:
         """One message a day, and one for each further round, whatever the owner's health."""
@@ -231,9 +243,9 @@ class Sync:
         self._deliver()
         if account.last_sent == (self.today, edition.publication.round):
             return
-        view, drafts = self._think()
-        tallies = strangers.quiet_tallies(self.state.mail, drafts, edition.common)
-        live = contribution.likelihood(view, self.state.mail, edition.publication, **tallies)
+        # The quiet tallies are never archived, so that the default follows the present.
+        tallies = strangers.quiet_tallies(self.state.mail, self._thought.drafts, edition.common)
+        live = self._thought.likelihood + contribution.tallies_alone(tallies)
         self._send(accounts.total([account.archived]) + within_range(live))
         account.last_sent = self.today, edition.publication.round
 
@@ -283,15 +295,13 @@ class Sync:
 
     def _publish(self) -> None:
         state, edition = self.state, self.device.edition
-        view, drafts = self._think()
-        strangers.write(state, drafts)
+        view = self._thought.view
+        strangers.write(state, self._thought.drafts)
         if state.mail.partners:
             if len(view.partners) < len(state.mail.partners):
-                view = look(
-                    state, edition.common, self.device.setting(self.now), state.mail.partners
-                )
-            slopes = contribution.outgoing_slopes(view, edition.publication)
-            partners.write(state, view, slopes, self.today - 1, self.device.random)
+                view = look(state, edition.common, self._thought.setting, state.mail.partners)
+            slopes = cache(lambda: contribution.outgoing_slopes(view, edition.publication))
+            partners.write(state, view, self.today - 1, self.device.random, slopes)
         self._upload()
 
     def _upload(self) -> None:

@@ -68,8 +68,11 @@ def pair_message(
     days: Mapping[int, PairDay], weights: Floats, first_day: int, common: Common
 ) -> tuple[Floats, Floats, Floats]:
     """Forward, backward and slopes on the grid. Days that no letter covered are quiet."""
-    forward, backward = common.quiet_messages(np.arange(len(weights))[::-1], weights)
+    ages = np.arange(len(weights))[::-1]
+    forward, backward = np.zeros(len(weights)), common.quiet(ages).day_ratio
     slopes = np.zeros((len(weights), SLOPES))
+    quiet = [step for step in np.flatnonzero(weights).tolist() if first_day + step not in days]
+    forward[quiet], _ = common.quiet_messages(ages[quiet], weights[quiet])
     for day, told in days.items():
         if 0 <= (step := day - first_day) < len(weights):
             forward[step], backward[step], slopes[step] = told
@@ -126,7 +129,7 @@ def _own_log(evidence: Evidence, common: Common, setting: Setting) -> Log:
     return Log(
         len(days),
         tests=[
-            TestResult(test.day - memory.first_day, test.kind, test.positive)
+            TestResult._make((test.day - memory.first_day, test.kind, test.positive))
             for test in evidence.entries.values()
             if isinstance(test, Test) and setting.counts(test.kind, curves)
             if memory.first_day <= test.day <= setting.today

@@ -84,8 +84,7 @@ class _Town:
         strangers.write(phone, strangers.drafts(phone.mail, view, self.days))
         if len(view.partners) < len(phone.mail.partners):
             view = look(phone, self.common, Setting(self.days[-1]), phone.mail.partners)
-        no_slopes = np.empty((*view.pair_weights.shape, 0))
-        partners.write(phone, view, no_slopes, self.days[-1], _random)
+        partners.write(phone, view, self.days[-1], _random)
         entries = [Entry(key, each.day, each.payload) for key, each in phone.mail.outbox.items()]
         if entries:
             self.board.append(encode_batch(len(self.board) + 1, entries))

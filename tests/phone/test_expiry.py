@@ -1,0 +1,169 @@
+import base64
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from benchmarks.phone import disease, gap, world
+from epipool_client import Onset, PhoneError, Sighting
+from epipool_models.families.model import DEFAULT_LAYOUT, Model
+from epipool_models.layout import Span
+from tests.phone.helpers import DAY, Line, fall_ill, sent, state, warned
+
+FOR_EVER = {"keep_days": 400, "immunity_days": None}
+
+
+def test_months_of_forgetting_change_neither_risk_nor_what_the_pool_holds(town, tmp_path):
+    """benchmarks/phone.py has the whole year, day by day."""
+    path = tmp_path / "twin.db"
+    phone, twin = town.phone(immunity_days=None), town.phone(path, contribute=False, **FOR_EVER)
+    sizes, risks = [], []
+    for week in range(16):
+        cases = [town.phone(contribute=False) for _ in range(2 * (week % 4 == 1))]
+        for each, case in zip((phone, twin), cases, strict=False):
+            town.meet(each, case, 8)
+            fall_ill(case)
+        for each in (phone, twin):
+            each.broadcast()
+            for number in range(8):
+                each.record_sighting(bytes([week, number]) * 8, 300, 50)
+            if week % 4 == 2:
+                each.record_test("pcr", False)
+        town.next_day(7)
+        town.service.run_round()
+        town.sync(*cases, phone, twin)
+        risks.append(phone.risk())
+        assert gap(risks[-1], twin.risk(), since_ever=True) < 0.01
+        sizes.append(sum(map(len, phone._device.storage._parts.values())))
+    assert max(risk.infected for risk in risks) > 0.25
+    assert len(risks[-1].exposure) == len(risks[0].exposure)
+    assert max(sizes[12:]) < 1.03 * max(sizes[8:12])
+
+    twin.close()
+    town.sync(twin := town.phone(path, **FOR_EVER))
+    point = DEFAULT_LAYOUT.coordinates(disease(DEFAULT_LAYOUT))
+    forgetful, whole = sent(phone), sent(twin)
+    for name in ("phones", "contact_weight"):
+        assert forgetful.tally(name) == pytest.approx(whole.tally(name))
+    # Not equal: what is archived is not revised by what the phone learns months later.
+    slopes = [each.linear - each.precision @ point for each in (forgetful, whole)]
+    assert np.linalg.norm(slopes[0] - slopes[1]) < 0.25 * np.linalg.norm(slopes[1])
+
+
+def test_expired_contacts_and_keys_leave_the_file(town, tmp_path):
+    path = tmp_path / "phone.db"
+    reader, case = warned(town, 8, town.phone(path))
+    town.sync(case, reader)
+    secrets = [reader.entries()[0].identifier]
+    secrets += [key for phone in (reader, case) for key in state(phone).identity.keys.values()]
+
+    def traces():
+        stored = b"".join(file.read_bytes() for file in tmp_path.iterdir())
+        return [base64.urlsafe_b64encode(secret) in stored for secret in secrets]
+
+    town.next_day(13)
+    town.sync(reader)
+    assert traces() == [True] * 3
+    town.next_day()
+    before = reader.risk()
+    town.sync(reader)
+    assert traces() == [False] * 3
+    assert reader.risk().exposure == pytest.approx(
+        {day: before.exposure[day] for day in reader.risk().exposure}, abs=1e-3
+    )
+
+
+def test_a_forgotten_contact_still_explains_a_later_illness_in_any_region():
+    with world(Model(regions={"default": 1.0, "quiet": 0.1})) as town:
+        phone, twin = town.phone(keep_days=2), town.phone(**FOR_EVER)
+        case = town.phone()
+        town.meet(twin, case, 4)
+        warned(town, 4, phone, case)
+        town.sync(case, phone, twin)
+        town.next_day(6)
+        town.sync(phone)
+        assert phone.entries() == []
+        for each in (phone, twin):
+            each.set_region("quiet")
+            each.record_symptoms(town.now - 2 * DAY)
+        assert twin.risk().infected > 0.95
+        assert gap(phone.risk(), twin.risk(), since_ever=True) < 0.01
+
+
+def test_someone_who_tests_positive_months_later_is_not_told_they_are_safe(town):
+    phone, lifelong = town.phone(), town.phone(immunity_days=None, contribute=False)
+    never_ill = town.phone(contribute=False)
+    fall_ill(phone)
+    fall_ill(lifelong)
+    for _ in range(4):
+        town.next_day(20)
+        town.service.run_round()
+        town.sync(phone, lifelong, never_ill)
+    assert not any(isinstance(entry, Onset) for entry in phone.entries())
+    assert not phone.advice().isolate
+    for each in (phone, lifelong, never_ill):
+        each.record_test("pcr", True)
+    again, immune, first = (
+        max(p.risk().infectiousness.items())[1] for p in (phone, lifelong, never_ill)
+    )
+    assert again == pytest.approx(first, rel=0.1)
+    assert immune < first / 100
+    phone.record_symptoms()
+    assert phone.advice().isolate
+    town.next_day()
+    town.sync(phone)
+    assert sent(phone).tally("infections") == pytest.approx(2, abs=0.05)
+
+
+def test_a_test_that_outlasts_immunity_is_left_out():
+    with world(Model(replace(DEFAULT_LAYOUT, tests=(("antibody", Span(0, 200)),)))) as town:
+        phones = town.phone(), town.phone(immunity_days=None)
+        for phone in phones:
+            phone.record_test("antibody", True)
+        town.sync(*phones)
+        assert [phone.risk().ignored_kinds for phone in phones] == [("antibody",), ()]
+
+
+def test_an_offline_phone_advises_forgets_and_catches_up(town):
+    line = Line(town)
+    phone = town.phone(server=line)
+    old = phone.record_sighting(bytes(16), 60, 50, town.now - 12 * DAY)
+    town.sync(phone)
+    line.offline()
+    _, case = warned(town, 8, phone)
+    town.sync(case)
+    for _ in range(4):
+        assert phone.sync().problems == [
+            "fetching the publication: no reply from the server: no signal"
+        ]
+        town.next_day()
+    assert old not in phone.entries()
+    assert not phone.advice().isolate
+    fall_ill(phone)
+    assert phone.advice().isolate
+    assert phone.risk().transmissions[0].inward < 0.5
+    line.offline(False)
+    town.sync(phone)
+    assert phone.risk().transmissions[0].inward > 0.9
+
+
+@pytest.mark.parametrize("days", [30, 20_000, -20_000])
+@pytest.mark.parametrize("online", [True, False])
+def test_a_wrong_clock_erases_nothing(town, days, online):
+    shift, line = 0, Line(town)
+    phone = town.phone(server=line, clock=lambda: town.now + shift * DAY)
+    _, case = warned(town, 8, phone)
+    town.sync(case, phone)
+    risk, shift = phone.risk(), days
+    line.offline(not online)
+    for _ in range(1 + 2 * online):
+        assert phone.sync().problems
+        shift += 1
+    if days > 10_000:
+        with pytest.raises(PhoneError, match="check the date"):
+            phone.risk()
+    shift = 0
+    line.offline(False)
+    town.sync(phone)
+    assert [type(entry) for entry in phone.entries()] == [Sighting]
+    assert phone.risk().infected == pytest.approx(risk.infected, abs=1e-3)

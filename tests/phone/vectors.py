@@ -1,0 +1,82 @@
+"""The test vectors of docs/protocol.md. `python -m tests.phone.vectors` prints them."""
+
+import hashlib
+
+import numpy as np
+
+from epipool_client import keys, letters, pairing
+from epipool_client.letters import Letter, PairDay
+from epipool_client.payload import Payload
+from epipool_client.state import Identity
+from epipool_models import board, signing
+from epipool_models.layout import Layout, Span
+from epipool_models.likelihood import Likelihood
+from epipool_models.message import Message
+
+KEY, DAY = bytes(range(16)), 20_000
+LAYOUT = Layout(incubation_steps=16, shedding=Span(-1, 2))
+
+
+def filled(byte):
+    return lambda size: bytes([byte]) * size
+
+
+def digest(data):
+    return f"{len(data)} bytes, SHA-256 {hashlib.sha256(data).hexdigest()}"
+
+
+def numbers(values):
+    return " ".join(f"{value:.6f}" for value in values)
+
+
+def vectors():
+    identifier = keys.identifiers(KEY, DAY)[72]
+    infectious = np.array([0.25, 0.125, 0, 1e-6, 0.625])
+    payload = Payload(infectious, 2, 1000, 0.01, 3, 7, 42).encode()
+    batch = board.encode_batch(5, [board.Entry(KEY, DAY, payload)])
+
+    a, b = pairing.Handshake(filled(1)), pairing.Handshake(filled(2))
+    partner, code = a.agree(b.offer, DAY + 1)
+    challenge = pairing.challenge(partner, Identity(b"", DAY, {DAY: KEY}), filled(3))
+    label, pad = pairing._label_and_pad(partner.sending, identifier)
+    letter = Letter(DAY, 1, {DAY: KEY}, [PairDay(0.25, 2.0, (0.5,) * 12)] * 15)
+    sealed = b"".join(letters.seal(partner.sending, letter, filled(4)))
+
+    size = LAYOUT.dimension
+    point, gradient = np.full(size, 0.5), np.arange(size) / 4
+    hessian = -(np.eye(size) + 0.25)
+    change = Likelihood.expanded(point, -1.5, gradient, hessian, phones=1, infections=0.5)
+    message = Message(KEY, DAY, LAYOUT, change).encode()
+    values = np.full(LAYOUT.value_count, 1 / 16)
+    return {
+        "identifier key": keys.derive(KEY, b"EN-RPIK").hex(),
+        "identifier": identifier.hex(),
+        "metadata": keys.crypt_metadata(KEY, identifier, bytes([0x40, 8, 0, 0])).hex(),
+        "payload": payload.rstrip(b"\0").hex(),
+        "decoded": numbers(Payload.decode(payload).infectious),
+        "batch": digest(batch),
+        "server key": signing.public_key(filled(5)(32)).hex(),
+        "signature": signing.sign(filled(5)(32), signing.Signed.BATCH, batch),
+        "offer A": a.offer.hex(),
+        "offer B": b.offer.hex(),
+        "secret A to B": partner.sending.hex(),
+        "code": code,
+        "request": (label + pairing._xor(KEY, pad)).hex(),
+        "challenge": digest(challenge),
+        "mailbox 0": letters.addresses(partner.sending, DAY - 1)[0].hex(),
+        "letter": digest(letter.encode()),
+        "sealed letter": digest(sealed),
+        "fingerprint": LAYOUT.fingerprint.hex(),
+        "basis, row 3": numbers(LAYOUT.blocks["incubation"].basis[3, :5]),
+        "coordinates": numbers(LAYOUT.coordinates(values)[[0, 14, 15, 19]]),
+        "first terms": " ".join(map(str, change.terms[:15])),
+        "message": digest(message),
+    }
+
+
+def table():
+    return "\n".join(f"{name:<15} {value}" for name, value in vectors().items())
+
+
+if __name__ == "__main__":
+    print(table())
