@@ -117,6 +117,7 @@ def storm(folder, messages, kills, nodes=None, refitter=None, model=None, seed=0
             port=claim_port("127.0.0.1"),
             round_minutes=0,
             batch_minutes=0.03,
+            message_bound=1.0 if refitter else 0.0,
         )
         store = Store.create(
             stack.enter_context(closing(connect(settings))), model, settings.shards

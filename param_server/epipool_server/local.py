@@ -22,8 +22,10 @@ from epipool_server.worker import Worker
 if TYPE_CHECKING:
     from epipool_server.refit import Refitter
 
-# Whoever runs a study already holds its data, so a small round gives nothing away.
-LOCAL_SETTINGS = Settings(port=0, min_new_messages=0, refresh_seconds=0, shards=2)
+# Whoever runs a study already holds its data, so there is nothing to guard.
+LOCAL_SETTINGS = Settings(
+    port=0, min_new_messages=0, message_bound=0, writes_per_minute=0, refresh_seconds=0, shards=2
+)
 
 
 class LocalService:

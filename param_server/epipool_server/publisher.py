@@ -5,6 +5,7 @@ import time
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
+from epipool_models.admissible import state_bound
 from epipool_models.families.registry import ModelError
 from epipool_models.publication import Publication
 from epipool_server.alerts import implausible_moves
@@ -96,7 +97,7 @@ class Publisher:
             latest is None
             or entry.get("model_number") != self._store.models.numbered()[0]
             or latest.voided_rounds != head.voided
-            or any(latest.limits.get(name) != limit for name, limit in self._limits().items())
+            or latest.limits != self._limits(latest)
         )
 
     def _run_round(self, seed: int | None) -> Outcome:
@@ -173,7 +174,7 @@ class Publisher:
             round=number,
             day=today(self._clock),
             voided_rounds=tuple(sorted(voided)),
-            limits=self._limits(),
+            limits=self._limits(refit.publication),
             report={**refit.publication.report, "alerts": alerts},
         )
         entry = {
@@ -201,9 +202,13 @@ class Publisher:
     def _entry(self, number: int) -> dict[str, Any]:
         return self._store.rounds.entry(number) or {}
 
-    def _limits(self) -> dict[str, Any]:
+    def _limits(self, publication: Publication) -> dict[str, Any]:
         names = ("message_days", "key_days", "keys_per_request", "tokens")
-        return {name: getattr(self._settings, name) for name in names}
+        limits = {name: getattr(self._settings, name) for name in names}
+        if multiple := self._settings.message_bound:
+            evidence = publication.report["evidence"]
+            limits["bound"] = state_bound(evidence["phones"], evidence["infections"], multiple)
+        return limits
 
     def noted(self, outcome: Outcome) -> Outcome:
         """Log the outcome, and keep it for the status route and the metrics."""

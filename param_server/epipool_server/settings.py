@@ -76,6 +76,9 @@ class Settings:
         2, "Messages a day for each device: the daily one, and a correction.", 1, 64
     )
     key_tokens: int = _setting(4, "Uploads of keys a day for each device.", 1, 64)
+    message_bound: float = _setting(
+        1.0, "Scales the bound on what one message can do to the posterior; 0 is no bound."
+    )
     enrolment_hook: str = _setting(
         "", "MODULE:FUNCTION that judges a device's proof, for enrolling without a code."
     )

@@ -66,7 +66,8 @@ def test_serve_from_start_to_clean_stop(tmp_path, capsys):
     changes = [faint() for _ in range(10)]
     with serving(tmp_path) as server:
         day = int(time.time() // 86_400)
-        assert accepts(server, b"".join(message(change, day) for change in changes[:9]))
+        first = b"".join(message(change, day) for change in changes[:9])
+        wait_for(lambda: accepts(server, first), 300)  # once the prior is compiled and published
         with pytest.raises(SetupError, match="cannot listen"):
             claim_port("127.0.0.1", int(server.url.rpartition(":")[2]))
 

@@ -94,6 +94,11 @@ class Pool:
                 receipts[place] = receipt
         return receipts
 
+    def receipts(self, arrivals: Sequence[Arrival]) -> list[int | None]:
+        """The receipts that these messages already have."""
+        calls = [command("HGET", self.shards.of(a.id).day(a.day), a.id) for a in arrivals]
+        return [None if held is None else int(held) for held in self._redis.read_all(calls)]
+
     def backlog(self) -> list[int]:
         """Messages waiting to be folded, by shard."""
         return self._redis.read_all([command("HLEN", shard.inbox) for shard in self.shards.all])

@@ -7,7 +7,9 @@ from functools import cached_property
 
 from flask import current_app
 
+from epipool_models.admissible import Bound
 from epipool_models.layout import Layout
+from epipool_models.publication import Publication
 from epipool_server.clock import Clock, today
 from epipool_server.errors import Unavailable
 from epipool_server.settings import Settings
@@ -22,6 +24,7 @@ class Latest:
     round: int
     publication: Document
     draws: Document
+    bound: Bound | None
 
 
 @dataclass(frozen=True)
@@ -86,7 +89,10 @@ class Context:
 
     def _latest(self, number: int) -> Latest | None:
         publication, draws = self.publication(number), self.draws(number)
-        return Latest(number, publication, draws) if publication and draws else None
+        if publication is None or draws is None:
+            return None
+        decoded = Publication.decode(publication.body)
+        return Latest(number, publication, draws, Bound.of(decoded, decoded.read_draws(draws.body)))
 
 
 def current() -> Context:

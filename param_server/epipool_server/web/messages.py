@@ -1,12 +1,15 @@
 """The route that takes likelihood messages."""
 
+from collections.abc import Sequence
+
 from flask import Blueprint, Response
 
+from epipool_models.admissible import Bound
 from epipool_models.errors import FormatError
 from epipool_models.layout import Layout
 from epipool_models.message import HEADER_BYTES, Message, layout_of, message_size
 from epipool_server.errors import Refused
-from epipool_server.store.pool import FORGOTTEN, Arrival
+from epipool_server.store.pool import FORGOTTEN, TURNED_AWAY, Arrival, Pool
 from epipool_server.web.context import Context, current
 from epipool_server.web.openapi import BINARY, WHOLE, described, list_of, record
 from epipool_server.web.replies import json_reply, read_body
@@ -39,15 +42,45 @@ def post_messages() -> Response:
     message fails the whole request, and the pool is then as it was.
     """
     context = current()
-    layout = context.snapshot().layout
+    snapshot = context.snapshot()
+    layout, latest = snapshot.layout, snapshot.latest
     bodies, messages = _split(read_body(MESSAGES_PER_REQUEST * message_size(layout)), layout)
     _check_days(context, messages)
+    if latest is None and context.settings.message_bound:
+        raise Refused(503, "not_ready", "the worker has not yet published the prior")
     take_payment(context, "messages", bodies)
     arrivals = [Arrival(m.day, m.id, body) for m, body in zip(messages, bodies, strict=True)]
+    if latest and latest.bound:
+        _enforce(latest.bound, context.store.pool, messages, arrivals)
     receipts = context.store.pool.accept(arrivals)
+    _check_receipts(receipts)
+    return json_reply({"rounds": receipts})
+
+
+def _enforce(bound: Bound, pool: Pool, messages: list[Message], arrivals: list[Arrival]) -> None:
+    """The bound changes with each round, and a retry must still get its first answer.
+
+    So a message beyond it passes if it is already counted, and otherwise its id is barred for good.
+    """
+    for message, arrival in zip(messages, arrivals, strict=True):
+        if message.change.dimension > len(bound.centre):
+            raise Refused(409, "wrong_model", "wrong model: that layout is not yet published")
+        if bound.excess(message.change) > 1:
+            beyond = ", ".join(
+                f"{name} is {size:.3g}, over {bound.limits[name]:g}"
+                for name, size in bound.measures(message.change).items()
+                if size > bound.limits[name]
+            )
+            _check_receipts(pool.accept([arrival._replace(body=b"")]), beyond)
+    if len(arrivals) > 1:
+        _check_receipts(pool.receipts(arrivals))
+
+
+def _check_receipts(receipts: Sequence[int | None], cause: str = "it was refused before") -> None:
     if FORGOTTEN in receipts:
         raise Refused(410, "expired", "the server has forgotten the ids of that day")
-    return json_reply({"rounds": receipts})
+    if TURNED_AWAY in receipts:
+        raise Refused(422, "inadmissible", f"too large for the publication's bound: {cause}")
 
 
 def _split(data: bytes, layout: Layout) -> tuple[list[bytes], list[Message]]:

@@ -1,0 +1,154 @@
+"""What admissible messages can do to the incubation median, and how often honest ones are clipped.
+
+The worst message is searched for, not proven. It mixes a push on the median with what multiplies
+one: loosening the median, and tying it to something else that it pushes too. Each figure comes from
+a real refit. `--town` adds 10,000 people with contacts, which is slow. The published data sets are
+included if EPIPOOL_DATA names their folder.
+"""
+
+import os
+import sys
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from scipy import optimize
+
+from benchmarks.figure import Figure, show
+from epipool.fitting.fit import FitOptions, fit_study
+from epipool.simulation import CaseList, Disease, Town, simulate_cases, simulate_outbreak
+from epipool.tables import ReadOptions, read_study
+from epipool_models.admissible import Bound, state_bound
+from epipool_models.likelihood import Likelihood
+from epipool_server.alerts import implausible_moves
+from epipool_server.refit import RefitFailed, Refitter
+from epipool_server.settings import Settings
+
+PHONES = 10_000
+KEY = "incubation.median"
+SETTINGS = Settings()
+REAL_STUDIES = ("lauer/cases.csv", "influenza-a/cases.csv", "mpox/cases.csv", "hellewell")
+
+
+def bound_of(publication, draws):
+    evidence = publication.report["evidence"]
+    stated = state_bound(evidence["phones"], evidence["infections"])
+    return Bound.of(replace(publication, limits={"bound": stated}), draws)
+
+
+@dataclass
+class Honest:
+    """Watches a fit's messages. A study's server states no bound, so none is really clipped."""
+
+    messages: int = 0
+    clipped: int = 0
+    publication: object = None
+    bound: Bound | None = None
+    pooled: Likelihood | None = None
+
+    def __call__(self, publication, draws, person, change):
+        if publication is not self.publication:
+            if publication.round == 0:
+                self.pooled = Likelihood.zero(0)
+            self.publication, self.bound = publication, bound_of(publication, draws)
+        self.pooled += change
+        self.messages += 1
+        self.clipped += self.bound.fit(change) is not change
+
+    def figure(self, name):
+        share, count = 100 * self.clipped / self.messages, f"{self.clipped} of {self.messages:,}"
+        return Figure(f"honest messages clipped: {name}", share, "%", "target", 0.1, count)
+
+
+def worst_message(bound, layout, posterior, sign):
+    """The admissible message that moves the median furthest, when the draws are reweighted."""
+    offsets = layout.coordinates(posterior.values) - bound.centre
+    median = sign * posterior.quantities[KEY]
+    ridge = (0.1 * bound.limits["incubation"] / bound.limits["gradient"]) ** 2
+    covariance = np.cov(offsets.T) + ridge * np.eye(offsets.shape[1])
+
+    def towards(quantity):
+        """The gradient whose log-likelihood is closest to `quantity`, standardised."""
+        standard = (quantity - quantity.mean()) / quantity.std()
+        return np.linalg.solve(covariance, offsets.T @ standard / len(standard))
+
+    push = towards(median)
+
+    def message(mix, side):
+        ahead, loose, aside, tied, loose_aside = mix
+        tie = np.outer(push, side)
+        hessian = (
+            loose * np.outer(push, push) + tied * (tie + tie.T) + loose_aside * np.outer(side, side)
+        )
+        gradient = ahead * push + aside * side
+        size = bound.excess(Likelihood.expanded(bound.centre, 0.0, gradient, hessian)) / 0.999
+        return gradient / size, hessian / size
+
+    def loss(mix, side):
+        gradient, hessian = message(mix, side)
+        height = SETTINGS.message_tokens * np.sum(offsets * (gradient + offsets @ hessian / 2), 1)
+        return -np.average(median, weights=np.exp(height - height.max()))
+
+    searches = []
+    for key, quantity in posterior.quantities.items():
+        slope, _ = np.polyfit(median, quantity, 1)
+        if key != KEY and (apart := quantity - slope * median).std() > 1e-9:
+            side = towards(apart)
+            start = [1.0, 0.1, 1.0, 0.1, 0.1]
+            found = optimize.minimize(loss, start, (side,), "Nelder-Mead", options={"maxfev": 120})
+            searches.append((found.fun, message(found.x, side)))
+    _, (gradient, hessian) = min(searches, key=lambda search: search[0])
+    worst = Likelihood.expanded(bound.centre, 0.0, gradient, hessian)
+    assert bound.excess(worst) <= 1
+    return worst
+
+
+def attack(name, refitter, publication, posterior, pooled):
+    model, layout = posterior.model, publication.layout
+    honest = refitter.refit(model, pooled, publication, 0)
+    bound = bound_of(honest.publication, honest.publication.read_draws(honest.draws))
+    before = honest.publication.report["summary"]
+
+    def moved(message, devices):
+        poison = Likelihood(message.terms * SETTINGS.message_tokens * devices)
+        try:
+            after = refitter.refit(model, pooled + poison, publication, 1).publication.report[
+                "summary"
+            ]
+        except RefitFailed:
+            return 0.0, "the refit failed, so nothing is published"
+        days = abs(after[KEY]["mean"] - before[KEY]["mean"])
+        alerts = implausible_moves(before, after, SETTINGS.alert_sds)
+        return days / before[KEY]["sd"], f"{days:.3f} days; {'an' if alerts else 'no'} alert"
+
+    messages = [worst_message(bound, layout, posterior.draws, sign) for sign in (1, -1)]
+    name += f" ({publication.report['evidence']['infections']:,.0f} infected)"
+    figures = []
+    for devices, who in ((1, "one device"), (PHONES // 100, "1% of devices")):
+        shift, note = max(moved(message, devices) for message in messages)
+        figures.append(Figure(f"{who} against {name}", shift, "SD", "target for one", 1.0, note))
+    return figures
+
+
+def run(town=False):
+    rng, refitter = np.random.default_rng(0), Refitter()
+    outbreaks = {f"{PHONES:,} cases": simulate_cases(Disease(), CaseList(PHONES), rng)}
+    if town:
+        outbreaks[f"a town of {PHONES:,}"] = simulate_outbreak(Disease(), Town(PHONES, 30), rng)
+    figures = []
+    for name, outbreak in outbreaks.items():
+        honest = Honest()
+        result = fit_study(outbreak.study, FitOptions(), refitter, on_change=honest).result
+        figures += attack(name, refitter, result.publication, result.posterior, honest.pooled)
+        figures.append(honest.figure(name))
+    if folder := os.environ.get("EPIPOOL_DATA"):
+        for name in REAL_STUDIES:
+            honest = Honest()
+            study = read_study(Path(folder, name), ReadOptions())
+            fit_study(study, FitOptions(), refitter, on_change=honest)
+            figures.append(honest.figure(name.partition("/")[0]))
+    return figures
+
+
+if __name__ == "__main__":
+    show(run(town="--town" in sys.argv[1:]))
