@@ -1,7 +1,7 @@
 """Simulate outbreaks under the advice, under blanket quarantine and with no tracing.
 
 Every arm has the same towns, chance events and supply of tests. docs/advice.md says exactly what
-each one does. The defaults take a few minutes.
+each one does. The defaults take several minutes.
 """
 
 import argparse
