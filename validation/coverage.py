@@ -19,7 +19,7 @@ from validation.results import Results, table
 OUTBREAKS = 40
 _PLOTTED = ("incubation.mean", "shedding.total", "sensitivity.pcr.peak")
 
-TOWN = Town(people=500, days=35, strangers=3.0, screening=Screening(daily_rate=0.08))
+TOWN = Town(people=500, days=35, strangers=3.0, screening=Screening(daily_rate=0.2))
 
 # The default priors, but for the outbreak's start and the longest incubation periods: a town this
 # small would otherwise often see no case, or none of their onsets.
@@ -64,7 +64,7 @@ def draw_disease(model: Model, rng: np.random.Generator) -> Disease:
 def one_outbreak(seed: int, refitter: Refitter) -> dict[str, Any]:
     rng = np.random.default_rng(seed)
     outbreak = simulate_outbreak(draw_disease(MODEL, rng), TOWN, rng)
-    options = FitOptions(MODEL, keep_layout=True, risks=True, seed=seed)
+    options = FitOptions(MODEL, keep_layout=True, risks=True, max_rounds=12, seed=seed)
     fit = fit_study(outbreak.study, options, refitter)
     posterior = fit.result.posterior
     assert fit.risks is not None

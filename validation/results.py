@@ -37,7 +37,7 @@ def interval(row: dict[str, Any]) -> str:
 
 def auc_among_the_silent(study: Study, risks: Floats, infected: Any) -> float:
     """Among people with no onset and no positive test: how well the risks rank the infected."""
-    silent = np.isnan(study.people.onset).all(axis=1)
+    silent = np.asarray(np.isnan(study.people.onset).all(axis=1))
     silent[study.tests.person[study.tests.positive]] = False
     ill, well = risks[silent & infected], risks[silent & ~infected]
     return float(stats.mannwhitneyu(ill, well).statistic / len(ill) / len(well))

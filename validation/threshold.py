@@ -128,6 +128,6 @@ def report(results: Results, refitter: Refitter) -> str:
         "MB down a day, 100,000 phones",
     ]
     return (
-        f"{table(header, rows)}\nPrevalence {found['prevalence']:.1%}. AUC on a phone's own evidence "
+        f"{table(header, rows)}\nPrevalence {found['prevalence']:.1%}. AUC on own evidence "
         f"{found['own']:.3f}. Largest shifts at the default threshold, in SDs: {largest}.\n"
     )

@@ -122,7 +122,7 @@ def encode_draws(layout: Layout, draws: Floats) -> bytes:
     spacing = (roots.max(axis=0) - lowest) / 255
     levels = np.rint((roots - lowest) / np.where(spacing > 0, spacing, 1)).astype(np.uint8)
     header = _DRAWS_HEADER.pack(_DRAWS_MAGIC, VERSION, *draws.shape)
-    return header + np.stack([lowest, spacing]).astype("<f8").tobytes() + levels.tobytes()
+    return b"".join([header, np.stack([lowest, spacing]).astype("<f8").tobytes(), levels.tobytes()])
 
 
 class Divider:

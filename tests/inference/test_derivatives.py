@@ -6,8 +6,9 @@ import pytest
 from epipool.crowd.exchange import Exchange
 from epipool.crowd.expansions import Expansions
 from epipool.crowd.network import connect
+from epipool_client.inference.expansion import Expander
 from epipool_client.inference.lanes import accelerate
-from epipool_client.inference.logs import Log, TestResult
+from epipool_client.inference.logs import Log, Logs, TestResult
 from epipool_models.layout import Layout, Span
 
 STEPS = 9
@@ -103,6 +104,14 @@ def test_phones_that_met_sum_to_the_whole_in_shedding(meetings, tolerance, seed)
     expected = slope_and_bend(meetings, direction, length=0.02)
     found = gradient @ direction, direction @ hessian @ direction
     assert found == pytest.approx(expected, rel=tolerance + 2e-3, abs=3e-4)
+
+
+def test_a_listed_case_says_nothing_of_the_asymptomatic_share():
+    logs = Logs.of([Log(STEPS, reported=DAY == 6, never_weight=0.0, is_case=True)])
+    expansion = Expander(LAYOUT, VALUES, logs).expand(logs)
+    at = LAYOUT.blocks["asymptomatic_share"].coordinates
+    assert not expansion.gradient[at].any()
+    assert not expansion.hessian[at].any()
 
 
 def test_the_gradient_of_a_tree_is_exact_in_every_direction():

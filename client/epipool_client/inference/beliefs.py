@@ -65,7 +65,7 @@ def update(logs: Logs, curves: Curves, inbox: Inbox, tables: Tables | None = Non
     out = Beliefs(
         exposure=np.empty(by_step),
         past=np.empty(logs.people),
-        infectious=np.empty((*by_step, len(tables.hazard) + 1), dtype=np.float32),  # type: ignore[arg-type]
+        infectious=np.empty((*by_step, len(tables.hazard) + 1), dtype=np.float32),
         day_ratio=np.empty(by_step),
         day_hazard=stranger_hazard(logs, inbox),
         pair_forward=np.empty(by_pair),

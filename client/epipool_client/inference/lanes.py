@@ -4,7 +4,9 @@
 it is `range(n)`, and `total` is the identity. A phone never imports numba; a study asks for it.
 """
 
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from types import FunctionType
 from typing import Any, TypeVar, cast
 
@@ -57,6 +59,10 @@ def accelerate(enabled: bool = True) -> None:
     except ImportError:
         return
 
+    # numba's cache notices a change to a function's own file, but not to a file that it calls.
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    stamp = zlib.crc32(b"".join(source for source in sources if b"\n@kernel" in source))
+
     # The built-ins themselves are put in: behind a call, LLVM's loops are four times slower.
     def compiled(function: Callable[..., Any]) -> Any:
         if function not in _compiled:
@@ -65,6 +71,7 @@ def accelerate(enabled: bool = True) -> None:
                 if any(names.get(name) is each for each in _helpers):
                     names[name] = compiled(names[name])
             twin = FunctionType(function.__code__, names)
+            twin.__qualname__ += f"_{stamp}"
             _compiled[function] = numba.njit(cache=True, nogil=True, **_OPTIONS)(twin)
         return _compiled[function]
 

@@ -36,7 +36,7 @@ class Constants(NamedTuple):
 
 
 class OwnTerms:
-    """The scores at one set of curves. `embedding` takes the rows of `OwnMoments` to coordinates."""
+    """The scores at one set of curves. `embedding` takes `OwnMoments` rows to coordinates."""
 
     def __init__(self, layout: Layout, values: Floats, kinds: tuple[str, ...]) -> None:
         self._layout, self._kinds, blocks = layout, kinds, layout.blocks
@@ -54,6 +54,7 @@ class OwnTerms:
         self._incubation = 2 * (basis / self._root[:, None] - self._root @ basis).T
         share = np.tile(self._outcomes["asymptomatic_share"][1], len(basis))
         self._fixed = np.vstack([np.repeat(self._incubation, 2, axis=1), share])
+        self._fixed_for_a_case = np.vstack([self._fixed[:-1], 0 * share])
 
         every = np.eye(layout.dimension)
         named = ("incubation", "asymptomatic_share", "false_onset_rate")
@@ -86,9 +87,8 @@ class OwnTerms:
     def moments(self, logs: Logs, tables: Tables, weights: Weights, shedding: Floats) -> OwnMoments:
         # A true onset saves one false report, so its weight goes as one over that rate.
         by_onset = -self._outcomes["false_onset_rate"][1, 1] * self._explained(logs)
-        return own_moments(
-            weights, logs.events, tables, self._fixed, by_onset, self._by_test, shedding
-        )
+        fixed = self._fixed_for_a_case if logs.evidence.is_case[0] else self._fixed
+        return own_moments(weights, logs.events, tables, fixed, by_onset, self._by_test, shedding)
 
     def constants(self, logs: Logs, moments: OwnMoments, escaped: Floats) -> Constants:
         """`escaped[t]` is the signed weight of the states that include escaping step `t`."""

@@ -1,6 +1,7 @@
 """Derivatives of the transmissions from one person to their known partners.
 
-`hazard_slopes`, `(coordinates, lags * types)`, is how each entry of `Tables.hazard` moves with them.
+`hazard_slopes`, `(coordinates, lags * types)`, is the slope of `Tables.hazard` in the shedding
+coordinates.
 """
 
 from typing import NamedTuple

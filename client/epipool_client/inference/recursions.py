@@ -166,7 +166,7 @@ class Beliefs(NamedTuple):
     past: the chance of an infection that was over before step 0.
     infectious: `(people, steps, lags * types + 1)` float32, each step's distribution over lag (last
         first) and type, and then the chance of not being infectious. A payload holds this.
-    day_ratio: `(people, steps)`, the likelihood if some stranger transmitted, over that if none did.
+    day_ratio: `(people, steps)`, the likelihood if some stranger transmitted, over that if not.
     day_hazard: `(people, steps)`, minus the log of the chance that none did, by their messages.
     pair_forward, pair_backward: `(pairs, steps)`, the messages for each partner, as in `Inbox`.
     pair_transmission: `(pairs, steps)`, the chance of having transmitted to each partner.

@@ -1,6 +1,7 @@
 """The inner loops of one person's scores in the shedding coordinates.
 
-`hazard_slopes`, `(coordinates, lags * types)`, is how each entry of `Tables.hazard` moves with them.
+`hazard_slopes`, `(coordinates, lags * types)`, is the slope of `Tables.hazard` in the shedding
+coordinates.
 """
 
 from typing import NamedTuple
@@ -64,7 +65,7 @@ def stranger_slopes(
 
 
 class Moments(NamedTuple):
-    """Of the score of each weight through all its factors but `escape`, times that signed weight."""
+    """Of each weight's score through all its factors but `escape`, times that signed weight."""
 
     by_state: Floats  # (steps, coordinates, incubation steps * 2), levels merged
     by_cut_off: Floats  # (steps + 1, coordinates)

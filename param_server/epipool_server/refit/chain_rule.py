@@ -122,10 +122,12 @@ def _log_posterior(
             root_slopes[i] = 0.5 / roots[i]
     offset = roots @ projection - centre
     falling, rising = precision @ offset, convexity @ offset
-    saturation = np.tanh(offset @ rising / (2 * trust))
-    height = offset @ (gradient - falling / 2) + trust * saturation - standard @ standard / 2
-    slope = gradient - falling + (1 - saturation**2) * rising
-    return height, slopes * (table[1:] @ (root_slopes * (projection @ slope))) - standard
+    gain = offset @ rising / 2
+    saturation = np.tanh(gain / trust)
+    height = offset @ (gradient - falling / 2) + 2 * trust * saturation - gain
+    height -= standard @ standard / 2
+    slope = gradient - falling + (1 - 2 * saturation**2) * rising
+    return float(height), slopes * (table[1:] @ (root_slopes * (projection @ slope))) - standard
 
 
 class CurveMap:

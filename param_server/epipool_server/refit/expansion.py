@@ -18,8 +18,21 @@ MAX_UNMATCHED_SHARE = 0.1
 
 MAX_BEYOND_SPAN = 0.01
 
+# Of draws, lying where the surface has turned upward curvature downward.
+MAX_BEYOND_TRUST = 0.1
+
 _SWING = 0.5  # the cosine of the angle from straight back
 _LEAST_DAMPING = 0.1
+
+
+def centre_of(layout: Layout, draws: Floats) -> Floats:
+    """The values whose roots are the draws' mean: a plain mean would follow their long tails.
+
+    Incubation does take the plain mean. It is the broader curve, so no case is a surprise to it.
+    """
+    roots, incubation = layout.roots(draws).mean(axis=0), layout.blocks["incubation"].values
+    roots[incubation] = layout.roots(draws.mean(axis=0))[incubation]
+    return layout.values(roots)
 
 
 def next_damping(
@@ -36,13 +49,13 @@ def next_damping(
     return float(min(max(last["damping"] * (0.5 if swung else 1.3), _LEAST_DAMPING), most))
 
 
-def next_expansion(layout: Layout, current: Floats, mean: Floats, damping: float) -> Floats:
-    """Move part of the way to `mean`, and no block by more than its own length.
+def next_expansion(layout: Layout, current: Floats, target: Floats, damping: float) -> Floats:
+    """Move part of the way to `target`, and no block by more than its own length.
 
     A quadratic says little of rates many times those it was expanded at.
     """
     roots = layout.roots(current)
-    move = damping * (layout.roots(mean) - roots)
+    move = damping * (layout.roots(target) - roots)
     for block in layout.blocks.values():
         part = block.values
         length, distance = np.linalg.norm(roots[part]), np.linalg.norm(move[part])
@@ -66,11 +79,15 @@ def extrapolation(pooled: Likelihood, surface: Surface, point: Floats) -> tuple[
     return math.sqrt(squared), strain_of(squared, pooled.tally("infections"))
 
 
-def doubts(pooled: Likelihood, strain: float, beyond_span: float) -> list[str]:
+def doubts(pooled: Likelihood, strain: float, beyond_span: float, beyond_trust: float) -> list[str]:
     """Why the intervals should not be relied on, in words; empty when they can be."""
     found = []
     if strain > MAX_STRAIN:
         found.append("the posterior is far from where phones expanded their likelihoods")
+    elif beyond_trust > MAX_BEYOND_TRUST:
+        found.append(
+            "the evidence is too weak: the posterior is wider than its expansion can reach"
+        )
     unmatched = pooled.tally("unmatched_weight") / max(pooled.tally("contact_weight"), 1)
     if unmatched > MAX_UNMATCHED_SHARE:
         found.append(

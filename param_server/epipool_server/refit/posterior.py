@@ -39,7 +39,7 @@ def curve_draws(layout: Layout, values: Floats) -> dict[str, tuple[Floats, Float
     """Each reported curve as `(days, (draws, days))`."""
     parts = layout.split(values)
     incubation = parts["incubation"]
-    curves = {
+    curves: dict[str, tuple[Any, Floats]] = {
         "incubation": (np.arange(layout.incubation_steps) * layout.step, incubation),
         "shedding": (layout.shedding.lags * layout.step, -np.expm1(-parts["shedding_hazard"])),
     }

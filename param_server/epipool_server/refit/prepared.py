@@ -14,9 +14,9 @@ from epipool_server.refit.posterior import Draws
 from epipool_server.refit.quantities import quantities
 from epipool_server.refit.sampling import Chains, Sampler
 from epipool_server.refit.surface import Surface
-from epipool_server.refit.tether import tethered
+from epipool_server.refit.tether import Located, locate
 
-_STARTS = 40
+_START_SPREAD = 0.25  # prior SDs
 
 
 class PreparedModel:
@@ -44,14 +44,13 @@ class PreparedModel:
     def _sampler(self) -> Sampler:
         return Sampler(self.curves)
 
-    def tethered(self, surface: Surface, infections: float) -> Surface | None:
-        layout = self.model.layout
-        return tethered(layout, self.curves, surface, self._prior_coordinates, infections)
+    def locate(self, surface: Surface, infections: float) -> Located:
+        prior = self._standard.reshape(-1, self.curves.size), self._prior_coordinates
+        return locate(self.model.layout, self.curves, surface, prior, infections)
 
-    def sample(self, surface: Surface, effort: Effort, seed: int) -> Chains:
-        # The prior draws that fit best are still spread widely enough for R-hat to mean something.
-        best = np.argsort(-surface(self._prior_coordinates))[:_STARTS]
-        starts = self._standard.reshape(-1, self.curves.size)[best]
+    def sample(self, surface: Surface, mode: Floats, effort: Effort, seed: int) -> Chains:
+        # Far from the mode the quadratic has other peaks, which mean nothing.
+        starts = mode + _START_SPREAD * self._standard[0]
         return self._sampler.sample(surface, starts, effort, seed)
 
     def draws(self, standard: Floats) -> tuple[Draws, float]:

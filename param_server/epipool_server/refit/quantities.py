@@ -52,7 +52,7 @@ def _shedding(model: Model, parts: Mapping[str, Floats]) -> dict[str, Floats]:
     total = transmission(np.ones(1)) + 1e-300
     return {
         "shedding.total": shedding.sum(axis=1) * layout.step,
-        "shedding.presymptomatic_share": transmission(1.0 * (lags < 0)) / total,
+        "shedding.presymptomatic_share": transmission((lags < 0).astype(float)) / total,
         "generation_time.mean": transmission(since_exposure) / total * layout.step,
     }
 

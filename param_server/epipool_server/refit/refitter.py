@@ -13,7 +13,13 @@ from epipool_models.likelihood import Likelihood
 from epipool_models.publication import Publication, encode_draws
 from epipool_server.refit.effort import FULL, Effort
 from epipool_server.refit.evidence import log_evidence
-from epipool_server.refit.expansion import doubts, extrapolation, next_damping, next_expansion
+from epipool_server.refit.expansion import (
+    centre_of,
+    doubts,
+    extrapolation,
+    next_damping,
+    next_expansion,
+)
 from epipool_server.refit.posterior import Posterior
 from epipool_server.refit.surface import NO_GAIN, Surface
 
@@ -66,10 +72,11 @@ class Refitter:
 
         families = [id(model.family(curve)) for curve in model.roles]  # an author's file may change
         key = json.dumps([model.to_json(), families])
-        self._prepared[key] = self._prepared.pop(key, None) or PreparedModel(model)
+        prepared = self._prepared.pop(key) if key in self._prepared else PreparedModel(model)
+        self._prepared[key] = prepared  # the most recent goes last
         while len(self._prepared) > _MODELS_KEPT:
             del self._prepared[next(iter(self._prepared))]
-        return self._prepared[key]
+        return prepared
 
     def _sample(
         self, prepared: "PreparedModel", pooled: Likelihood, centre: Floats, seed: int
@@ -78,17 +85,16 @@ class Refitter:
         surface = Surface.of(pooled, centre)
         if not pooled:
             return prepared.prior_chains, surface, []
-        limited = []
-        if held := prepared.tethered(surface, pooled.tally("infections")):
-            surface, limited = held, ["this round's move was limited, which narrows the intervals"]
-        concave = "the pooled likelihood could be sampled only with its upward curvature removed"
+        surface, mode, tethered = prepared.locate(surface, pooled.tally("infections"))
+        limited = ["this round's move was limited, which narrows the intervals"] * tethered
+        concave = "the pooled likelihood could be sampled only with its upward curvature reversed"
         for attempt, effort, caveats in (
             (surface, self.effort, limited),
             (surface, self.effort.redoubled(), limited),
             (surface._replace(trust=NO_GAIN), self.effort.redoubled(), [*limited, concave]),
         ):
             try:
-                chains = prepared.sample(attempt, effort, seed)
+                chains = prepared.sample(attempt, mode, effort, seed)
             except RuntimeError as error:
                 raise RefitFailed(f"the sampler stopped: {error}") from error
             if (failure := _failure(chains, effort)) is None:
@@ -101,7 +107,7 @@ class Refitter:
         layout = model.layout
         prepared = self._prepare(model)
         pooled = pooled.widened(layout.dimension)
-        expansion = prepared.prior.values.mean(axis=0)
+        expansion = centre_of(layout, prepared.prior.values)
         if previous is not None:
             expansion[: len(previous.expansion)] = previous.expansion
         chains, surface, caveats = self._sample(
@@ -110,7 +116,7 @@ class Refitter:
         standard = chains.standard.reshape(-1, chains.standard.shape[-1])
         draws, beyond_span = prepared.draws(standard) if pooled else (prepared.prior, 0.0)
         posterior = Posterior(model, draws, prepared.prior, chains.diverging)
-        mean = draws.values.mean(axis=0)
+        centre = centre_of(layout, draws.values)
 
         def height(points: Floats) -> Floats:
             return surface(layout.coordinates(prepared.curves.evaluate(points)[1]))
@@ -120,10 +126,11 @@ class Refitter:
             float(pooled(surface.centre)) + log_evidence(height, standard, rng) if pooled else 0.0
         )
         plain = Surface.of(pooled, surface.centre)
-        distance, strain = extrapolation(pooled, plain, layout.coordinates(mean))
-        pull = layout.coordinates(mean) - surface.centre
+        distance, strain = extrapolation(pooled, plain, layout.coordinates(centre))
+        pull = layout.coordinates(centre) - surface.centre
         damping = next_damping(model.damping, previous, plain, pull)
-        caveats = caveats + doubts(pooled, strain, beyond_span)
+        beyond_trust = float(np.mean(plain.gain(layout.coordinates(draws.values)) > plain.trust))
+        caveats = caveats + doubts(pooled, strain, beyond_span, beyond_trust)
         if pooled and self.effort.min_ess < FULL.min_ess:
             caveats.append("the sampler ran only briefly")
         report: dict[str, Any] = {
@@ -135,6 +142,7 @@ class Refitter:
                 "extrapolation": distance,
                 "strain": strain,
                 "beyond_span": beyond_span,
+                "beyond_trust": beyond_trust,
                 "settled": not caveats,
                 "causes": caveats,
                 "step": {"damping": damping, "pull": pull.round(6).tolist()},
@@ -150,8 +158,8 @@ class Refitter:
         published_draws = encode_draws(layout, draws.values[::spacing])
         publication = Publication(
             layout=layout,
-            mean=mean,
-            expansion=next_expansion(layout, expansion, mean, damping) if pooled else mean,
+            mean=draws.values.mean(axis=0),
+            expansion=next_expansion(layout, expansion, centre, damping) if pooled else centre,
             draws_sha256=hashlib.sha256(published_draws).hexdigest(),
             regions=model.regions,
             threshold=model.threshold,

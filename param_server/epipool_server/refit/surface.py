@@ -9,15 +9,16 @@ from epipool_models.likelihood import Likelihood
 
 # A true log-likelihood curves upwards here and there, by a nat or two across the posterior, and
 # clipping that would narrow the intervals. Extrapolated, though, it invents distant modes. So the
-# upward part is kept nearby and levels off at this many nats.
-TRUSTED_GAIN = 5.0
+# upward part is kept nearby, and turns downward where it would have gained about this many nats.
+TRUSTED_GAIN = 7.0
 NO_GAIN = 1e-9
 
 
 class Surface(NamedTuple):
-    """`d @ gradient - d @ precision @ d / 2 + trust * tanh(d @ convexity @ d / (2 * trust))`.
+    """`d @ gradient - d @ precision @ d / 2 + 2 * trust * tanh(gain / trust) - gain`.
 
-    `d` is the offset of the coordinates from `centre`. Both matrices are positive semi-definite.
+    `d` is the offset of the coordinates from `centre`, and `gain` is `d @ convexity @ d / 2`. Both
+    matrices are positive semi-definite.
     """
 
     centre: Floats
@@ -38,8 +39,11 @@ class Surface(NamedTuple):
         offset = point - self.centre
         return float(offset @ (self.precision + self.convexity) @ offset)
 
-    def __call__(self, coordinates: Floats) -> Floats:
+    def gain(self, coordinates: Floats) -> Floats:
         offset = coordinates - self.centre
+        return np.asarray(np.sum(offset * (offset @ self.convexity), axis=-1) / 2)
+
+    def __call__(self, coordinates: Floats) -> Floats:
+        offset, gain = coordinates - self.centre, self.gain(coordinates)
         concave = np.sum(offset * (self.gradient - offset @ self.precision / 2), axis=-1)
-        convex = np.sum(offset * (offset @ self.convexity), axis=-1) / 2
-        return np.asarray(concave + self.trust * np.tanh(convex / self.trust))
+        return np.asarray(concave + 2 * self.trust * np.tanh(gain / self.trust) - gain)

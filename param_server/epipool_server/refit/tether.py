@@ -2,8 +2,10 @@
 
 Far from where it was expanded, a quadratic's error in the well-measured directions spills into the
 poorly measured ones and throws them to extremes. A tether to the point of expansion holds those
-back and lets the rest move, as in the Levenberg-Marquardt method. It is gone once the rounds settle.
+back and lets the rest move, as in the Levenberg-Marquardt method. It is gone when rounds settle.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -18,6 +20,7 @@ from epipool_server.refit.surface import Surface
 # tethered at `strain ** 2` by at most half a prior SD.
 _STRENGTHS = (1024.0, 256.0, 64.0, 16.0, 4.0, 0.0)
 _TOLERATED_STRAIN = 1.0
+_FURTHEST = 12  # prior SDs
 
 # A mode lies this far, in squared standard errors, from the mean of even a settled posterior.
 _MODE_TO_MEAN = 16.0
@@ -39,26 +42,48 @@ def _unit_tether(layout: Layout, surface: Surface, prior_coordinates: Floats) ->
     return np.diag(tether)
 
 
-def tethered(
-    layout: Layout, curves: CurveMap, surface: Surface, prior_coordinates: Floats, infections: float
-) -> Surface | None:
-    """`surface` with the weakest tether that suffices, or None if it needs none."""
-    unit = _unit_tether(layout, surface, prior_coordinates)
+class Located(NamedTuple):
+    surface: Surface
+    mode: Floats  # the nearest to the point of expansion, as standard normal parameters
+    tethered: bool
+
+
+def _climb(curves: CurveMap, surface: Surface, start: Floats) -> Floats:
+    def depth(point: Floats) -> tuple[float, Floats]:
+        height, gradient = curves.log_posterior(point, tuple(surface))
+        return -height, -gradient
+
+    bounds = [(-_FURTHEST, _FURTHEST)] * curves.size
+    return np.asarray(
+        minimize(depth, start, jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-7).x
+    )
+
+
+def locate(
+    layout: Layout,
+    curves: CurveMap,
+    surface: Surface,
+    prior: tuple[Floats, Floats],
+    infections: float,
+) -> Located:
+    """Loosen the tether for as long as the mode stays within the quadratic's reach.
+
+    `prior` is draws of the standard normal parameters, and their coordinates.
+    """
+    standard, coordinates = prior
+    unit = _unit_tether(layout, surface, coordinates)
     if unit is None:
-        return None
-    mode, sufficient = np.zeros(curves.size), None
+        return Located(
+            surface, _climb(curves, surface, standard[surface(coordinates).argmax()]), False
+        )
+    found = None
     for strength in _STRENGTHS:
-        candidate = surface._replace(precision=surface.precision + strength * unit)
-
-        def depth(point: Floats, on: Surface = candidate) -> tuple[float, Floats]:
-            height, gradient = curves.log_posterior(point, tuple(on))
-            return -height, -gradient
-
-        bounds = [(-8, 8)] * curves.size
-        mode = minimize(depth, mode, jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-6).x
+        held = surface._replace(precision=surface.precision + strength * unit)
+        mode = _climb(curves, held, found.mode if found else np.zeros(curves.size))
         point = layout.coordinates(curves.evaluate(mode[None])[1][0])
         strain = strain_of(max(surface.squared_distance(point) - _MODE_TO_MEAN, 0), infections)
         if strain**2 > max(strength, _TOLERATED_STRAIN**2):
-            return sufficient or candidate
-        sufficient = candidate
-    return None
+            return found or Located(held, mode, True)
+        found = Located(held, mode, strength > 0)
+    assert found is not None
+    return found

@@ -91,9 +91,9 @@ def evidence_log(case: Case, layout: Layout, growth_rate: float) -> Log:
 def selection_log(case: Case, layout: Layout, growth_rate: float) -> Log | None:
     """The event that put the case on the list: an onset by the cut-off. None if it was certain."""
     step, (start, end), cut_off = layout.step, case.exposure, case.cut_off
-    if start == -math.inf and growth_rate:
+    if start == -math.inf and growth_rate and cut_off == math.inf:
         # Such a case was not followed from an exposure, but found by its onset.
-        cut_off = min(cut_off, case.onset[1])
+        cut_off = case.onset[1]
     horizon = cut_off - layout.incubation_steps * step
     if end <= horizon or cut_off == math.inf or (start == -math.inf and growth_rate <= 0):
         return None

@@ -81,7 +81,7 @@ class StudyGrid:
         )
 
     def _steps(self, times: np.ndarray) -> np.ndarray:
-        return np.floor(times / self.step).astype(np.int64) - self.first
+        return np.asarray(np.floor(times / self.step) - self.first, dtype=np.int64)
 
     def _connect(self, own: list[Log], match_repeats: bool) -> Network:
         contacts = self.contacts

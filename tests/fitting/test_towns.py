@@ -1,0 +1,104 @@
+"""Studies with contacts, from the command line down."""
+
+import csv
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from epipool.cli import main
+from epipool.fitting.network_logs import StudyGrid
+from epipool.fitting.populations import NetworkPhones
+from epipool.records import Tests as Swabs
+from epipool.simulation import Disease, Town, simulate_outbreak, write_study
+from epipool_models.families.model import Model
+from epipool_models.likelihood import Likelihood
+
+
+def small_study(seed=0):
+    town = Town(people=60, days=16, strangers=1)
+    return simulate_outbreak(Disease(seeding=0.2), town, np.random.default_rng(seed)).study
+
+
+def test_the_demo_learns_all_three_curves_from_priors_that_are_off(capsys):
+    assert main(["demo", "--exit", "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert result["diagnostics"]["settled"]
+    assert result["truth"].keys() >= result["summary"].keys()
+    for key in ("incubation.mean", "shedding.total", "sensitivity.pcr.peak"):
+        truth, posterior, prior = (result[part][key] for part in ("truth", "summary", "prior"))
+        assert abs(posterior["mean"] - truth) < 3 * posterior["sd"] < abs(prior["mean"] - truth)
+
+
+def test_unmatched_housemates_are_never_reported_as_settled(tmp_path, capsys):
+    study = small_study()
+    ids = ("=1+1", *study.people.ids[1:])
+    strangers = replace(study.contacts, known=study.contacts.known & False)
+    write_study(
+        replace(study, people=replace(study.people, ids=ids), contacts=strangers), tmp_path / "town"
+    )
+    risks = tmp_path / "risks.csv"
+    assert (
+        main(["fit", str(tmp_path / "town"), "--json", "--max-rounds", "2", "--risks", str(risks)])
+        == 0
+    )
+    output = capsys.readouterr()
+    diagnostics = json.loads(output.out)["diagnostics"]
+    assert not diagnostics["settled"]
+    assert any("not matched" in cause for cause in diagnostics["causes"])
+    assert "not matched" in output.err
+    with risks.open() as file:
+        rows = list(csv.DictReader(file))
+    assert [row["id"] for row in rows] == ["'=1+1", *ids[1:]]
+    ill = np.isfinite(study.people.onset[:, 0])
+    chance = np.array([float(row["infected"]) for row in rows])
+    assert np.median(chance[ill]) > 0.9 > 0.3 > np.median(chance[~ill])
+
+
+def test_matching_repeats_bundles_the_households_again():
+    study = small_study()
+    strangers = replace(study, contacts=replace(study.contacts, known=study.contacts.known & False))
+    known, matched = (
+        StudyGrid(study, 1).network(),
+        StudyGrid(strangers, 1).network(match_repeats=True),
+    )
+    assert not matched.unmatched_weight.any()
+    assert len(known.pair_other) <= len(matched.pair_other) < 1.1 * len(known.pair_other)
+
+
+def test_an_index_case_alone_is_no_evidence(refitter):
+    study = small_study()
+    ill = np.isfinite(study.people.onset[:, 0])
+    # Nobody else is followed or tested, so all that is known is why each index case was enrolled.
+    followed = np.where(ill[:, None], study.people.followed, [-5.0, -4.0])
+    people = replace(study.people, index_case=ill, followed=followed)
+    none = np.zeros(0, dtype=np.int64)
+    grid = StudyGrid(replace(study, people=people, tests=Swabs(none, none * 1.0, (), none > 0)), 1)
+    model = Model()
+    nothing = Likelihood.zero(model.layout.dimension)
+    prior = refitter.refit(model, nothing, None, 0).publication
+
+    def pull_on_shedding(phones):
+        pool = sum((own for _, own in phones.likelihoods(prior)), nothing)
+        gradient = pool.linear - pool.precision @ model.layout.coordinates(prior.expansion)
+        return np.abs(gradient[model.layout.blocks["shedding_hazard"].coordinates]).max()
+
+    conditioned = pull_on_shedding(NetworkPhones(grid.network(), grid.enrolment()))
+    assert conditioned < 0.02 * pull_on_shedding(NetworkPhones(grid.network()))
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--incubation", "normal"], "lognormal, gamma, weibull"),
+        (["--prior", "incubation.men=1:2"], "no parameter 'incubation.men'"),
+        (["--risks", "/no/such/folder/risks.csv"], "cannot write"),
+        (["--growth-rate", "0.1"], "list of cases"),
+        (["--growth-rate", "nan"], "must be from"),
+    ],
+)
+def test_a_mistaken_option_is_named(flags, cause, tmp_path, capsys):
+    write_study(small_study(), tmp_path / "town")
+    assert main(["fit", str(tmp_path / "town"), *flags]) == 2
+    assert cause in capsys.readouterr().err.splitlines()[-1]
