@@ -2,7 +2,11 @@
 
 import subprocess
 import time
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
 
 import redis
 from redis.backoff import NoBackoff
@@ -17,7 +21,7 @@ SLOTS = 16_384
 
 
 class Node:
-    def __init__(self, folder, port, bus_port):
+    def __init__(self, folder: Path, port: int, bus_port: int) -> None:
         self.port, self.bus_port = port, bus_port
         command = server_command(
             private_folder(folder),
@@ -30,36 +34,41 @@ class Node:
         )
         self.process = Child("Redis", command, output=subprocess.DEVNULL)
 
-    def ask(self, *words):
-        options = {"protocol": 2, "socket_timeout": 5, "retry": Retry(NoBackoff(), 0)}
-        with redis.Redis(HOST, self.port, **options) as client:
+    def ask(self, *words: object) -> Any:
+        client: Any = redis.Redis(
+            HOST, self.port, protocol=2, socket_timeout=30, retry=Retry(NoBackoff(), 0)
+        )
+        with client:
             return client.execute_command(*words)
 
-    def info(self, section):
+    def info(self, section: str) -> dict[str, Any]:
         try:
-            return self.ask("INFO", section)
+            return dict(self.ask("INFO", section))
         except redis.RedisError:
             return {}
 
     @property
-    def is_primary(self):
+    def is_primary(self) -> bool:
         return self.info("replication").get("role") == "master"
 
+    def knows(self, name: bytes) -> bool:
+        return name in self.ask("CLUSTER", "NODES")
 
-def wait_for(condition, seconds=120):
+
+def wait_for(condition: Callable[[], object], seconds: float = 120) -> None:
     deadline = time.monotonic() + seconds
     while not condition():
         if time.monotonic() > deadline:
-            raise TimeoutError("the cluster did not get there")
+            raise TimeoutError(f"still waiting after {seconds} s")
         time.sleep(0.05)
 
 
 class Cluster:
-    def __init__(self, nodes):
+    def __init__(self, nodes: list[Node]) -> None:
         self.nodes = nodes
         self.url = f"redis://{HOST}:{nodes[0].port}"
 
-    def is_whole(self):
+    def is_whole(self) -> bool:
         """Every slot is served, and every primary has its replica in step."""
         linked = [n.info("replication").get("master_link_status") == "up" for n in self.nodes]
         return sum(linked) == PRIMARIES and all(
@@ -68,15 +77,15 @@ class Cluster:
             for node in self.nodes
         )
 
-    def primaries(self):
+    def primaries(self) -> list[Node]:
         return [node for node in self.nodes if node.is_primary]
 
-    def replica_of(self, primary):
+    def replica_of(self, primary: Node) -> Node:
         return next(
             n for n in self.nodes if n.info("replication").get("master_port") == primary.port
         )
 
-    def fail_over(self, primary):
+    def fail_over(self, primary: Node) -> None:
         """Kill `primary`, wait for its replica to take over, and bring it back as a replica."""
         replica = self.replica_of(primary)
         primary.process.kill()
@@ -86,8 +95,8 @@ class Cluster:
 
 
 @contextmanager
-def cluster(folder):
-    ports = set()
+def cluster(folder: Path) -> Iterator[Cluster]:
+    ports: set[int] = set()
     while len(ports) < 4 * PRIMARIES:
         ports.add(claim_port(HOST))
     with ExitStack() as stack:
@@ -95,8 +104,8 @@ def cluster(folder):
         for index in range(2 * PRIMARIES):
             nodes.append(Node(folder / f"node{index}", ports.pop(), ports.pop()))
             stack.callback(nodes[-1].process.kill)
+        wait_for(lambda: all(node.is_primary for node in nodes))
         for index, node in enumerate(nodes):
-            node.process.wait_until(lambda node=node: bool(node.info("replication")))
             node.ask("CLUSTER", "SET-CONFIG-EPOCH", index + 1)
             if index < PRIMARIES:
                 first, end = (SLOTS * i // PRIMARIES for i in (index, index + 1))
@@ -105,7 +114,7 @@ def cluster(folder):
                 node.ask("CLUSTER", "MEET", HOST, other.port, other.bus_port)
         for primary, replica in zip(nodes[:PRIMARIES], nodes[PRIMARIES:], strict=True):
             name = primary.ask("CLUSTER", "MYID")
-            wait_for(lambda r=replica, name=name: name in r.ask("CLUSTER", "NODES"))
+            wait_for(partial(replica.knows, name))
             replica.ask("CLUSTER", "REPLICATE", name)
         made = Cluster(nodes)
         wait_for(made.is_whole)

@@ -4,11 +4,14 @@ import re
 import selectors
 import socket
 import time
+from collections.abc import Sequence
+
+from flask import Flask
 
 _LENGTH = re.compile(rb"content-length: (\d+)", re.IGNORECASE)
 
 
-def request(path, body=None, **headers):
+def request(path: str, body: bytes | None = None, **headers: str) -> bytes:
     lines = [f"{'GET' if body is None else 'POST'} {path} HTTP/1.1", "Host: localhost"]
     lines += [f"{name.replace('_', '-')}: {value}" for name, value in headers.items()]
     if body is not None:
@@ -16,7 +19,7 @@ def request(path, body=None, **headers):
     return "\r\n".join([*lines, "", ""]).encode() + (body or b"")
 
 
-def rate(port, requests, connections=32):
+def rate(port: int, requests: Sequence[bytes], connections: int = 32) -> float:
     """Requests a second, with one in flight on each connection. Every reply must be 200."""
     pending = iter(requests)
     with selectors.DefaultSelector() as selector:
@@ -25,17 +28,18 @@ def rate(port, requests, connections=32):
         for link, first in zip(links, pending, strict=False):
             link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             link.sendall(first)
-            selector.register(link, selectors.EVENT_READ, bytearray())
+            selector.register(link, selectors.EVENT_READ, (link, bytearray()))
         while selector.get_map():
             if not (ready := selector.select(60)):
                 raise TimeoutError("the server stopped answering")
             for key, _ in ready:
-                link, reply = key.fileobj, key.data
+                link, reply = key.data
                 if not (more := link.recv(262_144)):
                     raise ConnectionError("the server closed a connection")
                 reply += more
                 head = reply.find(b"\r\n\r\n")
-                if head < 0 or len(reply) < head + 4 + int(_LENGTH.search(reply, 0, head)[1]):
+                length = _LENGTH.search(reply, 0, max(head, 0))
+                if length is None or len(reply) < head + 4 + int(length[1]):
                     continue
                 if not reply.startswith(b"HTTP/1.1 200"):
                     raise RuntimeError(reply[:500].decode(errors="replace"))
@@ -50,9 +54,7 @@ def rate(port, requests, connections=32):
     return len(requests) / seconds
 
 
-def _empty_app():
-    from flask import Flask
-
+def _empty_app() -> Flask:
     app = Flask("empty")
     app.add_url_rule("/healthz", "empty", lambda: "")
     return app

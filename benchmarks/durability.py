@@ -14,14 +14,16 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import urllib3
 
-from benchmarks._cluster import cluster
+from benchmarks._cluster import Cluster, cluster
 from benchmarks.figure import Figure, show
 from epipool_models.board import PAYLOAD_BYTES, Entry, decode_batch
 from epipool_models.families.model import Model
+from epipool_models.layout import Layout
 from epipool_models.likelihood import Likelihood, term_count
 from epipool_models.message import Message
 from epipool_server.clock import today
@@ -45,15 +47,15 @@ PATIENCE_SECONDS = 180
 class Client:
     """Keeps the sum of what was acknowledged, by the round of its receipt."""
 
-    def __init__(self, url, layout, seed):
+    def __init__(self, url: str, layout: Layout, seed: list[int]) -> None:
         self.url, self.layout = url, layout
         self.rng = np.random.default_rng(seed)
         self.http = urllib3.PoolManager(retries=False, timeout=20)
-        self.sums = defaultdict(lambda: Likelihood.zero(layout.dimension))
-        self.keys = {}
+        self.sums: dict[int, Likelihood] = defaultdict(lambda: Likelihood.zero(layout.dimension))
+        self.keys: dict[Entry, int] = {}
         self.sent = self.retries = self.changed_receipts = 0
 
-    def post(self, route, **content):
+    def post(self, route: str, **content: Any) -> Any:
         deadline = time.monotonic() + PATIENCE_SECONDS
         while time.monotonic() < deadline:
             with suppress(urllib3.exceptions.HTTPError):
@@ -61,12 +63,12 @@ class Client:
                 if reply.status == 200:
                     return reply.json()
                 if reply.status != 503:
-                    raise RuntimeError(f"{route} answered {reply.status}: {reply.data}")
+                    raise RuntimeError(f"{route} answered {reply.status}: {reply.data!r}")
             self.retries += 1
             time.sleep(0.05)
         raise TimeoutError(f"{route} was not acknowledged")
 
-    def send_message(self):
+    def send_message(self) -> tuple[bytes, int]:
         # Small terms leave the posterior near the prior, so that rounds pass their diagnostics.
         change = Likelihood(self.rng.integers(-9, 10, term_count(self.layout.dimension)))
         body = Message(self.rng.bytes(16), today(time.time), self.layout, change).encode()
@@ -75,14 +77,14 @@ class Client:
         self.sent += 1
         return body, receipt
 
-    def send_key(self):
+    def send_key(self) -> None:
         entry = Entry(self.rng.bytes(16), today(time.time) - 2, self.rng.bytes(PAYLOAD_BYTES))
         key, payload = (base64.b64encode(part).decode() for part in (entry.key, entry.payload))
         item = {"key": key, "day": entry.day, "payload": payload, "revision": 0, "secret": key}
         (result,) = self.post("/v1/keys", json={"version": 1, "keys": [item]})["results"]
         self.keys[entry] = result["batch"]
 
-    def run(self, count, chaos_over):
+    def run(self, count: int, chaos_over: threading.Event) -> None:
         with self.http:
             earlier = self.send_message()
             while self.sent < count or not chaos_over.is_set():
@@ -102,18 +104,26 @@ class Result:
     pooled_messages: int
     keys: int
     retries: int
-    kills: Counter
+    kills: Counter[str]
     rounds: int
     faults: dict[str, int]
 
 
-def storm(folder, messages, kills, nodes=None, refitter=None, model=None, seed=0):
+def storm(
+    folder: Path,
+    messages: int,
+    kills: int,
+    nodes: Cluster | None = None,
+    refitter: Refitter | None = None,
+    model: Model | None = None,
+    seed: int = 0,
+) -> Result:
     """On a cluster, `nodes`, killing Redis is a failover. Rounds run only with a `refitter`."""
     model = model or Model()
     with ExitStack() as stack:
-        embedded = None if nodes else stack.enter_context(EmbeddedRedis(folder / "data"))
+        redis = nodes or stack.enter_context(EmbeddedRedis(folder / "data"))
         settings = Settings(
-            redis=(nodes or embedded).url,
+            redis=redis.url,
             port=claim_port("127.0.0.1"),
             round_minutes=0,
             batch_minutes=0.03,
@@ -137,7 +147,7 @@ def storm(folder, messages, kills, nodes=None, refitter=None, model=None, seed=0
         clients = [Client(launch.url, model.layout, [seed, index]) for index in range(CLIENTS)]
         chaos_over, clients_done = threading.Event(), threading.Event()
 
-        def run_rounds():
+        def run_rounds() -> None:
             while refitter and not clients_done.wait(ROUND_SECONDS):
                 with suppress(Unavailable):
                     publisher.run_round()
@@ -155,10 +165,10 @@ def storm(folder, messages, kills, nodes=None, refitter=None, model=None, seed=0
                         time.sleep(0.002)
                     if victim != "redis":
                         (web if victim == "web" else worker).restart()
-                    elif nodes:
-                        nodes.fail_over(chance.choice(nodes.primaries()))
+                    elif isinstance(redis, Cluster):
+                        redis.fail_over(chance.choice(redis.primaries()))
                     else:
-                        embedded.process.restart()
+                        redis.process.restart()
                 chaos_over.set()
                 for client in sending:
                     client.result()
@@ -169,8 +179,8 @@ def storm(folder, messages, kills, nodes=None, refitter=None, model=None, seed=0
         return _audit(store, clients, Counter(victims))
 
 
-def _audit(store, clients, kills):
-    def acknowledged(through):
+def _audit(store: Store, clients: list[Client], kills: Counter[str]) -> Result:
+    def acknowledged(through: float) -> Likelihood:
         parts = (s for client in clients for n, s in client.sums.items() if n <= through)
         return sum(parts, Likelihood.zero(0))
 
@@ -183,10 +193,11 @@ def _audit(store, clients, kills):
     published = [
         (entry, number)
         for number in range(1, last + 1)
-        for entry in decode_batch(store.board.batch(number).body).entries
+        if (sealed := store.board.batch(number))
+        for entry in decode_batch(sealed.body).entries
     ]
     keys = {pair for client in clients for pair in client.keys.items()}
-    rounds = store.rounds.kept()[1:]
+    rounds = {number: store.rounds.sums(number) for number in store.rounds.kept()[1:]}
     return Result(
         messages=sum(client.sent for client in clients),
         pooled_messages=pooled.messages,
@@ -196,14 +207,16 @@ def _audit(store, clients, kills):
         rounds=len(rounds),
         faults={
             "wrong terms": int(np.sum((pooled.likelihood - acknowledged(np.inf)).terms != 0)),
-            "wrong rounds": sum(store.rounds.sums(n).likelihood != acknowledged(n) for n in rounds),
+            "wrong rounds": sum(
+                not sums or sums.likelihood != acknowledged(n) for n, sums in rounds.items()
+            ),
             "changed receipts": sum(client.changed_receipts for client in clients),
             "keys lost or misplaced": len(keys.symmetric_difference(published)),
         },
     )
 
 
-def _figure(name, result):
+def _figure(name: str, result: Result) -> Figure:
     faults = ", ".join(f"{count} {fault}" for fault, count in result.faults.items())
     return Figure(
         f"{name}: {dict(result.kills)} kills, {result.retries:,} retries",
@@ -215,7 +228,7 @@ def _figure(name, result):
     )
 
 
-def run(messages=50_000, kills=20):
+def run(messages: int = 50_000, kills: int = 20) -> list[Figure]:
     refitter = Refitter(DRAFT)
     with tempfile.TemporaryDirectory() as scratch:
         alone = storm(Path(scratch), messages, kills, refitter=refitter)

@@ -9,9 +9,11 @@ import json
 import statistics
 import tempfile
 import time
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import urllib3
@@ -43,20 +45,20 @@ TOKENS_PER_DEVICE = 64
 class Traffic:
     """Makes requests, and keeps the sum of the messages among them."""
 
-    def __init__(self):
+    def __init__(self) -> None:
         self.rng = np.random.default_rng(0)
         self.total = Likelihood.zero(MODEL.layout.dimension)
         self.day = today(time.time)
 
-    def message(self):
+    def message(self) -> bytes:
         change = Likelihood(self.rng.integers(-9, 10, term_count(MODEL.layout.dimension)))
         self.total += change
         return Message(self.rng.bytes(16), self.day, MODEL.layout, change).encode()
 
-    def messages(self):
+    def messages(self) -> list[bytes]:
         return [request("/v1/messages", self.message()) for _ in range(REQUESTS)]
 
-    def paid_messages(self, url, store):
+    def paid_messages(self, url: str, store: Store) -> list[bytes]:
         tokens = []
         with urllib3.PoolManager(retries=False) as http:
             allowance = http.request("GET", f"{url}/v1/tokens/{self.day}")
@@ -71,11 +73,11 @@ class Traffic:
         paid = [(token, self.message()) for token in tokens if token.purpose == "messages"]
         return [request("/v1/messages", body, Epipool_Token=t.header(body)) for t, body in paid]
 
-    def uploads(self):
-        def text(size):
+    def uploads(self) -> list[bytes]:
+        def text(size: int) -> str:
             return base64.b64encode(self.rng.bytes(size)).decode()
 
-        def upload():
+        def upload() -> bytes:
             keys = [
                 {
                     "key": text(16),
@@ -90,7 +92,7 @@ class Traffic:
 
         return [upload() for _ in range(REQUESTS // 10)]
 
-    def orders(self, url, store):
+    def orders(self, url: str, store: Store) -> list[bytes]:
         with urllib3.PoolManager(retries=False) as http:
             allowance = http.request("GET", f"{url}/v1/tokens/{self.day}")
         signed = (allowance.data, allowance.headers[SIGNATURE_HEADER], store.public_key)
@@ -100,7 +102,7 @@ class Traffic:
         return [request("/v1/tokens", TokenRequest(c, self.day, *signed).body) for c in credentials]
 
 
-def route_rates():
+def route_rates() -> list[Figure]:
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         redis = stack.enter_context(EmbeddedRedis(folder / "data"))
@@ -111,7 +113,7 @@ def route_rates():
         Publisher(store, replace(settings, tokens=True), time.time).publish_prior()
         stack.callback(Launch(settings).start_worker().kill)
 
-        def web(module="epipool_server.web", **changes):
+        def web(module: str = "epipool_server.web", **changes: Any) -> Launch:
             launch = Launch(replace(settings, port=claim_port("127.0.0.1"), **changes))
             child = launch.start_web(folder, module, PYTHONPATH=str(Path(__file__).parents[1]))
             stack.callback(child.kill)
@@ -121,14 +123,14 @@ def route_rates():
         empty, plain, guarded = web("benchmarks._load"), web(), web(tokens=True)
         generous = web(tokens=True, message_tokens=TOKENS_PER_DEVICE)
         traffic = Traffic()
-        loads = {
+        loads: dict[str, tuple[Launch, Callable[[], list[bytes]]]] = {
             "messages, one a request": (plain, traffic.messages),
             "messages with tokens": (guarded, lambda: traffic.paid_messages(generous.url, store)),
             "cached posterior": (plain, lambda: [request("/v1/posterior")] * REQUESTS * 2),
             f"uploads of {KEYS_PER_UPLOAD} keys": (plain, traffic.uploads),
             "a device's tokens for a day": (guarded, lambda: traffic.orders(guarded.url, store)),
         }
-        pairs = {name: [] for name in loads}
+        pairs: dict[str, list[tuple[float, float]]] = {name: [] for name in loads}
         for _ in range(TURNS):
             for name, (server, make) in loads.items():
                 requests = make()
@@ -149,7 +151,7 @@ def route_rates():
     return figures
 
 
-def pool_sizes(few=1000, many=1_000_000):
+def pool_sizes(few: int = 1000, many: int = 1_000_000) -> list[Figure]:
     """Redis's memory for the sums, and for the ids, which grow until they expire."""
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
@@ -161,7 +163,7 @@ def pool_sizes(few=1000, many=1_000_000):
         bodies = [traffic.message() for _ in range(few)]
         shards = store.pool.shards.all
 
-        def size(*keys):
+        def size(*keys: str) -> int:
             return sum(node.memory_usage(key, samples=0) or 0 for key in keys)
 
         sizes, folding = [], []
@@ -191,7 +193,7 @@ def pool_sizes(few=1000, many=1_000_000):
     ]
 
 
-def run():
+def run() -> list[Figure]:
     return route_rates() + pool_sizes()
 
 

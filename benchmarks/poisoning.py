@@ -8,7 +8,7 @@ included if EPIPOOL_DATA names their folder.
 
 import os
 import sys
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -19,9 +19,13 @@ from epipool.fitting.fit import FitOptions, fit_study
 from epipool.simulation import CaseList, Disease, Town, simulate_cases, simulate_outbreak
 from epipool.tables import ReadOptions, read_study
 from epipool_models.admissible import Bound, state_bound
+from epipool_models.curves import Floats
+from epipool_models.layout import Layout
 from epipool_models.likelihood import Likelihood
+from epipool_models.publication import Publication
 from epipool_server.alerts import implausible_moves
-from epipool_server.refit import RefitFailed, Refitter
+from epipool_server.refit import Posterior, RefitFailed, Refitter
+from epipool_server.refit.posterior import Draws
 from epipool_server.settings import Settings
 
 PHONES = 10_000
@@ -30,10 +34,12 @@ SETTINGS = Settings()
 REAL_STUDIES = ("lauer/cases.csv", "influenza-a/cases.csv", "mpox/cases.csv", "hellewell")
 
 
-def bound_of(publication, draws):
+def bound_of(publication: Publication, draws: Floats) -> Bound:
     evidence = publication.report["evidence"]
     stated = state_bound(evidence["phones"], evidence["infections"])
-    return Bound.of(replace(publication, limits={"bound": stated}), draws)
+    bound = Bound.of(replace(publication, limits={"bound": stated}), draws)
+    assert bound is not None
+    return bound
 
 
 @dataclass
@@ -42,12 +48,12 @@ class Honest:
 
     messages: int = 0
     clipped: int = 0
-    publication: object = None
+    publication: Publication | None = None
     bound: Bound | None = None
-    pooled: Likelihood | None = None
+    pooled: Likelihood = field(default_factory=lambda: Likelihood.zero(0))
 
-    def __call__(self, publication, draws, person, change):
-        if publication is not self.publication:
+    def __call__(self, publication: Publication, draws: Floats, _: int, change: Likelihood) -> None:
+        if self.bound is None or publication is not self.publication:
             if publication.round == 0:
                 self.pooled = Likelihood.zero(0)
             self.publication, self.bound = publication, bound_of(publication, draws)
@@ -55,26 +61,26 @@ class Honest:
         self.messages += 1
         self.clipped += self.bound.fit(change) is not change
 
-    def figure(self, name):
+    def figure(self, name: str) -> Figure:
         share, count = 100 * self.clipped / self.messages, f"{self.clipped} of {self.messages:,}"
         return Figure(f"honest messages clipped: {name}", share, "%", "target", 0.1, count)
 
 
-def worst_message(bound, layout, posterior, sign):
+def worst_message(bound: Bound, layout: Layout, posterior: Draws, sign: int) -> Likelihood:
     """The admissible message that moves the median furthest, when the draws are reweighted."""
     offsets = layout.coordinates(posterior.values) - bound.centre
     median = sign * posterior.quantities[KEY]
     ridge = (0.1 * bound.limits["incubation"] / bound.limits["gradient"]) ** 2
     covariance = np.cov(offsets.T) + ridge * np.eye(offsets.shape[1])
 
-    def towards(quantity):
+    def towards(quantity: Floats) -> Floats:
         """The gradient whose log-likelihood is closest to `quantity`, standardised."""
         standard = (quantity - quantity.mean()) / quantity.std()
-        return np.linalg.solve(covariance, offsets.T @ standard / len(standard))
+        return np.linalg.solve(covariance, offsets.T @ standard / len(standard)).astype(float)
 
     push = towards(median)
 
-    def message(mix, side):
+    def message(mix: Floats, side: Floats) -> tuple[Floats, Floats]:
         ahead, loose, aside, tied, loose_aside = mix
         tie = np.outer(push, side)
         hessian = (
@@ -84,10 +90,10 @@ def worst_message(bound, layout, posterior, sign):
         size = bound.excess(Likelihood.expanded(bound.centre, 0.0, gradient, hessian)) / 0.999
         return gradient / size, hessian / size
 
-    def loss(mix, side):
+    def loss(mix: Floats, side: Floats) -> float:
         gradient, hessian = message(mix, side)
         height = SETTINGS.message_tokens * np.sum(offsets * (gradient + offsets @ hessian / 2), 1)
-        return -np.average(median, weights=np.exp(height - height.max()))
+        return -float(np.average(median, weights=np.exp(height - height.max())))
 
     searches = []
     for key, quantity in posterior.quantities.items():
@@ -103,13 +109,19 @@ def worst_message(bound, layout, posterior, sign):
     return worst
 
 
-def attack(name, refitter, publication, posterior, pooled):
+def attack(
+    name: str,
+    refitter: Refitter,
+    publication: Publication,
+    posterior: Posterior,
+    pooled: Likelihood,
+) -> list[Figure]:
     model, layout = posterior.model, publication.layout
     honest = refitter.refit(model, pooled, publication, 0)
     bound = bound_of(honest.publication, honest.publication.read_draws(honest.draws))
     before = honest.publication.report["summary"]
 
-    def moved(message, devices):
+    def moved(message: Likelihood, devices: int) -> tuple[float, str]:
         poison = Likelihood(message.terms * SETTINGS.message_tokens * devices)
         try:
             after = refitter.refit(model, pooled + poison, publication, 1).publication.report[
@@ -130,7 +142,7 @@ def attack(name, refitter, publication, posterior, pooled):
     return figures
 
 
-def run(town=False):
+def run(town: bool = False) -> list[Figure]:
     rng, refitter = np.random.default_rng(0), Refitter()
     outbreaks = {f"{PHONES:,} cases": simulate_cases(Disease(), CaseList(PHONES), rng)}
     if town:

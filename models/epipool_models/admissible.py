@@ -13,13 +13,14 @@ import numpy as np
 
 from epipool_models.curves import Floats
 from epipool_models.errors import FormatError
+from epipool_models.layout import Layout
 from epipool_models.likelihood import TALLIES, Likelihood
 from epipool_models.publication import Publication
 
 VERSION = 1
 
 # Multiples of one case's weight, set above all but one honest message in 1,000 in a simulated town.
-_RELATIVE = {"incubation": 12.0, "shift": 28.0, "curvature": 12.0}
+_RELATIVE = {"incubation": 10.0, "shift": 28.0, "curvature": 12.0}
 # In coordinates, for what this family cannot see but a later one might.
 _ABSOLUTE = {"gradient": 100.0, "precision": 5000.0}
 _TALLIES = {"phones": 2.0, "infections": 2.0, "contact_weight": 2e4, "unmatched_weight": 2e4}
@@ -30,6 +31,14 @@ _SMALL_POOL = 1000
 _HEAVIEST_CASE = 0.5
 # Loosening the incubation period's posterior, or tying it to another, multiplies a later push.
 _LEVERAGE = 2.0
+# Where incubation is known loosely, a distant curve is only some tens of nats less likely, and a
+# message that is mild nearby could raise it to the top. The limit grows as the variance falls.
+_FAR_NATS = 8.0
+_FAR_VARIANCE = 0.085**2
+_FAR_STRETCHES = [0.3, 0.5, 0.7, 1.4, 2.0, 3.0, 4.5]
+_FAR_WIDTHS = [0.15, 0.3, 0.6, 1.0]
+# The largest of a thousand squared normal draws is seldom above this.
+_NORMAL_TAIL = 16.0
 # Room for rounding, and for arithmetic that differs between a phone and the server.
 _MARGIN = 0.99
 
@@ -39,13 +48,14 @@ def state_bound(phones: float, infections: float, multiple: float = 1.0) -> dict
     small = 1 + (_SMALL_POOL / max(phones, 1)) ** 2
     one_case = min(small / math.sqrt(max(infections, 1)), _HEAVIEST_CASE)
     limits = {name: limit * one_case for name, limit in _RELATIVE.items()} | _ABSOLUTE
+    limits["far"] = _FAR_NATS * small**2
     stated = {name: float(f"{limit * multiple:.3g}") for name, limit in limits.items()}
     tallies = {name: _TALLIES.get(name, _OTHER_TALLY) for name in TALLIES}
-    return {"version": VERSION, **stated, **tallies}
+    return {"version": VERSION, **stated, **tallies, "tail_power": round(1 / small, 3)}
 
 
 def _incubation_patterns(incubation: Floats) -> Floats:
-    """Orthonormal over the draws: the median, the spread, and their three products. `(5, draws)`."""
+    """The median, the spread and their three products, made orthonormal. `(5, draws)`."""
     steps = np.arange(incubation.shape[1])
     median = np.array([np.interp(0.5, cdf, steps) for cdf in incubation.cumsum(axis=1)])
     spread = np.sqrt(np.maximum(incubation @ steps**2 - (incubation @ steps) ** 2, 0))
@@ -64,14 +74,43 @@ def _incubation_patterns(incubation: Floats) -> Floats:
     return np.array(found[1:])
 
 
+def _far_offsets(layout: Layout, draws: Floats) -> Floats:
+    """From the posterior's coordinates to those of other incubation curves, early and late."""
+    block, steps = layout.blocks["incubation"], np.arange(layout.incubation_steps) + 0.5
+    incubation = draws[:, block.values]
+    distances = np.log(steps / (incubation.mean(axis=0) @ steps) / np.c_[_FAR_STRETCHES])
+    curves = np.vstack([-((distances / width) ** 2) / 2 for width in _FAR_WIDTHS]) - np.log(steps)
+    curves = np.exp(curves - curves.max(axis=1, keepdims=True))
+    roots = block.root(curves / curves.sum(axis=1, keepdims=True))
+    offsets = np.zeros((len(curves), layout.dimension))
+    offsets[:, block.coordinates] = (roots - block.root(incubation).mean(axis=0)) @ block.basis
+    return offsets
+
+
+def _tail_factors(layout: Layout, offsets: Floats) -> Floats:
+    """For each coordinate, 1 if its block's draws look normal, and more if they have a long tail.
+
+    A rate that is known only to within a factor runs away under a push that its SD calls small.
+    """
+    factors = np.ones(layout.dimension)
+    for block in layout.blocks.values():
+        squares = np.sum(offsets[:, block.coordinates] ** 2, axis=1)
+        factors[block.coordinates] = max(
+            squares.max() / (_NORMAL_TAIL * squares.mean() + 1e-300), 1
+        )
+    return factors
+
+
 @dataclass(frozen=True, eq=False)
 class Bound:
     limits: Mapping[str, float]
     centre: Floats  # (coordinates,): the posterior mean
-    root: Floats  # (coordinates, coordinates): `root @ root.T` is the posterior covariance
+    root: Floats  # (coordinates, coordinates): `root @ root.T` is the covariance, with tails
     median: Floats  # (coordinates,): the median's correlation with each column of `root`
     on_gradient: Floats  # (patterns, coordinates)
     on_precision: Floats  # (patterns, coordinates**2)
+    far: Floats  # (curves, coordinates): offsets from the centre
+    far_weight: float
 
     @classmethod
     def of(cls, publication: Publication, draws: Floats) -> "Bound | None":
@@ -85,10 +124,12 @@ class Bound:
         coordinates = layout.coordinates(draws)
         centre = coordinates.mean(axis=0)
         offsets = coordinates - centre
-        standard, spreads, directions = np.linalg.svd(offsets, full_matrices=False)
+        reach = offsets * _tail_factors(layout, offsets) ** limits["tail_power"]
+        standard, spreads, directions = np.linalg.svd(reach, full_matrices=False)
         patterns = _incubation_patterns(layout.split(draws)["incubation"])
         # The spread itself has heavy honest tails, and is left to the limit on any shift.
         weights = np.delete(patterns, 1, axis=0) * np.c_[[1.0, *[_LEVERAGE] * 3]] / count
+        variance = offsets[:, layout.blocks["incubation"].coordinates].var(0).sum()
         return cls(
             limits,
             centre,
@@ -96,6 +137,8 @@ class Bound:
             median=patterns[0] @ standard / math.sqrt(count),
             on_gradient=weights @ offsets,
             on_precision=np.array([(offsets.T * row @ offsets).ravel() / -2 for row in weights]),
+            far=_far_offsets(layout, draws),
+            far_weight=min(float(variance) / _FAR_VARIANCE, 1.0),
         )
 
     def measures(self, change: Likelihood) -> dict[str, float]:
@@ -105,12 +148,14 @@ class Bound:
         gradient = change.linear - precision @ self.centre
         curvature = self.root.T @ precision @ self.root
         covariances = self.on_gradient @ gradient + self.on_precision @ precision.ravel()
+        far_heights = np.einsum("ij,ij->i", self.far, gradient - self.far @ precision / 2)
         return {
             "incubation": math.hypot(
                 *covariances.tolist(), _LEVERAGE * _norm(curvature @ self.median)
             ),
             "shift": _norm(gradient @ self.root),
             "curvature": _norm(curvature),
+            "far": self.far_weight * float(np.abs(far_heights).max()),
             "gradient": _norm(gradient),
             "precision": _norm(precision),
             **{name: abs(change.tally(name)) for name in TALLIES},
