@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from epipool_client.edition import Edition
 from epipool_client.errors import NotReady, WrongClock
-from epipool_client.expiry import Retention
+from epipool_client.expiry import Retention, drop_contacts
 from epipool_client.keys import DAY_SECONDS, Random, day_of
 from epipool_client.state import Identity, Memory, State, Whereabouts
 from epipool_client.storage import Storage
@@ -30,11 +30,11 @@ class Device:
         self.lock = threading.RLock()
         self._edition: Edition | None = None
         stored = storage.load()
-        self.state = stored or self.new_state()
+        self.state = stored or self._new_state()
         if not stored:
             self.save()
 
-    def new_state(self) -> State:
+    def _new_state(self) -> State:
         today = day_of(self.clock())
         first_day = today - min(self.retention.keep_days, _DAYS_BEFORE_START)
         return State(
@@ -42,6 +42,15 @@ class Device:
             Memory(first_day, first_day),
             whereabouts=Whereabouts((today, today)),
         )
+
+    def start_again(self, today: int) -> None:
+        """Begin the log as a new phone would, keeping only the entries that one would take."""
+        state = self.state
+        kept_from = today - min(self.retention.keep_days, _DAYS_BEFORE_START)
+        reach = self.retention.reach(self.edition.publication.layout) if self.ready else 0
+        drop_contacts(state, kept_from)
+        state.entries = {n: entry for n, entry in state.entries.items() if entry.day >= kept_from}
+        state.identity.started, state.memory = today, Memory(kept_from - reach, kept_from)
 
     def save(self) -> None:
         self.storage.save(self.state)

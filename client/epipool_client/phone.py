@@ -336,6 +336,7 @@ class Phone:
                 for name in list(state.mail.partners):
                     partners.part(state, name, day_of(device.now()) - 1, device.random)
                 state.entries, state.identity.keys = {}, {}
-                state.mail, state.memory = Mail(outbox=state.mail.outbox), device.new_state().memory
+                state.mail = Mail(outbox=state.mail.outbox)
+                device.start_again(day_of(device.now()))
                 state.account.archived, state.account.withdrawing = b"", True
         return self.sync()

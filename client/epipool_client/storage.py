@@ -92,7 +92,9 @@ class Storage:
             rows = self._database.execute("SELECT id, kind, json FROM entries ORDER BY id")
             self._entries = {number: _load(_KINDS[kind], text) for number, kind, text in rows}
             parts = {name: _load(kind, self._parts[name]) for name, kind in _PARTS.items()}
-        except (sqlite3.Error, ValidationError, KeyError) as error:
+        except sqlite3.Error as error:
+            raise PhoneError(f"{self._name} cannot be read: {error}") from None
+        except (ValidationError, KeyError) as error:
             raise PhoneError(f"{self._name} is damaged: {type(error).__name__}") from None
         return State(entries=dict(self._entries), **parts)
 

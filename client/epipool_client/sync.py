@@ -23,6 +23,8 @@ from epipool_models.tokens import Purpose
 
 # A clock that is further than this past any day the phone is sure of may be wrong.
 _TRUSTED_DAYS = 2
+# After more days than this, as when a phone was set up in 1970, nothing is worth carrying.
+_LONGEST_GAP = 1000
 # The bound on a message can make a withdrawal take several.
 _WITHDRAWAL_MESSAGES = 8
 # Refusals which mean that the message's id has never counted.
@@ -81,6 +83,7 @@ class Sync:
     def run(self) -> SyncReport:
         state, report = self.state, self.report
         online = self._attempt("fetching the publication", self._subscribe)
+        self._mend_start()
         self.now = self.device.now()
         self.today = day_of(self.now)
         if self.today > day_of(self.device.clock()) + 1:
@@ -120,6 +123,14 @@ class Sync:
             self.report.retry_after = getattr(error, "retry_after", None) or self.report.retry_after
             return False
         return True
+
+    def _mend_start(self) -> None:
+        """A phone that was set up under a fast clock has a log that begins in the future."""
+        device, memory = self.device, self.state.memory
+        if device.ready and not memory.imposed:
+            today = max(day_of(device.clock()), device.edition.publication.day)
+            if today < memory.kept_from:
+                device.start_again(today)
 
     def _subscribe(self) -> None:
         held = self.state.subscription
@@ -223,6 +234,9 @@ class Sync:
             return
         if not self.device.ready:
             expiry.drop_contacts(state, kept_from)
+            return
+        if kept_from - state.memory.kept_from > _LONGEST_GAP:
+            self.device.start_again(kept_from + retention.keep_days)
             return
         before, lapses = self._thought, retention.immunity_days is not None
         lost = before.likelihood if self._contributes else None

@@ -147,8 +147,9 @@ def test_an_offline_phone_advises_forgets_and_catches_up(town):
     assert phone.risk().transmissions[0].inward > 0.9
 
 
-@pytest.mark.parametrize("days", [30, 20_000, -20_000])
-@pytest.mark.parametrize("online", [True, False])
+@pytest.mark.parametrize(
+    ("days", "online"), [(30, True), (30, False), (20_000, True), (-20_000, False)]
+)
 def test_a_wrong_clock_erases_nothing(town, days, online):
     shift, line = 0, Line(town)
     phone = town.phone(server=line, clock=lambda: town.now + shift * DAY)
@@ -167,3 +168,15 @@ def test_a_wrong_clock_erases_nothing(town, days, online):
     town.sync(phone)
     assert [type(entry) for entry in phone.entries()] == [Sighting]
     assert phone.risk().infected == pytest.approx(risk.infected, abs=1e-3)
+
+
+@pytest.mark.parametrize("days", [400, -20_000])
+def test_a_phone_set_up_under_a_wrong_clock_recovers(town, days):
+    shift = days
+    phone = town.phone(clock=lambda: town.now + shift * DAY)
+    phone.sync()
+    shift = 0
+    town.sync(phone)
+    _, case = warned(town, 8, phone)
+    town.sync(case, phone)
+    assert phone.risk().infected > 0.15

@@ -66,7 +66,8 @@ def test_a_contacts_illness_reaches_the_phone_and_changes_its_advice(town):
     risk = reader.risk()
     (meeting,) = risk.transmissions
     assert before.infected < 0.05 < 0.3 < risk.infected
-    assert meeting.inward == pytest.approx(risk.exposure[meeting.date], abs=0.01)
+    susceptible = 1 - before.infected
+    assert risk.exposure[meeting.date] == pytest.approx(meeting.inward * susceptible, abs=0.005)
     assert meeting.inward == pytest.approx(case.risk().transmissions[0].outward, abs=0.02)
     assert meeting.sightings == (reader.entries()[0].id,)
     advice = reader.advice()
