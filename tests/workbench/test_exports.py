@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import epipool
+from epipool.authoring.fetch import choose_round
 from epipool_models.families.delays import date_difference_rule
 from epipool_models.families.epiparameter import priors_of
 from epipool_models.layout import Layout, Span
@@ -63,9 +64,13 @@ def test_the_guides_python_runs_and_the_file_opens_in_arviz(pool, capsys, tmp_pa
 
 
 @pytest.mark.parametrize(("number", "warning"), [(0, "only the prior"), (2, "provisional")])
-def test_loading_a_doubtful_round_warns(pool, number, warning):
-    with pytest.warns(UserWarning, match=warning):
-        assert epipool.load_posterior(pool.url, round=number).posterior.attrs["round"] == number
+def test_a_doubtful_round_is_named(pool, number, warning):
+    assert any(warning in doubt for doubt in choose_round(pool.url, number)[1])
+
+
+def test_loading_a_draft_warns(pool):
+    with pytest.warns(UserWarning, match="provisional"):
+        assert epipool.load_posterior(pool.url, round=2).posterior.attrs["settled"] == 0
 
 
 def test_importing_stays_light():

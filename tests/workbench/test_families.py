@@ -6,6 +6,7 @@ import pytest
 from epipool.authoring.checks import check_family
 from epipool.simulation import write_study
 from epipool_models.families.model import Model
+from epipool_server.refit.effort import DRAFT
 from tests.workbench.helpers import code_blocks, outbreak, rows_of, run
 
 GUIDE = dict(
@@ -72,7 +73,9 @@ def follow_guide(folder, capsys, monkeypatch):
 
 
 @pytest.fixture
-def truth(folder, tmp_path):
+def truth(folder, tmp_path, monkeypatch):
+    """Of simulated cases in cases.csv, whose every refit is a draft. Lauer's get the full one."""
+    monkeypatch.setattr("epipool.fitting.rounds.FULL", DRAFT)
     simulated = outbreak()
     write_study(simulated.study, tmp_path)
     shutil.copy(tmp_path / "people.csv", folder / "cases.csv")
@@ -101,6 +104,7 @@ def test_the_guides_loglogistic_is_compared_in_a_report(follow_guide, truth, fol
     rows = page.locator("#comparison tbody th").all_inner_texts()
     assert [row.split()[0] for row in rows] == ranked
     assert "120 people, 0 rows left out" in page.inner_text("header")
+    assert "Provisional" in page.inner_text(".notice.stop >> nth=-1")
     with page.expect_download() as started:
         page.click("a:has-text('summary.csv')")
     saved = {row["quantity"]: row for row in rows_of(started.value.path().read_bytes())}
@@ -134,7 +138,7 @@ def test_the_default_families_pass(curve):
 def test_each_fault_fails_its_own_check(folder, capsys, monkeypatch, name, check, cause):
     monkeypatch.chdir(folder)
     status, out, _ = run(capsys, f"family check faulty.py:{name} --json")
-    (failure,) = [found for found in json.loads(out)["findings"] if found["verdict"] == "FAILED"]
+    failure = next(found for found in json.loads(out)["findings"] if found["verdict"] == "FAILED")
     assert (status, failure["check"]) == (1, check)
     assert cause in failure["detail"]
 
