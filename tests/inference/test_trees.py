@@ -64,7 +64,7 @@ def lookup(curve, first_day, lag, otherwise):
 
 
 def own_states(scenario, person):
-    """Each state's exposure day, its weight from the person's own evidence, and its daily escape."""
+    """Each state's exposure day, its weight from own evidence, and its daily escape."""
     model, top = scenario.model, scenario.model.shedding.top_fifth_share
     levels = [(1, 1)] if top == 0.2 else [(0.8, (1 - top) / 0.8), (0.2, top / 0.2)]
     states = [(DAYS, 0, True, (1, 1))]

@@ -17,6 +17,9 @@ from epipool_models.families.parameter import positive, probability, real
 # Shared, so that comparing the three families compares shapes and not priors.
 _DELAY = {"mean": positive(1.2, 20), "cv": positive(0.2, 1.0)}
 
+# A Weibull's shape has no closed form in its CV; this power is within 3% for CVs of 0.15 to 1.
+WEIBULL_POWER = -1.086
+
 
 @incubation_family(**_DELAY)
 def lognormal(mean: Any, cv: Any) -> Any:
@@ -38,8 +41,7 @@ def weibull(mean: Any, cv: Any) -> Any:
     import pymc as pm
     import pytensor.tensor as pt
 
-    # The shape has no closed form in the CV; this power law is within 3% for CVs of 0.15 to 1.
-    shape = cv**-1.086
+    shape = cv**WEIBULL_POWER
     return pm.Weibull.dist(alpha=shape, beta=mean / pt.exp(pt.gammaln(1 + 1 / shape)))
 
 

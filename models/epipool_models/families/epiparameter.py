@@ -14,10 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epipool_models.curves import Floats
-from epipool_models.families.builtin import BUILTIN
+from epipool_models.families.builtin import BUILTIN, WEIBULL_POWER
 
 FAMILIES = {"lnorm": "lognormal", "gamma": "gamma", "weibull": "weibull"}
-WEIBULL_POWER = -1.086  # the built-in Weibull's shape is its `cv` to this power
 
 _DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0}
 _MOST_BYTES = 20_000_000

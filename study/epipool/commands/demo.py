@@ -20,7 +20,7 @@ def run(arguments: argparse.Namespace) -> None:
     import numpy as np
 
     from epipool.fitting import output
-    from epipool.fitting.fit import FitOptions, fit_through
+    from epipool.fitting.fit import STUDY_SETTINGS, FitOptions, fit_through
     from epipool.fitting.grid import choose_layout
     from epipool.simulation import Disease, Screening, Town, simulate_outbreak
     from epipool_models.families.model import Model
@@ -37,7 +37,8 @@ def run(arguments: argparse.Namespace) -> None:
         "sensitivity.pcr.level": (0.15, 0.92),
     }
     study, refitter = outbreak.study, Refitter()
-    with LocalService(Model(choose_layout(study), priors=priors), refitter=refitter) as service:
+    model = Model(choose_layout(study), priors=priors)
+    with LocalService(model, STUDY_SETTINGS, refitter=refitter) as service:
         print(f"{town.people} phones, {town.days} days, server at {service.url}", file=sys.stderr)
         print("The first run compiles for about a minute.", file=sys.stderr)
         options, progress = FitOptions(seed=arguments.seed), output.progress_bars(town.people)

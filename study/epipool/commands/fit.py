@@ -95,7 +95,8 @@ def _check(arguments: argparse.Namespace) -> None:
 def _options(arguments: argparse.Namespace) -> "FitOptions":
     from epipool.fitting.fit import FitOptions
     from epipool.fitting.populations import Habits
-    from epipool_models.families.model import DEFAULT_LAYOUT, Model
+    from epipool_models.families.model import DEFAULT_TEST_SPAN, Model
+    from epipool_models.layout import Layout
 
     model = Model()
     if arguments.model:
@@ -105,10 +106,10 @@ def _options(arguments: argparse.Namespace) -> "FitOptions":
     if arguments.incubation:
         model = model.with_family("incubation", arguments.incubation)
     model = replace(model, priors={**model.priors, **dict(arguments.prior)})
-    grids = [(x.step, x.incubation_steps, x.shedding) for x in (model.layout, DEFAULT_LAYOUT)]
+    spans = {span for _, span in model.layout.tests} - {DEFAULT_TEST_SPAN}
     return FitOptions(
         model,
-        keep_layout=grids[0] != grids[1],
+        keep_layout=bool(spans) or replace(model.layout, tests=()) != Layout(),
         compare=arguments.compare,
         risks=bool(arguments.risks),
         growth_rate=arguments.growth_rate,

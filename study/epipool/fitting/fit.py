@@ -22,11 +22,14 @@ from epipool_models.families.model import Model
 from epipool_models.layout import MAX_TEST_KINDS, Layout
 from epipool_models.likelihood import Likelihood
 from epipool_models.publication import Divider
-from epipool_server.local import LocalService
+from epipool_server.local import LOCAL_SETTINGS, LocalService
 from epipool_server.refit import Refitter
 from epipool_server.refit.expansion import MAX_BEYOND_SPAN
 
 _STRETCHES = (1, 2, 4)
+
+# All of a study's evidence comes at once, so its first rounds move far with nothing amiss.
+STUDY_SETTINGS = replace(LOCAL_SETTINGS, alert_sds=1e9)
 
 
 @dataclass(frozen=True)
@@ -58,11 +61,16 @@ def _quietly(_: str, work: Iterable[tuple[int, Likelihood]]) -> Iterator[tuple[i
 
 
 def _model_for(study: Study, options: FitOptions, layout: Layout) -> Model:
-    """The options' model on the study's layout, without what concerns tests that it lacks."""
-    model = options.model
-    for kind in set(study.tests.kind) - set(layout.test_kinds):
+    """The options' model on the study's layout, with only the kinds of test that it has."""
+    model, kinds = options.model, set(layout.test_kinds)
+    for kind in set(study.tests.kind) - kinds:
         raise InputError(f"the study has {kind!r} tests, and the model has no such kind")
-    absent = set(model.layout.test_kinds) - set(layout.test_kinds)
+    for kind in set(model.layout.test_kinds) - kinds:
+        if kind.casefold() in kinds:
+            raise InputError(
+                f"a study's kinds of test are read in lower case; rename {kind!r} in the model"
+            )
+    absent = set(model.layout.test_kinds) - kinds
     curves = {f"sensitivity.{kind}" for kind in absent}
     priors = {
         name: prior
@@ -150,7 +158,9 @@ def fit_study(
             layout = options.model.layout if options.keep_layout else choose_layout(study, stretch)
         except ValueError as error:
             raise InputError(str(error)) from None
-        with LocalService(_model_for(study, options, layout), refitter=refitter) as service:
+        with LocalService(
+            _model_for(study, options, layout), STUDY_SETTINGS, refitter=refitter
+        ) as service:
             fit = fit_through(service, refitter, study, options, progress, on_change)
         if options.keep_layout or fit.result.diagnostics["beyond_span"] <= MAX_BEYOND_SPAN:
             break

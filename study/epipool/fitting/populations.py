@@ -139,9 +139,7 @@ class NetworkPhones:
         share = max(convergence.unsettled_share for convergence in self._convergence)
         if share <= _UNSETTLED_SHARE:
             return []
-        return [
-            f"belief propagation still swings for {share:.0%} of people: the network has dense loops"
-        ]
+        return [f"belief propagation has not settled for {share:.0%} of people, as in dense loops"]
 
     def risks(self, common: Curves, own: Iterator[Curves]) -> Floats:
         exchange = self.exchanges[0]
