@@ -143,7 +143,7 @@ def route_rates() -> list[Figure]:
         ordered = sorted(measured, key=lambda pair: pair[0] / pair[1])
         (value, baseline), (low, high) = (
             ordered[TURNS // 2],
-            (a / b for a, b in ordered[:: TURNS - 1]),
+            (a / b for a, b in (ordered[0], ordered[-1])),
         )
         error = f"sums {exact}" if name.startswith("messages") else "all 200"
         error += f"; median of {TURNS} ratios, {low:.2f} to {high:.2f}"

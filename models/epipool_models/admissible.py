@@ -20,7 +20,7 @@ from epipool_models.publication import Publication
 VERSION = 1
 
 # Multiples of one case's weight, set above all but one honest message in 1,000 in a simulated town.
-_RELATIVE = {"incubation": 10.0, "shift": 28.0, "curvature": 12.0}
+_RELATIVE = {"incubation": 8.0, "shift": 18.0, "curvature": 6.0}
 # In coordinates, for what this family cannot see but a later one might.
 _ABSOLUTE = {"gradient": 100.0, "precision": 5000.0}
 _TALLIES = {"phones": 2.0, "infections": 2.0, "contact_weight": 2e4, "unmatched_weight": 2e4}
@@ -28,7 +28,7 @@ _OTHER_TALLY = 100.0
 
 # A pool this small still jumps from round to round, and its phones' corrections are large.
 _SMALL_POOL = 1000
-_HEAVIEST_CASE = 0.5
+_HEAVIEST_CASE = 1.0
 # Loosening the incubation period's posterior, or tying it to another, multiplies a later push.
 _LEVERAGE = 2.0
 # Where incubation is known loosely, a distant curve is only some tens of nats less likely, and a

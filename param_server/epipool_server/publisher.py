@@ -79,7 +79,8 @@ class Publisher:
             return Outcome("refused", f"rounds 1 to {open_round} can be voided, not {number}")
         if number in head.voided:
             return Outcome("refused", f"round {number} is already void")
-        earlier = [entry["round"] for entry in rounds.history() if entry["round"] < number]
+        history, days = rounds.history(), self._settings.round_days
+        earlier = [entry["round"] for entry in history if entry["round"] < number]
         if not earlier:
             return Outcome("refused", "nothing is published yet")
         base, sums = rounds.publication(earlier[-1]), rounds.sums(earlier[-1])
@@ -87,6 +88,8 @@ class Publisher:
             return Outcome(
                 "refused", f"round {earlier[-1]}, to which the pool would return, has expired"
             )
+        if any(today(self._clock) - entry["day"] > days for entry in history[len(earlier) :]):
+            return Outcome("refused", f"phones take a round as final after {days} days")
         return self.noted(self._publish(head, None, base, sums, 0, seed))
 
     def is_outdated(self) -> bool:
@@ -203,7 +206,7 @@ class Publisher:
         return self._store.rounds.entry(number) or {}
 
     def _limits(self, publication: Publication) -> dict[str, Any]:
-        names = ("message_days", "key_days", "keys_per_request", "tokens")
+        names = ("message_days", "key_days", "round_days", "keys_per_request", "tokens")
         limits = {name: getattr(self._settings, name) for name in names}
         if multiple := self._settings.message_bound:
             evidence = publication.report["evidence"]

@@ -247,6 +247,7 @@ def test_old_rounds_expire_and_their_history_stays(refitter):
         assert [entry["round"] for entry in history] == [0, 1, 2, 3, 4]
         assert history[2]["families"]["incubation"] == "lognormal"
         assert "has expired" in service.void(3).reason
+        assert "final after 30 days" in service.void(1).reason
 
 
 @pytest.mark.parametrize("trouble", ["down", "full"])
