@@ -1,5 +1,6 @@
 """Interval coverage and risk calibration, over outbreaks whose truth is drawn from the prior."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,13 +14,15 @@ from epipool_models.curves import Floats
 from epipool_models.families.model import DEFAULT_TEST_SPAN, Model
 from epipool_models.layout import Layout
 from epipool_server.refit import Refitter
+from epipool_server.refit.expansion import MAX_BEYOND_SPAN
 from epipool_server.refit.posterior import describe
 from validation.results import Results, table
 
-OUTBREAKS = 40
+# Seeds 0 to 19 were used to choose the power to which phones raise their likelihoods.
+SEEDS = range(20, 60)
 _PLOTTED = ("incubation.mean", "shedding.total", "sensitivity.pcr.peak")
 
-TOWN = Town(people=500, days=35, strangers=3.0, screening=Screening(daily_rate=0.2))
+TOWN = Town(people=400, days=35, strangers=3.0, screening=Screening(daily_rate=0.2))
 
 # The default priors, but for the outbreak's start and the longest incubation periods: a town this
 # small would otherwise often see no case, or none of their onsets.
@@ -66,6 +69,9 @@ def one_outbreak(seed: int, refitter: Refitter) -> dict[str, Any]:
     outbreak = simulate_outbreak(draw_disease(MODEL, rng), TOWN, rng)
     options = FitOptions(MODEL, keep_layout=True, risks=True, max_rounds=12, seed=seed)
     fit = fit_study(outbreak.study, options, refitter)
+    if fit.result.diagnostics["beyond_span"] > MAX_BEYOND_SPAN:
+        longer = replace(MODEL, layout=replace(MODEL.layout, incubation_steps=55))
+        fit = fit_study(outbreak.study, replace(options, model=longer), refitter)
     posterior = fit.result.posterior
     assert fit.risks is not None
     return {
@@ -119,8 +125,7 @@ def _plot(outbreaks: list[dict[str, Any]], path: Path) -> None:
 
 def report(results: Results, refitter: Refitter) -> str:
     outbreaks = [
-        results.get(f"coverage-{seed}", partial(one_outbreak, seed, refitter))
-        for seed in range(OUTBREAKS)
+        results.get(f"coverage-{seed}", partial(one_outbreak, seed, refitter)) for seed in SEEDS
     ]
     keys = list(outbreaks[0]["summary"])
     rows = []

@@ -24,6 +24,10 @@ from epipool_models.curves import Floats
 from epipool_models.layout import Layout
 from epipool_models.likelihood import Likelihood
 
+# Loops in the network, and the limits of the basis, leave errors about a sixth larger than the
+# curvature implies. A phone with contacts raises its likelihood to this power to allow for them.
+NETWORK_POWER = 0.75
+
 
 class Expansion(NamedTuple):
     value: float
@@ -121,7 +125,14 @@ class Expander:
         )
 
     def likelihood(self, expansion: Expansion, **tallies: float) -> Likelihood:
-        value, gradient, hessian, infected, _ = expansion
+        power = NETWORK_POWER if tallies.get("contact_weight") else 1.0
+        value, gradient, hessian = (power * np.asarray(part) for part in expansion[:3])
         return Likelihood.expanded(
-            self._point, value, gradient, hessian, phones=1, infections=infected, **tallies
+            self._point,
+            float(value),
+            gradient,
+            hessian,
+            phones=1,
+            infections=expansion.infected,
+            **tallies,
         )

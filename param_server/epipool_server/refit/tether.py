@@ -17,8 +17,8 @@ from epipool_server.refit.expansion import strain_of
 from epipool_server.refit.surface import Surface
 
 # In multiples of the prior's precision. An error of `strain` SDs moves a direction that is
-# tethered at `strain ** 2` by at most half a prior SD.
-_STRENGTHS = (1024.0, 256.0, 64.0, 16.0, 4.0, 0.0)
+# tethered at `strain ** 2 / 4` by at most one prior SD.
+_STRENGTHS = (1024.0, 256.0, 64.0, 16.0, 4.0, 1.0, 0.0)
 _TOLERATED_STRAIN = 1.0
 _FURTHEST = 12  # prior SDs
 
@@ -82,7 +82,7 @@ def locate(
         mode = _climb(curves, held, found.mode if found else np.zeros(curves.size))
         point = layout.coordinates(curves.evaluate(mode[None])[1][0])
         strain = strain_of(max(surface.squared_distance(point) - _MODE_TO_MEAN, 0), infections)
-        if strain**2 > max(strength, _TOLERATED_STRAIN**2):
+        if strain**2 > max(4 * strength, _TOLERATED_STRAIN**2):
             return found or Located(held, mode, True)
         found = Located(held, mode, strength > 0)
     assert found is not None
