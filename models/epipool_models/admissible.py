@@ -34,7 +34,8 @@ _LEVERAGE = 2.0
 # Where incubation is known loosely, a distant curve is only some tens of nats less likely, and a
 # message that is mild nearby could raise it to the top. The limit grows as the variance falls.
 _FAR_NATS = 8.0
-_FAR_VARIANCE = 0.085**2
+_FAR_VARIANCE = 0.078**2
+_FAR_POWER = 1.25  # above 1, to leave room for the rarest exactly dated cases
 _FAR_STRETCHES = [0.3, 0.5, 0.7, 1.4, 2.0, 3.0, 4.5]
 _FAR_WIDTHS = [0.15, 0.3, 0.6, 1.0]
 # The largest of a thousand squared normal draws is seldom above this.
@@ -138,7 +139,7 @@ class Bound:
             on_gradient=weights @ offsets,
             on_precision=np.array([(offsets.T * row @ offsets).ravel() / -2 for row in weights]),
             far=_far_offsets(layout, draws),
-            far_weight=min(float(variance) / _FAR_VARIANCE, 1.0),
+            far_weight=min(float(variance) / _FAR_VARIANCE, 1.0) ** _FAR_POWER,
         )
 
     def measures(self, change: Likelihood) -> dict[str, float]:

@@ -71,7 +71,8 @@ def asymptomatic_share_is(share, cases):
     place = LAYOUT.blocks["asymptomatic_share"].coordinates
     point, hessian = np.zeros(LAYOUT.dimension), np.zeros((LAYOUT.dimension,) * 2)
     point[place], hessian[place, place] = np.arcsin(np.sqrt(share)), -4 * cases
-    return Likelihood.expanded(point, 0.0, np.zeros_like(point), hessian)
+    # With few infections behind it, the refit would take so long a step over several rounds.
+    return Likelihood.expanded(point, 0.0, np.zeros_like(point), hessian, infections=100_000)
 
 
 def test_a_publication_is_signed_cacheable_and_immutable(service):
