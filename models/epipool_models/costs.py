@@ -43,7 +43,7 @@ class Costs:
     life_lost: float = 3650.0
     hospital_days: float = 0.2
     hospital_day: float = 8.0
-    isolation_day: float = 0.5
+    isolation_day: float = 0.4
     tests: Mapping[str, float] = field(
         default_factory=lambda: {"pcr": 0.5, "antigen": 0.2}, hash=False
     )

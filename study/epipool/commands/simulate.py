@@ -37,6 +37,7 @@ _NETWORK = {
     "working_share": (float, "of people who have a workplace"),
     "workplace_weight": (float, "of a day with a colleague"),
     "strangers": (float, "a person's mean number a day"),
+    "stranger_spread": (float, "the SD of the log of their weights"),
 }
 _CASES = {
     "cases": (int, "write a line list of this many cases, not a town"),

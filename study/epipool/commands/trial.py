@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from epipool_models.costs import Costs
 
 _PLOT_SUFFIXES = (".png", ".svg", ".pdf")
-_ISOLATION_COSTS = (0.1, 0.25, 2.0)
+_ISOLATION_COSTS = (0.35, 0.5, 2.0)
 _MAX_SEEDS = 1_000
 _PEOPLE_PER_TEST = 100
 
@@ -30,6 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--people", int, "in the town (300)")
     add("--days", int, "how long each outbreak runs (35)")
     add("--strangers", float, "a person's mean number a day (8)")
+    add("--stranger-spread", float, "the SD of the log of their weights (1.3; 0: all alike)")
     add("--top-fifth-share", float, "of transmission, by a fifth of people (0.2: all alike)")
     add("--tests-a-day", int, "the supply in every arm (one for each 100 people)")
     add("--quarantine-days", int, "of blanket quarantine, after the last contact (10)")
@@ -43,7 +44,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         nargs="*",
         metavar="X",
         default=_ISOLATION_COSTS,
-        help="other costs of a day's isolation to try, for the trade-off (0.1 0.25 2)",
+        help="other costs of a day's isolation to try, for the trade-off (0.35 0.5 2)",
     )
     add("--plot", Path, "draw the trade-off: .png, .svg or .pdf")
     parser.add_argument("--json", action="store_true", help="print the results as JSON")
@@ -75,7 +76,7 @@ def _trial(arguments: argparse.Namespace) -> "Trial":
     for cost in arguments.isolation_costs:
         within("each of --isolation-costs", cost, 0, 1e6)
     usual = Design()
-    town = replace(usual.town, **given("people", "days", "strangers"))  # type: ignore[arg-type]
+    town = replace(usual.town, **given("people", "days", "strangers", "stranger_spread"))  # type: ignore[arg-type]
     disease = replace(usual.disease, **given("top_fifth_share"))  # type: ignore[arg-type]
     settings = {"tests_a_day": max(round(town.people / _PEOPLE_PER_TEST), 1)}
     settings |= given("tests_a_day", "quarantine_days")

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from epipool.errors import InputError
 from epipool.records import Contacts
@@ -12,6 +13,7 @@ from epipool.simulation.checks import probabilities, within
 
 MAX_PEOPLE = 1_000_000
 MAX_DAYS = 3_650
+_WEIGHT_LEVELS = 16
 _WORKING_DAYS = 5  # day 0 is a Monday
 
 
@@ -51,7 +53,8 @@ class Town:
     workplace_size: int = 0  # colleagues all meet each weekday; 0 for no workplaces
     working_share: float = 0.6
     workplace_weight: float = 1.0
-    strangers: float = 4.0  # a person's mean number a day, each of weight 1
+    strangers: float = 4.0  # a person's mean number a day, of mean weight 1
+    stranger_spread: float = 0.0  # the SD of the log of those weights
     uptake: float = 1.0  # everyone spreads the disease, but only this share is recorded
     screening: Screening | Mapping[str, Screening] = field(default_factory=Screening)  # or by kind
     contact_table: ContactTable | None = None  # replaces `people` and every other contact
@@ -70,6 +73,7 @@ class Town:
         within("workplace_size", self.workplace_size, 0, 200)
         within("workplace_weight", self.workplace_weight, 1e-6, 1e6)
         within("strangers", self.strangers, 0, 200)
+        within("stranger_spread", self.stranger_spread, 0, 3)
         probabilities(self, "working_share", "uptake")
 
     def screening_for(self, kind: str) -> Screening:
@@ -114,6 +118,12 @@ def _alike(pairs: NDArray[np.int64], weight: float, *, known: bool, at_home: boo
     return Meetings(a, b, np.full(count, float(weight)), *np.tile([[known], [at_home]], count))
 
 
+def _lognormal_levels(spread: float) -> NDArray[np.float64]:
+    """The means of equally likely slices of a lognormal distribution whose mean is 1."""
+    edges = special.ndtri(np.linspace(0, 1, _WEIGHT_LEVELS + 1))
+    return np.asarray(np.diff(special.ndtr(edges - spread)) * _WEIGHT_LEVELS).round(4)
+
+
 def _pairs_within(members: NDArray[np.int64], group: NDArray[np.int64]) -> NDArray[np.int64]:
     """(2, pairs): every two members of each group. A group's members must be adjacent."""
     pairs = [np.empty((2, 0), np.int64)]
@@ -149,6 +159,8 @@ class Network:
         a = rng.integers(people, size=count)
         b = (a + rng.integers(1, max(people, 2), size=count)) % people
         strangers = _alike(np.stack([a, b]), 1, known=False, at_home=False)
+        if spread := self._town.stranger_spread:
+            strangers.weight[:] = rng.choice(_lognormal_levels(spread), count)
         at_work = [self._at_work] if day % 7 < _WORKING_DAYS else []
         return Meetings.joined([self._at_home, *at_work, strangers])
 

@@ -71,6 +71,7 @@ class Trial:
                 "people": design.town.people,
                 "days": design.town.days,
                 "strangers": design.town.strangers,
+                "stranger_spread": design.town.stranger_spread,
                 "top_fifth_share": design.disease.top_fifth_share,
                 "test": design.kind,
                 "tests_a_day": design.tests_a_day,

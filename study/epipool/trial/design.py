@@ -20,7 +20,9 @@ MAX_PEOPLE, MAX_DAYS, MAX_CONTACTS = 10_000, 120, 5_000_000
 class Design:
     """The disease's first kind of test is the one on offer. Results come within the morning."""
 
-    town: Town = field(default_factory=lambda: Town(people=300, days=35, strangers=8))
+    town: Town = field(
+        default_factory=lambda: Town(people=300, days=35, strangers=8, stranger_spread=1.3)
+    )
     disease: Disease = field(default_factory=lambda: Disease(top_fifth_share=0.2))
     tests_a_day: int = 3
     quarantine_days: int = 10
