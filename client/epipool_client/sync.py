@@ -120,6 +120,7 @@ class Sync:
             step()
         except (Setback, FormatError, ImpossibleEvidence, WrongClock) as error:
             self.report.problems.append(f"{doing}: {error}")
+            self._date_refused |= isinstance(error, WrongClock)
             self.report.retry_after = getattr(error, "retry_after", None) or self.report.retry_after
             return False
         return True

@@ -99,7 +99,10 @@ def test_a_couple_reaches_the_bundled_answer(town):
     expander = Expander(DEFAULT_LAYOUT, VALUES, exchange.logs)
     sides = [exchange.read(slice(row, row + 1)) for row in range(2)]
     slopes = [expander.pair_slopes(*side[:2]) for side in sides]
-    expected = [expander.likelihood(expander.expand(*sides[n], slopes[1 - n])) for n in range(2)]
+    expected = [
+        expander.likelihood(expander.expand(*sides[n], slopes[1 - n]), contact_weight=1)
+        for n in range(2)
+    ]
     at = DEFAULT_LAYOUT.blocks["shedding_hazard"].coordinates
     found, wanted = ((x + y).precision[at, at] for x, y in ((sent(ill), sent(well)), expected))
     np.testing.assert_allclose(found, wanted, atol=0.01 * np.abs(wanted).max())
