@@ -21,7 +21,7 @@ with warnings.catch_warnings():
     import pytensor.tensor as pt
 
 _INSTANT = 1e-3  # days: the width given to a window that has none
-_GRID = 45
+_GRID = 25
 
 
 def _integrated_cdf(family: str, x: Any, mean: Any, cv: Any) -> Any:
@@ -84,7 +84,7 @@ def centralised_fit(study: Study, family: str) -> Reference:
     with pytensor.config.change_flags(cxx=""):
         density = pm.compile(model.value_vars, model.logp(), mode="FAST_COMPILE")
     centre, reach = np.array([np.log(5), np.log(0.45)]), np.array([3.0, 2.0])
-    for points in (21, 21, _GRID):
+    for points in (15, 15, _GRID):
         axes = np.linspace(centre - reach, centre + reach, points).T
         grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
         with np.errstate(all="ignore"):

@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 
 from epipool.crowd.exchange import Exchange
-from epipool.fitting.fit import FitOptions, fit_study
 from epipool.fitting.network_logs import StudyGrid
-from epipool.fitting.populations import Habits
+from epipool.fitting.populations import Habits, NetworkPhones
 from epipool.records import Contacts, Study, Tests
 from epipool.simulation import Disease, Outbreak, Screening, Town, simulate_outbreak
 from epipool_client.inference.beliefs import update
 from epipool_client.inference.lanes import accelerate
 from epipool_client.inference.messages import Inbox
 from epipool_models.curves import Curves, Floats
-from epipool_models.families.model import DEFAULT_THRESHOLD
+from epipool_models.families.model import DEFAULT_TEST_SPAN, DEFAULT_THRESHOLD, Model
+from epipool_models.layout import Layout
+from epipool_models.likelihood import Likelihood
 from epipool_models.publication import Publication
 from epipool_server.refit import Refitter
 from validation.results import Results, auc_among_the_silent, table
@@ -25,6 +26,18 @@ TOWN = Town(people=3000, days=30, screening=Screening(daily_rate=0.03))
 DISEASE = Disease(shedding_amount=0.11, seeding=0.005, background_rate=0.0003)
 THRESHOLDS = (DEFAULT_THRESHOLD / 10, DEFAULT_THRESHOLD, DEFAULT_THRESHOLD * 10)
 
+MODEL = Model(Layout(tests=(("pcr", DEFAULT_TEST_SPAN),)))
+_SAME_NAME = (
+    "incubation.mean",
+    "incubation.cv",
+    "shedding.amount",
+    "asymptomatic_share",
+    "background_rate",
+    "seeding",
+    "false_onset_rate",
+)
+_OF_SHEDDING = ("asymptomatic_ratio", "top_fifth_share")
+_SWEEPS = 8
 _KEY_DAYS = 14
 _LOOK_EVERY = 3  # days
 _ENTRY_BYTES = 276  # a key, its day and its payload
@@ -47,13 +60,31 @@ def _until(study: Study, day: int) -> Study:
     )
 
 
-def fitted(threshold: float, refitter: Refitter) -> dict[str, Any]:
-    options = FitOptions(habits=Habits(threshold=threshold))
-    result = fit_study(outbreak().study, options, refitter).result
-    return {
-        "summary": result.posterior.summary(),
-        "publication": result.publication.encode().decode(),
-    }
+def _at_the_truth(refitter: Refitter) -> Publication:
+    """A publication whose curves are those of the simulated disease."""
+    (assay,) = DISEASE.tests
+    true = {name: getattr(DISEASE, name.replace(".", "_")) for name in _SAME_NAME}
+    true |= {f"shedding.{name}": getattr(DISEASE, name) for name in _OF_SHEDDING}
+    true |= {f"shedding.{name}": value for name, value in vars(DISEASE.shedding).items()}
+    true |= {f"sensitivity.pcr.{name}": value for name, value in vars(assay.plateau).items()}
+    true |= {"sensitivity.pcr.level": assay.plateau_level, "specificity.pcr": assay.specificity}
+    fixed = replace(MODEL, priors={name: (value, value) for name, value in true.items()})
+    return refitter.refit(fixed, Likelihood.zero(0), None, 0).publication
+
+
+def fitted(threshold: float, truth: Publication, refitter: Refitter) -> dict[str, Any]:
+    """One round, expanded at the true curves, so that two thresholds differ in nothing else."""
+    accelerate()
+    phones = NetworkPhones(StudyGrid(outbreak().study, 1.0).network(), habits=Habits(threshold))
+    multiple = 1.0
+    for _ in range(3 if threshold else 0):
+        phones.settle(truth.layout.curves(truth.expansion), multiple, _SWEEPS)
+        assumed, believed = phones.exchanges[0].quiet_forward.sum(axis=1)
+        multiple *= believed / assumed
+    truth = replace(truth, quiet_multiple=multiple)
+    pool = sum((own for _, own in phones.likelihoods(truth)), Likelihood.zero(0))
+    report = refitter.refit(MODEL, pool, truth, 0).publication.report
+    return {"summary": report["summary"], "quiet_multiple": multiple}
 
 
 def traffic(curves: Curves, quiet_multiple: float) -> dict[str, Any]:
@@ -71,7 +102,7 @@ def traffic(curves: Curves, quiet_multiple: float) -> dict[str, Any]:
     def settled(threshold: float) -> Exchange:
         exchange = Exchange(network, curves, threshold)
         exchange.use(curves, quiet_multiple)
-        exchange.settle(0.01, 8)
+        exchange.settle(0.01, _SWEEPS, 0.002)
         return exchange
 
     for day in range(_LOOK_EVERY, TOWN.days + 1, _LOOK_EVERY):
@@ -90,15 +121,13 @@ def traffic(curves: Curves, quiet_multiple: float) -> dict[str, Any]:
 
 
 def report(results: Results, refitter: Refitter) -> str:
+    truth = _at_the_truth(refitter)
     every, default = (
-        results.get(f"threshold {threshold}", partial(fitted, threshold, refitter))
+        results.get(f"threshold {threshold}", partial(fitted, threshold, truth, refitter))
         for threshold in (0.0, DEFAULT_THRESHOLD)
     )
-    publication = Publication.decode(default["publication"].encode())
-    curves = publication.layout.curves(publication.mean)
-    found = results.get(
-        f"traffic {DEFAULT_THRESHOLD}", partial(traffic, curves, publication.quiet_multiple)
-    )
+    curves, multiple = truth.layout.curves(truth.expansion), default["quiet_multiple"]
+    found = results.get(f"traffic {DEFAULT_THRESHOLD}", partial(traffic, curves, multiple))
     rows = [
         [
             f"{threshold:g}",

@@ -21,6 +21,8 @@ MAX_BEYOND_SPAN = 0.01
 # Of draws, lying where the surface has turned upward curvature downward.
 MAX_BEYOND_TRUST = 0.1
 
+_BROAD = 0.1  # the summed variance of the incubation curve's roots; the prior's is about 0.4
+_LEAST_POWER = 1 / 3
 _SWING = 0.5  # the cosine of the angle from straight back
 _LEAST_DAMPING = 0.1
 
@@ -28,11 +30,15 @@ _LEAST_DAMPING = 0.1
 def centre_of(layout: Layout, draws: Floats) -> Floats:
     """The values whose roots are the draws' mean: a plain mean would follow their long tails.
 
-    Incubation does take the plain mean. It is the broader curve, so no case is a surprise to it.
+    Incubation takes a power mean. While the posterior is broad that is the plain mean, so that no
+    case is a surprise to it. As it narrows the power falls, which keeps nearer a typical draw's
+    tail: a heavier one makes the rare long cases count for too little.
     """
-    roots, incubation = layout.roots(draws).mean(axis=0), layout.blocks["incubation"].values
-    roots[incubation] = layout.roots(draws.mean(axis=0))[incubation]
-    return layout.values(roots)
+    roots, incubation = layout.roots(draws), layout.blocks["incubation"].values
+    power = 2 * np.clip(roots[:, incubation].var(axis=0).sum() / _BROAD, _LEAST_POWER, 1)
+    centre = roots.mean(axis=0)
+    centre[incubation] = np.mean(roots[:, incubation] ** power, axis=0) ** (1 / power)
+    return layout.values(centre)
 
 
 def next_damping(

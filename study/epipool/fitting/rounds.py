@@ -19,7 +19,7 @@ from epipool_server.refit.expansion import MAX_STRAIN
 # errors, over all the parameters together.
 MAX_LAST_STEP = 2.0
 
-_FULL_ROUNDS = 3
+_FULL_ROUNDS = 4
 _FAILED_REFITS = 2
 
 Progress = Callable[[str, Iterable[tuple[int, Likelihood]]], Iterator[tuple[int, Likelihood]]]
@@ -63,7 +63,8 @@ def run_rounds(
     progress: Progress,
 ) -> Settled:
     """Rounds are brief drafts until the next one looks like the last."""
-    publication, start = courier.publication(), courier.publication().round
+    publication = courier.publication()
+    start = publication.round
     step, shrinkage, full_rounds, failures = np.inf, 1.0, 0, []
     for rounds in range(1, max_rounds + 1):
         courier.refresh(publication, progress(f"Round {rounds}", phones.likelihoods(publication)))
@@ -76,8 +77,9 @@ def run_rounds(
                 break
             continue
         publication, failures = courier.publication(), []
-        step = _step_left(publication)
-        shrinkage = 1.25 - publication.report["diagnostics"]["step"]["damping"]
+        step, last_step = _step_left(publication), step
+        promised = 1.25 - publication.report["diagnostics"]["step"]["damping"]
+        shrinkage = min(max(promised, step / (last_step + 1e-9)), 1)
         full_rounds += final
         if final and ((step <= 1 and not phones.doubts()) or full_rounds >= _FULL_ROUNDS):
             break
