@@ -20,6 +20,7 @@ from epipool_models.layout import Layout
 from epipool_models.likelihood import Likelihood
 from epipool_models.publication import Publication
 from epipool_server.refit import Refitter
+from epipool_server.refit.surface import Surface
 from validation.results import Results, auc_among_the_silent, table
 
 TOWN = Town(people=3000, days=30, screening=Screening(daily_rate=0.03))
@@ -72,19 +73,42 @@ def _at_the_truth(refitter: Refitter) -> Publication:
     return refitter.refit(fixed, Likelihood.zero(0), None, 0).publication
 
 
-def fitted(threshold: float, truth: Publication, refitter: Refitter) -> dict[str, Any]:
-    """One round, expanded at the true curves, so that two thresholds differ in nothing else."""
-    accelerate()
+def _pool(threshold: float, truth: Publication) -> tuple[Likelihood, float]:
+    """The sums at the true curves, and the quiet multiple that goes with them."""
     phones = NetworkPhones(StudyGrid(outbreak().study, 1.0).network(), habits=Habits(threshold))
     multiple = 1.0
     for _ in range(3 if threshold else 0):
         phones.settle(truth.layout.curves(truth.expansion), multiple, _SWEEPS)
         assumed, believed = phones.exchanges[0].quiet_forward.sum(axis=1)
         multiple *= believed / assumed
-    truth = replace(truth, quiet_multiple=multiple)
-    pool = sum((own for _, own in phones.likelihoods(truth)), Likelihood.zero(0))
-    report = refitter.refit(MODEL, pool, truth, 0).publication.report
-    return {"summary": report["summary"], "quiet_multiple": multiple}
+    likelihoods = phones.likelihoods(replace(truth, quiet_multiple=multiple))
+    return sum((own for _, own in likelihoods), Likelihood.zero(0)), multiple
+
+
+def shifts(truth: Publication, refitter: Refitter) -> dict[str, Any]:
+    """How far the default threshold's change in the pooled gradient moves each posterior mean.
+
+    So few infections do not settle, and two whole fits would differ by more than the threshold
+    does. Both posteriors therefore take the downward curvature of the pool with every key.
+    """
+    accelerate()
+    point = truth.layout.coordinates(truth.expansion)
+    (every, _), (default, multiple) = (_pool(each, truth) for each in (0.0, DEFAULT_THRESHOLD))
+    curvature = -Surface.of(every, point).precision
+    change = Surface.of(default, point).gradient - Surface.of(every, point).gradient
+    before, after = (
+        refitter.refit(
+            MODEL,
+            Likelihood.expanded(
+                point, 0, gradient, curvature, infections=every.tally("infections")
+            ),
+            truth,
+            0,
+        ).publication.report["summary"]
+        for gradient in (0 * change, change)
+    )
+    moved = {key: abs(after[key]["mean"] - row["mean"]) / row["sd"] for key, row in before.items()}
+    return {"moved": moved, "quiet_multiple": multiple}
 
 
 def traffic(curves: Curves, quiet_multiple: float) -> dict[str, Any]:
@@ -122,10 +146,7 @@ def traffic(curves: Curves, quiet_multiple: float) -> dict[str, Any]:
 
 def report(results: Results, refitter: Refitter) -> str:
     truth = _at_the_truth(refitter)
-    every, default = (
-        results.get(f"threshold {threshold}", partial(fitted, threshold, truth, refitter))
-        for threshold in (0.0, DEFAULT_THRESHOLD)
-    )
+    default = results.get(f"shifts {DEFAULT_THRESHOLD}", partial(shifts, truth, refitter))
     curves, multiple = truth.layout.curves(truth.expansion), default["quiet_multiple"]
     found = results.get(f"traffic {DEFAULT_THRESHOLD}", partial(traffic, curves, multiple))
     rows = [
@@ -141,12 +162,9 @@ def report(results: Results, refitter: Refitter) -> str:
             (0, *THRESHOLDS), (1, *found["share"]), (found["all"], *found["auc"]), strict=True
         )
     ]
-    shifts = {
-        key: abs(default["summary"][key]["mean"] - row["mean"]) / row["sd"]
-        for key, row in every["summary"].items()
-    }
+    moved = default["moved"]
     largest = ", ".join(
-        f"`{key}` {shifts[key]:.2f}" for key in sorted(shifts, key=lambda key: -shifts[key])[:3]
+        f"`{key}` {moved[key]:.2f}" for key in sorted(moved, key=lambda key: -moved[key])[:3]
     )
     header = [
         "threshold, nats",

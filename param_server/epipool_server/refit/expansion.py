@@ -1,6 +1,7 @@
 """Where phones expand their likelihoods next, and whether the pool's expansions still hold."""
 
 import math
+from typing import TypedDict
 
 import numpy as np
 
@@ -27,6 +28,14 @@ _SWING = 0.5  # the cosine of the angle from straight back
 _LEAST_DAMPING = 0.1
 
 
+class Step(TypedDict):
+    """A round's move. `alignment` is the cosine of its angle with the move before."""
+
+    damping: float
+    alignment: float
+    pull: list[float]
+
+
 def centre_of(layout: Layout, draws: Floats) -> Floats:
     """The values whose roots are the draws' mean: a plain mean would follow their long tails.
 
@@ -41,18 +50,19 @@ def centre_of(layout: Layout, draws: Floats) -> Floats:
     return layout.values(centre)
 
 
-def next_damping(
-    most: float, previous: Publication | None, surface: Surface, pull: Floats
-) -> float:
+def next_step(most: float, previous: Publication | None, surface: Surface, pull: Floats) -> Step:
     """Halve the damping when this round's `pull` on the coordinates undoes the last one's."""
     last = previous.report.get("diagnostics", {}).get("step") if previous else None
     if not last:
-        return most
+        return Step(damping=most, alignment=0.0, pull=pull.round(6).tolist())
     earlier = np.pad(last["pull"], (0, len(pull) - len(last["pull"])))
     metric = surface.precision + surface.convexity
-    lengths = math.sqrt(abs((pull @ metric @ pull) * (earlier @ metric @ earlier)))
-    swung = pull @ metric @ earlier < -_SWING * lengths and pull @ metric @ pull > 1
-    return float(min(max(last["damping"] * (0.5 if swung else 1.3), _LEAST_DAMPING), most))
+    squared, earlier_squared = float(pull @ metric @ pull), float(earlier @ metric @ earlier)
+    alignment = 0.0  # within a standard error, the direction is noise
+    if squared > 1 and earlier_squared > 0:
+        alignment = float(pull @ metric @ earlier) / math.sqrt(squared * earlier_squared)
+    damping = max(last["damping"] * (0.5 if alignment < -_SWING else 1.3), _LEAST_DAMPING)
+    return Step(damping=min(damping, most), alignment=alignment, pull=pull.round(6).tolist())
 
 
 def next_expansion(layout: Layout, current: Floats, target: Floats, damping: float) -> Floats:

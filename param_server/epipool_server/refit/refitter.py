@@ -17,8 +17,8 @@ from epipool_server.refit.expansion import (
     centre_of,
     doubts,
     extrapolation,
-    next_damping,
     next_expansion,
+    next_step,
 )
 from epipool_server.refit.posterior import Posterior
 from epipool_server.refit.surface import NO_GAIN, Surface
@@ -128,7 +128,7 @@ class Refitter:
         plain = Surface.of(pooled, surface.centre)
         distance, strain = extrapolation(pooled, plain, layout.coordinates(centre))
         pull = layout.coordinates(centre) - surface.centre
-        damping = next_damping(model.damping, previous, plain, pull)
+        step = next_step(model.damping, previous, plain, pull)
         beyond_trust = float(np.mean(plain.gain(layout.coordinates(draws.values)) > plain.trust))
         caveats = caveats + doubts(pooled, strain, beyond_span, beyond_trust)
         if pooled and self.effort.min_ess < FULL.min_ess:
@@ -145,7 +145,7 @@ class Refitter:
                 "beyond_trust": beyond_trust,
                 "settled": not caveats,
                 "causes": caveats,
-                "step": {"damping": damping, "pull": pull.round(6).tolist()},
+                "step": step,
             },
             "evidence": {
                 "phones": round(pooled.tally("phones")),
@@ -159,7 +159,9 @@ class Refitter:
         publication = Publication(
             layout=layout,
             mean=draws.values.mean(axis=0),
-            expansion=next_expansion(layout, expansion, centre, damping) if pooled else centre,
+            expansion=next_expansion(layout, expansion, centre, step["damping"])
+            if pooled
+            else centre,
             draws_sha256=hashlib.sha256(published_draws).hexdigest(),
             regions=model.regions,
             threshold=model.threshold,

@@ -19,6 +19,9 @@ from epipool_server.refit.expansion import MAX_STRAIN
 # errors, over all the parameters together.
 MAX_LAST_STEP = 2.0
 
+# Short steps that neither turn nor shrink add up to a long way.
+_DRIFT, _DRIFTING_ROUNDS = 0.75, 3
+
 _FULL_ROUNDS = 4
 _FAILED_REFITS = 2
 
@@ -65,10 +68,11 @@ def run_rounds(
     """Rounds are brief drafts until the next one looks like the last."""
     publication = courier.publication()
     start = publication.round
-    step, shrinkage, full_rounds, failures = np.inf, 1.0, 0, []
+    step, shrinkage, full_rounds, drifting, failures = np.inf, 1.0, 0, 0, []
     for rounds in range(1, max_rounds + 1):
         courier.refresh(publication, progress(f"Round {rounds}", phones.likelihoods(publication)))
-        final = step * shrinkage <= 1 or rounds == max_rounds
+        last = rounds == max_rounds or drifting >= _DRIFTING_ROUNDS
+        final = last or (step * shrinkage <= 1 and not drifting)
         refitter.effort = FULL if final else DRAFT
         outcome = service.run_round(int(rng.integers(2**31)))
         if not outcome.published:
@@ -78,10 +82,12 @@ def run_rounds(
             continue
         publication, failures = courier.publication(), []
         step, last_step = _step_left(publication), step
-        promised = 1.25 - publication.report["diagnostics"]["step"]["damping"]
-        shrinkage = min(max(promised, step / (last_step + 1e-9)), 1)
+        move, ratio = publication.report["diagnostics"]["step"], step / (last_step + 1e-9)
+        shrinkage = min(max(1.25 - move["damping"], ratio), 1)
+        drifting = drifting + 1 if min(move["alignment"], ratio) > _DRIFT and step < 2 else 0
         full_rounds += final
-        if final and ((step <= 1 and not phones.doubts()) or full_rounds >= _FULL_ROUNDS):
+        done = step <= 1 and not drifting and not phones.doubts()
+        if (final and done) or last or full_rounds >= _FULL_ROUNDS:
             break
     refitter.effort = FULL
     if publication.round == start:
@@ -89,6 +95,11 @@ def run_rounds(
     causes = [*publication.report["diagnostics"]["causes"], *phones.doubts()]
     if failures:
         causes.append(f"the last refit failed: {failures[-1]}")
+    elif drifting:
+        causes.append(
+            "the posterior drifts the same way each round, as when the data cannot tell two "
+            "quantities apart; if one is known, such as the incubation period, give it as a prior"
+        )
     elif step > 1:
         distance = publication.report["diagnostics"]["extrapolation"]
         causes.append(
