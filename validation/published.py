@@ -21,7 +21,7 @@ from epipool_server.refit import Refitter
 from validation.centralised import centralised_fit
 from validation.results import Results, auc_among_the_silent, interval, table
 
-# The incubation period that both studies' authors fix, with the uncertainty that Lauer et al. give it.
+# The incubation period that both studies' authors fix, with the uncertainty of Lauer et al.
 _KNOWN_INCUBATION = Model(priors={"incubation.mean": (4.8, 6.3), "incubation.cv": (0.3, 0.58)})
 _SWABS = {4: "0.79 (0.56-0.89)", 10: "0.52 (0.39-0.66)", 20: "0.10 (0.05-0.17)"}
 _FIGURES = [
