@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from epipool_models.curves import Floats
-from epipool_models.families.epiparameter import FAMILIES, WEIBULL_POWER
+from epipool_models.families.builtin import WEIBULL_POWER
+from epipool_models.families.epiparameter import FAMILIES
 from epipool_server.exports.result import Result
 
 _R_NAMES = {family: name for name, family in FAMILIES.items()}
