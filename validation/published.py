@@ -21,7 +21,7 @@ from epipool_server.refit import Refitter
 from validation.centralised import centralised_fit
 from validation.results import Results, auc_among_the_silent, interval, table
 
-# The incubation period that both studies' authors fix, with the uncertainty of Lauer et al.
+# The incubation period that Hellewell et al. fix, with the uncertainty of Lauer et al.
 _KNOWN_INCUBATION = Model(priors={"incubation.mean": (4.8, 6.3), "incubation.cv": (0.3, 0.58)})
 _SWABS = {4: "0.79 (0.56-0.89)", 10: "0.52 (0.39-0.66)", 20: "0.10 (0.05-0.17)"}
 _FIGURES = [
@@ -112,11 +112,6 @@ def report(results: Results, refitter: Refitter) -> str:
         [name, f"`{key}`", interval(fitted(name)["summary"][key]), figure, settled(fitted(name))]
         for name, key, figure in _FIGURES
     ]
-    homes = fitted("uk-households", ", incubation given", _KNOWN_INCUBATION)
-    generation = interval(homes["summary"]["generation_time.mean"])
-    rows.insert(
-        4, ["uk-households, incubation given", rows[3][1], generation, rows[3][3], settled(homes)]
-    )
     town = fitted("covasim-town")
     rows.append(
         ["covasim-town", "AUC among the silent", f"{town['auc']:.3f}", "0.68", settled(town)]
