@@ -81,7 +81,7 @@ class Refitter:
     def _sample(
         self, prepared: "PreparedModel", pooled: Likelihood, centre: Floats, seed: int
     ) -> tuple["Chains", Surface, list[str]]:
-        """Try harder, then on a surface with no upward curvature, before giving up."""
+        """Try harder, then with all upward curvature reversed, before giving up."""
         surface = Surface.of(pooled, centre)
         if not pooled:
             return prepared.prior_chains, surface, []

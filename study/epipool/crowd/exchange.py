@@ -12,7 +12,7 @@ from epipool.crowd.network import Network
 from epipool_client.inference.beliefs import Beliefs, ImpossibleEvidence, update
 from epipool_client.inference.logs import Logs
 from epipool_client.inference.messages import Inbox, Sources, backward_messages, forward_messages
-from epipool_client.inference.tables import Tables, make_tables
+from epipool_client.inference.tables import make_tables
 from epipool_client.inference.threshold import news, quiet_payloads
 from epipool_models.curves import Curves, Floats
 
@@ -35,7 +35,6 @@ def only(person: int) -> slice:
 
 @dataclass(frozen=True)
 class Convergence:
-    sweeps: int
     largest_change: float  # in anyone's chance of exposure by any step, over the last sweep
     unsettled_share: float  # of people, whose change was above the tolerance
 
@@ -65,7 +64,6 @@ class Exchange:
         self.absent = np.zeros(logs.people, dtype=bool)
         self.exposure = np.zeros((logs.people, logs.steps))
         self.published = np.zeros(keys, dtype=bool)
-        self.publications = 0  # counting each revision
         self.quiet_forward = np.zeros((2, logs.people))  # assumed by readers, and believed
         self._inbox = Inbox.silent(logs)
         # One row for each daily key, then the quiet default for each step.
@@ -85,13 +83,13 @@ class Exchange:
         unread = self._sources.row >= len(self.published)
         self._inbox.backward[unread] = quiet.day_ratio[self.logs.events.contact_step[unread]]
 
-    def read(self, people: slice, tables: Tables | None = None) -> tuple[Logs, Inbox, Sources]:
+    def read(self, people: slice) -> tuple[Logs, Inbox, Sources]:
         """Some people's logs, with what they can read now."""
         logs, contacts = self.logs.part(people), self.logs.contacts_of(people)
         board, row, echo = self._sources
         sources = Sources(board, row[contacts], echo[contacts])
         _, *rest = self._inbox.part(self.logs, people)
-        forward = forward_messages(sources, logs.events.contact_weight, tables or self.tables)
+        forward = forward_messages(sources, logs.events.contact_weight, self.tables)
         return logs, Inbox(forward, *(array.copy() for array in rest)), sources
 
     def _think(self, people: slice) -> _Turn:
@@ -131,7 +129,6 @@ class Exchange:
         rows = first_key + np.flatnonzero(chosen)
         self._sources.infectious[rows] = payloads[chosen]
         self.published[rows] = True
-        self.publications += len(rows)
         sent = chosen[key]
         mirror = self.network.contact_mirror[self.logs.contacts_of(turn.people)][sent]
         self._sources.row[mirror] = first_key + key[sent]
@@ -174,7 +171,7 @@ class Exchange:
             if absentees:
                 self.absent = absentees()
             change = self.sweep(damping) / (1 - damping)
-            result = Convergence(sweeps, float(change.max()), float(np.mean(change > tolerance)))
+            result = Convergence(float(change.max()), float(np.mean(change > tolerance)))
             if sweeps > 1 and result.unsettled_share <= allowed_share:
                 break
             if sweeps > 3 and change.mean() > 0.85 * previous:
