@@ -218,7 +218,7 @@ def _sync_alone(path: str, url: str, key: str, now: str) -> None:
 
 @dataclass
 class Life:
-    """One phone's days. Gaps are its differences in risk from a twin that forgets nothing."""
+    """One phone's days. Gaps are differences in risk from a twin that forgets nothing."""
 
     seconds: list[float] = field(default_factory=list)
     file_bytes: list[int] = field(default_factory=list)
@@ -227,14 +227,12 @@ class Life:
     lifelong_gaps: list[float] = field(default_factory=list)
 
 
-def gap(risk: Risk, twin: Risk, since_ever: bool) -> float:
+def gap(risk: Risk, twin: Risk) -> float:
     """The largest difference in being infected, by any recent day, or in infectiousness."""
     recent = list(risk.exposure)[-28:]
     exposure = np.cumsum([risk.exposure[day] - twin.exposure[day] for day in recent])
     infectious = [risk.infectiousness[day] - twin.infectiousness[day] for day in recent[-14:]]
-    return float(
-        np.abs([*exposure, *infectious, since_ever * (risk.infected - twin.infected)]).max()
-    )
+    return float(np.abs([*exposure, *infectious, risk.infected - twin.infected]).max())
 
 
 def _live_a_day(town: World, day: int, days: int, couples: list[tuple[Phone, Phone]]) -> None:
@@ -255,17 +253,20 @@ def live(path: Path, days: int) -> Life:
     """Ten strangers a day and a partner. Each month a contact falls ill, and the owner later tests
     negative. Near the end the owner falls ill, and then the partner.
 
-    Two more phones lead the same life, syncing every fifth day: one with immunity for life, and the
-    twin, which has that too, and forgets nothing.
+    Its twin leads the same life and forgets nothing. So does a second pair, with immunity for life,
+    which syncs every fifth day.
     """
     life = Life()
     with world() as town:
+        twin_options = {"contribute": False, "keep_days": days + 14}
         kinds: list[dict[str, Any]] = [
             {},
+            twin_options,
             {"immunity_days": None, "contribute": False},
-            {"immunity_days": None, "contribute": False, "keep_days": days + 14},
+            {"immunity_days": None, **twin_options},
         ]
-        phone, lifelong, twin = phones = [town.phone(None if k else path, **k) for k in kinds]
+        phones = [town.phone(None if kind else path, **kind) for kind in kinds]
+        phone, twin, *lifelong = phones
         partners = [town.phone(None, None, **kind | {"contribute": False}) for kind in kinds]
         couples, cases = list(zip(phones, partners, strict=True)), []
         for couple in couples:
@@ -282,15 +283,14 @@ def live(path: Path, days: int) -> Life:
                     case.record_test("pcr", True)
                     town.sync(case)
             if day % 5 == 0:
-                town.sync(*partners, lifelong, twin)
+                town.sync(*partners, *lifelong)
+                life.lifelong_gaps.append(gap(*(each.risk() for each in lifelong)))
+            town.sync(twin)
             started = time.process_time()
             life.reports += town.sync(phone)
             life.seconds.append(time.process_time() - started)
             life.file_bytes.append(path.stat().st_size)
-            if day % 5 == 0:
-                whole = twin.risk()
-                life.gaps.append(gap(phone.risk(), whole, since_ever=False))
-                life.lifelong_gaps.append(gap(lifelong.risk(), whole, since_ever=True))
+            life.gaps.append(gap(phone.risk(), twin.risk()))
             town.next_day()
             town.service.run_round()
             town.service.expire()
@@ -304,8 +304,8 @@ def run() -> list[Figure]:
     heard = f"{day['contacts_heard']} of {day['met']} published contacts found"
     early, late = slice(90, 150), slice(275, 335)
     drift = (
-        f"risk within {max(default.lifelong_gaps):.2g} of a phone that forgot nothing "
-        f"({max(default.gaps):.2g} where immunity lapses)"
+        f"risk within {max(default.gaps):.2g} of a phone that forgot nothing "
+        f"({max(default.lifelong_gaps):.2g} with immunity for life)"
     )
     up, down = np.mean([(report.bytes_up, report.bytes_down) for report in default.reports], axis=0)
     return [

@@ -15,7 +15,7 @@ from epipool_client.inference.beliefs import state_belief
 from epipool_client.inference.logs import Log, Logs
 from epipool_client.inference.messages import Inbox
 from epipool_client.letters import LETTER_DAYS
-from epipool_client.state import Evidence, Onset, Sighting
+from epipool_client.state import Evidence, Memory, Onset, Sighting
 from epipool_client.view import (
     CARRIED_TYPES,
     Setting,
@@ -24,12 +24,15 @@ from epipool_client.view import (
     look,
     onset_days,
     sightings_of,
+    stored_factors,
 )
 from epipool_models.curves import Floats
 from epipool_models.layout import Layout
 
 # Factors multiply for months; these keep them, and sums of them, inside float64.
 _LEAST_FACTOR, _MOST_FACTOR = 1e-60, 1e60
+# Immunity lapses as of this long ago, so that keeping contacts for longer does not prolong it.
+_RECENT_DAYS = 14
 
 _Value = TypeVar("_Value")
 
@@ -46,8 +49,15 @@ class Retention:
             if (name, days) != ("immunity_days", None) and days not in range(1, 1001):
                 raise ValueError(f"{name} is a whole number from 1 to 1000, got {days!r}")
 
+    def recent_from(self, today: int) -> int:
+        """The grid of exposure days holds the days from this one on, and `reach` before them."""
+        lapses = self.immunity_days is not None
+        return today - (min(self.keep_days, _RECENT_DAYS) if lapses else self.keep_days)
+
+    def first_day(self, today: int, layout: Layout) -> int:
+        return self.recent_from(today) - self.reach(layout)
+
     def reach(self, layout: Layout) -> int:
-        """For how many days an exposure stays on the grid after its contacts have gone."""
         spans = [layout.shedding]
         if self.immunity_days is None:
             spans += [span for _, span in layout.tests]
@@ -117,23 +127,27 @@ def _store(evidence: Evidence, carried: Floats) -> None:
     memory.carried = factors.astype("<f8").tobytes()
 
 
-def _held(evidence: Evidence, common: Common) -> Floats:
+def _held(evidence: Evidence, common: Common, until: int) -> Floats:
+    """The carried factors, with a row for at least each day before `until`."""
     memory = evidence.memory
-    steps = memory.kept_from - memory.first_day
+    steps = max(until - memory.first_day, len(stored_factors(memory)))
     return carried_factors(memory, steps, len(common.curves.incubation), CARRIED_TYPES)
 
 
 def _freeze_contacts(evidence: Evidence, view: View, kept_from: int) -> None:
     memory, steps = evidence.memory, kept_from - view.first_day
+    drop_contacts(evidence, kept_from)
+    if steps <= 0:
+        return  # they left the grid before they expired
     count = sum(contact.day < kept_from for contact in view.contacts)
     spared = np.ones(steps)
     spared[: len(memory.imposed)] -= memory.imposed
     np.multiply.at(spared, view.logs.events.contact_step[:count], 1 - view.inbox.forward[:count])
     memory.imposed = np.minimum(1 - spared, 1 - 1e-12).tolist()
-    drop_contacts(evidence, kept_from)
-    factors = _backward_factors(view, count)[:steps]
-    factors = np.repeat(factors, CARRIED_TYPES // view.common.types, axis=-1)
-    _store(evidence, _held(evidence, view.common) * factors)
+
+    carried, factors = _held(evidence, view.common, kept_from), _backward_factors(view, count)
+    carried[:steps] *= np.repeat(factors[:steps], CARRIED_TYPES // view.common.types, axis=-1)
+    _store(evidence, carried)
 
 
 def _belief(evidence: Evidence, common: Common, setting: Setting) -> tuple[Floats, float, float]:
@@ -141,46 +155,63 @@ def _belief(evidence: Evidence, common: Common, setting: Setting) -> tuple[Float
     return state_belief(view.logs, common.curves, view.inbox)
 
 
-def _shorten_grid(
-    evidence: Evidence, common: Common, setting: Setting, first_day: int, lapses: bool
-) -> None:
-    memory, count = evidence.memory, first_day - evidence.memory.first_day
-    # Up to the first kept day nothing will change any more, and later days cannot touch these.
-    frozen = replace(setting, today=memory.kept_from - 1, elapsed=1.0)
-    states, never, past = _belief(evidence, common, frozen)
-    odds = min((states[:count].sum() + past) / max(never, 1e-300), _MOST_FACTOR)
-
-    carried = _held(evidence, common)[count:]
-    gone = [day for day in onset_days(evidence, setting.illness_days) if day < first_day]
+def _drop_results(evidence: Evidence, before: int, illness_days: int) -> None:
+    """Erase earlier tests and onsets, with the later reports of the same illness."""
+    gone = [day for day in onset_days(evidence, illness_days) if day < before]
     evidence.entries = {
         number: entry
         for number, entry in evidence.entries.items()
-        if entry.day >= first_day
-        if not (gone and isinstance(entry, Onset) and entry.day <= gone[-1] + setting.illness_days)
+        if entry.day >= before
+        if not (gone and isinstance(entry, Onset) and entry.day <= gone[-1] + illness_days)
     }
+
+
+def _shorten_grid(
+    evidence: Evidence, common: Common, setting: Setting, days: range, lapses: bool
+) -> None:
+    """`days` are those that stay on the grid, up to the recent ones."""
+    memory, count = evidence.memory, days.start - evidence.memory.first_day
+    # Recent days may yet change, and cannot touch the days that leave.
+    frozen = replace(setting, today=days.stop - 1, elapsed=1.0)
+    states, never, past = _belief(evidence, common, frozen)
+    odds = min((states[:count].sum() + past) / max(never, 1e-300), _MOST_FACTOR)
+    carried = _held(evidence, common, days.stop)[count:]
+
+    _drop_results(evidence, min(days.start, memory.kept_from), setting.illness_days)
     for partner in evidence.mail.partners.values():
-        partner.weights = _since(partner.weights, first_day)
-        partner.heard = _since(partner.heard, first_day)
-        partner.told = _since(partner.told, first_day)
-    memory.first_day, memory.imposed = first_day, memory.imposed[count:]
+        partner.weights = _since(partner.weights, days.start)
+        partner.heard = _since(partner.heard, days.start)
+        partner.told = _since(partner.told, days.start)
+    memory.first_day, memory.imposed = days.start, memory.imposed[count:]
+
     if lapses:
-        # Those people are susceptible again from the first kept day, like the never infected.
-        _store(evidence, carried / (1 + odds))
-        memory.past_weight = 0.0
-    else:
-        _store(evidence, carried)
-        memory.past_weight = 1.0
+        # Those people are susceptible again on the recent days, like the never infected.
+        carried[: len(days)] /= 1 + odds
+    _store(evidence, carried)
+    memory.past_weight = float(not lapses)
+    if not lapses:
         _, never, past = _belief(evidence, common, frozen)
         memory.past_weight = odds * never / past
 
 
-def forget(
-    evidence: Evidence, view: View, setting: Setting, kept_from: int, reach: int, lapses: bool
-) -> None:
-    """Move the log on so that it keeps contacts from `kept_from`, and `reach` days before that.
+def is_due(memory: Memory, retention: Retention, layout: Layout, today: int) -> bool:
+    return (
+        today - retention.keep_days > memory.kept_from
+        or retention.first_day(today, layout) > memory.first_day
+    )
 
-    `view` is of the evidence as it stands.
-    """
-    _freeze_contacts(evidence, view, kept_from)
-    if kept_from - reach > evidence.memory.first_day:
-        _shorten_grid(evidence, view.common, setting, kept_from - reach, lapses)
+
+def forget(
+    evidence: Evidence,
+    view: View,
+    setting: Setting,
+    retention: Retention,
+    layout: Layout,
+    today: int,
+) -> None:
+    """Move the log on to `today`. `view` is of the evidence as it stands."""
+    if (kept_from := today - retention.keep_days) > evidence.memory.kept_from:
+        _freeze_contacts(evidence, view, kept_from)
+    days = range(retention.first_day(today, layout), retention.recent_from(today))
+    if days.start > evidence.memory.first_day:
+        _shorten_grid(evidence, view.common, setting, days, retention.immunity_days is not None)

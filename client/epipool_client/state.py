@@ -147,7 +147,7 @@ class Memory:
     first_day: where the grid of exposure days begins.
     kept_from: contacts and keys before this day are gone.
     imposed: for each day between, the chance that its strangers transmitted.
-    carried: `Log.carried` for those days, as float64 with `incubation_steps` and 4 types.
+    carried: `Log.carried` from `first_day` on, as float64 with `incubation_steps` and 4 types.
     """
 
     first_day: int

@@ -128,7 +128,7 @@ class Sync:
     def _mend_start(self) -> None:
         """A phone that was set up under a fast clock has a log that begins in the future."""
         device, memory = self.device, self.state.memory
-        if device.ready and not memory.imposed:
+        if device.ready and not memory.carried:
             today = max(day_of(device.clock()), device.edition.publication.day)
             if today < memory.kept_from:
                 device.start_again(today)
@@ -152,7 +152,7 @@ class Sync:
             fetched[0], held.publication, draws, fetched[1], held.former_pools
         )
         memory = self.state.memory
-        if not memory.imposed:
+        if not memory.carried:
             memory.first_day = memory.kept_from - self.device.retention.reach(new.layout)
         if old and old.pool != new.pool:
             self._join_new_pool(old, new)
@@ -230,19 +230,20 @@ class Sync:
 
     def _forget(self, earlier_sync: int = 0) -> None:
         state, retention = self.state, self.device.retention
-        kept_from = self._trusted_day(earlier_sync) - retention.keep_days
-        if kept_from <= state.memory.kept_from:
-            return
+        today = self._trusted_day(earlier_sync)
+        expired_days = today - retention.keep_days - state.memory.kept_from
         if not self.device.ready:
-            expiry.drop_contacts(state, kept_from)
+            expiry.drop_contacts(state, state.memory.kept_from + max(expired_days, 0))
             return
-        if kept_from - state.memory.kept_from > _LONGEST_GAP:
-            self.device.start_again(kept_from + retention.keep_days)
+        if expired_days > _LONGEST_GAP:
+            self.device.start_again(today)
             return
-        before, lapses = self._thought, retention.immunity_days is not None
+        layout = self.device.edition.publication.layout
+        if not expiry.is_due(state.memory, retention, layout, today):
+            return
+        before = self._thought
         lost = before.likelihood if self._contributes else None
-        reach = retention.reach(self.device.edition.publication.layout)
-        expiry.forget(state, before.view, before.setting, kept_from, reach, lapses)
+        expiry.forget(state, before.view, before.setting, retention, layout, today)
         del self._thought
         if lost is not None:
             archived = accounts.total([state.account.archived])

@@ -80,13 +80,19 @@ def pair_message(
     return first, backward, slopes * first[:, None]
 
 
+def stored_factors(memory: Memory) -> Floats:
+    """`(days, incubation steps, types)`, from the grid's first day."""
+    shape = (-1, max(memory.incubation_steps, 1), CARRIED_TYPES)
+    return np.frombuffer(memory.carried, "<f8").reshape(shape)
+
+
 def carried_factors(memory: Memory, steps: int, incubation_steps: int, types: int) -> Floats:
     """`Log.carried`, for curves that need not be those under which it was made."""
     carried = np.ones((steps, incubation_steps, types))
     if not memory.carried:
         return carried
-    held = np.frombuffer(memory.carried, "<f8").reshape(-1, memory.incubation_steps, CARRIED_TYPES)
-    held = held[:steps, np.minimum(np.arange(incubation_steps), memory.incubation_steps - 1)]
+    periods = np.minimum(np.arange(incubation_steps), memory.incubation_steps - 1)
+    held = stored_factors(memory)[:steps, periods]
     shares = with_types(np.ones(2), CARRIED_TYPES)
     carried[: len(held)] = held if types == CARRIED_TYPES else with_types(held * shares, types)
     return carried

@@ -10,13 +10,14 @@ from epipool_models.families.model import DEFAULT_LAYOUT, Model
 from epipool_models.layout import Span
 from tests.phone.helpers import DAY, Line, fall_ill, sent, state, warned
 
-FOR_EVER = {"keep_days": 400, "immunity_days": None}
 
-
-def test_months_of_forgetting_change_neither_risk_nor_what_the_pool_holds(town, tmp_path):
+@pytest.mark.parametrize("immunity", [{}, {"immunity_days": None}])
+def test_months_of_forgetting_change_neither_risk_nor_what_the_pool_holds(town, tmp_path, immunity):
     """benchmarks/phone.py has the whole year, day by day."""
     path = tmp_path / "twin.db"
-    phone, twin = town.phone(immunity_days=None), town.phone(path, contribute=False, **FOR_EVER)
+    phone = town.phone(**immunity)
+    # Where nothing lapses, the twin can send all its evidence at the end.
+    twin = town.phone(path, contribute=not immunity, keep_days=400, **immunity)
     sizes, risks = [], []
     for week in range(16):
         cases = [town.phone(contribute=False) for _ in range(2 * (week % 4 == 1))]
@@ -33,14 +34,15 @@ def test_months_of_forgetting_change_neither_risk_nor_what_the_pool_holds(town, 
         town.service.run_round()
         town.sync(*cases, phone, twin)
         risks.append(phone.risk())
-        assert gap(risks[-1], twin.risk(), since_ever=True) < 0.01
+        assert gap(risks[-1], twin.risk()) < 0.01
         sizes.append(sum(map(len, phone._device.storage._parts.values())))
     assert max(risk.infected for risk in risks) > 0.25
     assert len(risks[-1].exposure) == len(risks[0].exposure)
     assert max(sizes[12:]) < 1.03 * max(sizes[8:12])
+    assert len(twin.entries()) == 16 * 8 + 4 + 4
 
     twin.close()
-    town.sync(twin := town.phone(path, **FOR_EVER))
+    town.sync(twin := town.phone(path, keep_days=400, **immunity))
     point = DEFAULT_LAYOUT.coordinates(disease(DEFAULT_LAYOUT))
     forgetful, whole = sent(phone), sent(twin)
     for name in ("phones", "contact_weight"):
@@ -75,7 +77,7 @@ def test_expired_contacts_and_keys_leave_the_file(town, tmp_path):
 
 def test_a_forgotten_contact_still_explains_a_later_illness_in_any_region():
     with world(Model(regions={"default": 1.0, "quiet": 0.1})) as town:
-        phone, twin = town.phone(keep_days=2), town.phone(**FOR_EVER)
+        phone, twin = town.phone(keep_days=2), town.phone(keep_days=400)
         case = town.phone()
         town.meet(twin, case, 4)
         warned(town, 4, phone, case)
@@ -87,7 +89,7 @@ def test_a_forgotten_contact_still_explains_a_later_illness_in_any_region():
             each.set_region("quiet")
             each.record_symptoms(town.now - 2 * DAY)
         assert twin.risk().infected > 0.95
-        assert gap(phone.risk(), twin.risk(), since_ever=True) < 0.01
+        assert gap(phone.risk(), twin.risk()) < 0.01
 
 
 def test_someone_who_tests_positive_months_later_is_not_told_they_are_safe(town):
