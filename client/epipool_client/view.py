@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epipool_client.common import Common
-from epipool_client.inference.beliefs import Beliefs, update
+from epipool_client.inference.beliefs import Beliefs, update, within_float_range
 from epipool_client.inference.logs import Log, Logs, TestResult
 from epipool_client.inference.messages import (
     Inbox,
@@ -25,8 +25,6 @@ from epipool_client.state import Evidence, Memory, Onset, Partner, Sighting, Tes
 from epipool_models.curves import Curves, Floats
 
 CARRIED_TYPES = 4
-# The product of the backward ratios must stay inside float64, whatever is posted to the board.
-_MOST_NATS = 400.0
 
 
 class Contact(NamedTuple):
@@ -235,8 +233,7 @@ def look(
             ratio[row], hazard[row] = payload.day_ratio, payload.day_hazard
             forward_echo[row], backward_echo[row] = heard.forward_echo, heard.backward_echo
     backward = backward_messages(ratio, hazard, forward_echo)
-    if (nats := np.log(backward[backward > 1]).sum()) > _MOST_NATS:
-        backward[backward > 1] **= _MOST_NATS / nats
+    backward = within_float_range(backward, np.zeros_like(steps))
     inbox = Inbox(
         common.forward(rows, backward_echo, weights), backward, pair_forward, pair_backward
     )

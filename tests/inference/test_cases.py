@@ -35,3 +35,20 @@ def test_infer_gives_the_expected_answer(case, flags, tolerance, capsys):
     assert output.err == ""
     expected = json.loads(case.with_suffix(".expected.json").read_text())
     assert_matches(json.loads(output.out), expected, tolerance)
+
+
+def test_someone_who_infects_a_whole_choir_is_not_impossible(tmp_path, capsys):
+    scenario = json.loads((CASES[0].parent / "alone.json").read_text())
+    ill = {"onsets": [6], "tests": [{"day": 6, "kind": "pcr", "positive": True}]}
+    singers = [{"id": str(number), **ill} for number in range(300)]
+    scenario["model"]["background_rate"] = 1e-6
+    scenario |= {
+        "days": 8,
+        "people": [{"id": "source"}, *singers],
+        "contacts": [{"day": 3, "a": "source", "b": each["id"], "weight": 8} for each in singers],
+    }
+    (path := tmp_path / "choir.json").write_text(json.dumps(scenario))
+    assert main(["infer", str(path)]) == 0
+    people = json.loads(capsys.readouterr().out)["people"]
+    assert people["source"]["infected"] > 0.999
+    assert people["0"]["exposure_day"][3] > 0.99

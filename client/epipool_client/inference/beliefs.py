@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from epipool_client.inference.logs import Logs
+from epipool_client.inference.logs import Integers, Logs
 from epipool_client.inference.messages import MAX_RATIO, Inbox
 from epipool_client.inference.recursions import Beliefs, Local, Weights, believe, weigh_first
 from epipool_client.inference.tables import RAREST, Tables, make_tables
 from epipool_models.curves import Curves, Floats
 
 __all__ = ["Beliefs", "ImpossibleEvidence", "infectiousness", "state_belief", "update"]
+
+_MOST_NATS = 400.0
 
 
 class ImpossibleEvidence(ValueError):
@@ -35,6 +37,18 @@ def rate_multiples(logs: Logs) -> Floats:
 def stranger_hazard(logs: Logs, inbox: Inbox) -> Floats:
     hazard = np.bincount(logs.contact_key, -np.log1p(-inbox.forward), logs.people * logs.steps)
     return hazard.astype(float).reshape(logs.people, logs.steps)
+
+
+def within_float_range(backward: Floats, owner: Integers) -> Floats:
+    """Temper each person's backward ratios, if their product could overflow.
+
+    That takes dozens of confirmed infectees, or payloads that are made up.
+    """
+    nats = np.bincount(owner, np.log(np.maximum(backward, 1)))
+    if nats.max(initial=0) <= _MOST_NATS:
+        return backward
+    power = _MOST_NATS / np.maximum(nats, _MOST_NATS)
+    return np.where(backward > 1, backward ** power[owner], backward)
 
 
 def local_factors(logs: Logs, curves: Curves, hazard: Floats) -> Local:

@@ -9,10 +9,10 @@ from typing import TypeVar
 import numpy as np
 
 from epipool.crowd.network import Network
-from epipool_client.inference.beliefs import Beliefs, ImpossibleEvidence, update
+from epipool_client.inference.beliefs import Beliefs, ImpossibleEvidence, update, within_float_range
 from epipool_client.inference.logs import Logs
 from epipool_client.inference.messages import Inbox, Sources, backward_messages, forward_messages
-from epipool_client.inference.tables import make_tables
+from epipool_client.inference.tables import hazard_by_type, make_tables
 from epipool_client.inference.threshold import news, quiet_payloads
 from epipool_models.curves import Curves, Floats
 
@@ -56,7 +56,6 @@ class Exchange:
     def __init__(self, network: Network, curves: Curves, threshold: float = 0.0) -> None:
         self.network, self.logs, self.threshold = network, network.logs, threshold
         logs, keys = self.logs, self.logs.people * self.logs.steps
-        self.curves, self.tables = curves, make_tables(curves, logs)
         self.blocks = [
             slice(start, min(start + _BLOCK_PEOPLE, logs.people))
             for start in range(0, logs.people, _BLOCK_PEOPLE)
@@ -67,7 +66,7 @@ class Exchange:
         self.quiet_forward = np.zeros((2, logs.people))  # assumed by readers, and believed
         self._inbox = Inbox.silent(logs)
         # One row for each daily key, then the quiet default for each step.
-        board = np.zeros((keys + logs.steps, len(self.tables.hazard) + 1), dtype=np.float32)
+        board = np.zeros((keys + logs.steps, hazard_by_type(curves).size + 1), dtype=np.float32)
         self._sources = Sources(board, keys + logs.events.contact_step, self._inbox.backward.copy())
         self.use(curves)
 
@@ -88,9 +87,10 @@ class Exchange:
         logs, contacts = self.logs.part(people), self.logs.contacts_of(people)
         board, row, echo = self._sources
         sources = Sources(board, row[contacts], echo[contacts])
-        _, *rest = self._inbox.part(self.logs, people)
+        backward, *pairs = (array.copy() for array in self._inbox.part(self.logs, people)[1:])
         forward = forward_messages(sources, logs.events.contact_weight, self.tables)
-        return logs, Inbox(forward, *(array.copy() for array in rest)), sources
+        backward = within_float_range(backward, logs.contact_key // logs.steps)
+        return logs, Inbox(forward, backward, *pairs), sources
 
     def _think(self, people: slice) -> _Turn:
         logs, inbox, _ = self.read(people)
