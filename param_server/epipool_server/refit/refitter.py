@@ -79,10 +79,9 @@ class Refitter:
         return prepared
 
     def _sample(
-        self, prepared: "PreparedModel", pooled: Likelihood, centre: Floats, seed: int
+        self, prepared: "PreparedModel", pooled: Likelihood, surface: Surface, seed: int
     ) -> tuple["Chains", Surface, list[str]]:
         """Try harder, then with all upward curvature reversed, before giving up."""
-        surface = Surface.of(pooled, centre)
         if not pooled:
             return prepared.prior_chains, surface, []
         surface, mode, tethered = prepared.locate(surface, pooled.tally("infections"))
@@ -110,9 +109,8 @@ class Refitter:
         expansion = centre_of(layout, prepared.prior.values)
         if previous is not None:
             expansion[: len(previous.expansion)] = previous.expansion
-        chains, surface, caveats = self._sample(
-            prepared, pooled, layout.coordinates(expansion), seed
-        )
+        plain = Surface.of(pooled, layout.coordinates(expansion))
+        chains, surface, caveats = self._sample(prepared, pooled, plain, seed)
         standard = chains.standard.reshape(-1, chains.standard.shape[-1])
         draws, beyond_span = prepared.draws(standard) if pooled else (prepared.prior, 0.0)
         posterior = Posterior(model, draws, prepared.prior, chains.diverging)
@@ -125,7 +123,6 @@ class Refitter:
         evidence = (
             float(pooled(surface.centre)) + log_evidence(height, standard, rng) if pooled else 0.0
         )
-        plain = Surface.of(pooled, surface.centre)
         distance, strain = extrapolation(pooled, plain, layout.coordinates(centre))
         pull = layout.coordinates(centre) - surface.centre
         step = next_step(model.damping, previous, plain, pull)
