@@ -79,7 +79,7 @@ class KnownDisease:
             regions=model.regions,
             threshold=model.threshold,
             costs=model.costs,
-            report={"summary": {}, "evidence": {"phones": 0, "infections": 0}},
+            report={"summary": {}, "as_sampled": {}, "evidence": {"phones": 0, "infections": 0}},
         )
         return Refit(publication, draws, b"")
 

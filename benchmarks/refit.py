@@ -53,10 +53,17 @@ class _Pool:
 
 
 def _centralised(study: Study) -> tuple[float, float]:
-    """CPU seconds with the same sampler and number of draws, compiling apart; and the median."""
+    """CPU seconds with the same sampler and number of draws, compiling apart; and the median.
+
+    The chains start at the truth, so that none is charged for finding it.
+    """
     import nutpie
 
-    compiled = nutpie.compile_pymc_model(centralised_model(study, "lognormal"))
+    disease = Disease()
+    truth = {"log_mean": np.log(disease.incubation_mean), "log_cv": np.log(disease.incubation_cv)}
+    compiled = nutpie.compile_pymc_model(
+        centralised_model(study, "lognormal"), initial_points=truth, jitter_rvs=set()
+    )
     start = time.process_time()
     trace = nutpie.sample(
         compiled, draws=FULL.draws, tune=FULL.tune, chains=FULL.chains, seed=0, progress_bar=False

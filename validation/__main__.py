@@ -4,12 +4,13 @@ import argparse
 from pathlib import Path
 
 from epipool_server.refit import Refitter
-from validation import coverage, published, strains, threshold
+from validation import coverage, loops, published, strains, threshold
 from validation.results import Results
 
 STUDIES = {
     "published": published.report,
     "coverage": coverage.report,
+    "loops": loops.report,
     "threshold": threshold.report,
     "strains": strains.report,
 }

@@ -69,6 +69,7 @@ def _at_the_truth(refitter: Refitter) -> Publication:
     true |= {f"shedding.{name}": value for name, value in vars(DISEASE.shedding).items()}
     true |= {f"sensitivity.pcr.{name}": value for name, value in vars(assay.plateau).items()}
     true |= {"sensitivity.pcr.level": assay.plateau_level, "specificity.pcr": assay.specificity}
+    true["earlier_rate"] = max(DISEASE.earlier_rate, 1e-9)  # a prior cannot be fixed at zero
     fixed = replace(MODEL, priors={name: (value, value) for name, value in true.items()})
     return refitter.refit(fixed, Likelihood.zero(0), None, 0).publication
 
@@ -104,7 +105,7 @@ def shifts(truth: Publication, refitter: Refitter) -> dict[str, Any]:
             ),
             truth,
             0,
-        ).publication.report["summary"]
+        ).publication.report["as_sampled"]
         for gradient in (0 * change, change)
     )
     moved = {key: abs(after[key]["mean"] - row["mean"]) / row["sd"] for key, row in before.items()}

@@ -23,8 +23,13 @@ VERSION = 1
 _RELATIVE = {"incubation": 8.0, "shift": 18.0, "curvature": 6.0}
 # In coordinates, for what this family cannot see but a later one might.
 _ABSOLUTE = {"gradient": 100.0, "precision": 5000.0}
-_TALLIES = {"phones": 2.0, "infections": 2.0, "contact_weight": 2e4, "unmatched_weight": 2e4}
+_TALLIES = {
+    **dict.fromkeys(["phones", "infections", "looped_infections"], 2.0),
+    **dict.fromkeys(["contact_weight", "unmatched_weight"], 2e4),
+}
 _OTHER_TALLY = 100.0
+# Squared standard errors. Unbounded, one message could have every later round marked provisional.
+_DISTANCE = 4.0
 
 # A pool this small still jumps from round to round, and its phones' corrections are large.
 _SMALL_POOL = 1000
@@ -49,7 +54,7 @@ def state_bound(phones: float, infections: float, multiple: float = 1.0) -> dict
     small = 1 + (_SMALL_POOL / max(phones, 1)) ** 2
     one_case = min(small / math.sqrt(max(infections, 1)), _HEAVIEST_CASE)
     limits = {name: limit * one_case for name, limit in _RELATIVE.items()} | _ABSOLUTE
-    limits["far"] = _FAR_NATS * small**2
+    limits |= {"far": _FAR_NATS * small**2, "distance": _DISTANCE * small}
     stated = {name: float(f"{limit * multiple:.3g}") for name, limit in limits.items()}
     tallies = {name: _TALLIES.get(name, _OTHER_TALLY) for name in TALLIES}
     return {"version": VERSION, **stated, **tallies, "tail_power": round(1 / small, 3)}
@@ -157,6 +162,7 @@ class Bound:
             "shift": _norm(gradient @ self.root),
             "curvature": _norm(curvature),
             "far": self.far_weight * float(np.abs(far_heights).max()),
+            "distance": abs(change.extrapolation(self.centre)),
             "gradient": _norm(gradient),
             "precision": _norm(precision),
             **{name: abs(change.tally(name)) for name in TALLIES},

@@ -17,6 +17,7 @@ SCALE = 2**22
 TALLIES = (
     "phones",
     "infections",
+    "looped_infections",
     "contact_weight",
     "unmatched_weight",
     "quiet_assumed",
@@ -95,7 +96,7 @@ class Likelihood:
     def linear(self) -> Floats:
         return self._real[_places(self.dimension)[0]]
 
-    @property
+    @cached_property
     def precision(self) -> Floats:
         return self._real[_places(self.dimension)[2]]
 

@@ -161,16 +161,14 @@ class Publisher:
             # Closed after the refit, so that few phones write before they hear of the void.
             number = self._close()
             voided.update(range(previous.round + 1, number + 1))
-        summary = refit.publication.report["summary"]
         alerts = []
         if (
             previous
             and new_messages
             and self._entry(previous.round)["model_number"] == model_number
         ):
-            alerts = implausible_moves(
-                previous.report["summary"], summary, self._settings.alert_sds
-            )
+            before, after = (each.report["as_sampled"] for each in (previous, refit.publication))
+            alerts = implausible_moves(before, after, self._settings.alert_sds)
         publication = replace(
             refit.publication,
             pool=self._store.pool_id,
@@ -183,7 +181,7 @@ class Publisher:
         entry = {
             "round": number,
             "day": publication.day,
-            "summary": summary,
+            "summary": publication.report["summary"],
             "families": {curve: model.family_name(curve) for curve in model.roles},
             "model_number": model_number,
             "messages": sums.messages,

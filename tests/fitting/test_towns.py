@@ -12,8 +12,10 @@ from epipool.fitting.network_logs import StudyGrid
 from epipool.fitting.populations import NetworkPhones
 from epipool.records import Tests as Swabs
 from epipool.simulation import Disease, Town, simulate_outbreak, write_study
-from epipool_models.families.model import Model
+from epipool_models.families.model import DEFAULT_TEST_SPAN, Model
+from epipool_models.layout import Layout
 from epipool_models.likelihood import Likelihood
+from epipool_server.refit.allowance import looped_share
 
 
 def small_study(seed=0):
@@ -65,6 +67,16 @@ def test_matching_repeats_bundles_the_households_again():
     )
     assert not matched.unmatched_weight.any()
     assert len(known.pair_other) <= len(matched.pair_other) < 1.1 * len(known.pair_other)
+
+
+def test_only_households_of_three_or_more_count_as_loops(refitter):
+    model = Model(Layout(tests=(("pcr", DEFAULT_TEST_SPAN),)))
+    prior = refitter.refit(model, nothing := Likelihood.zero(0), None, 0).publication
+    for sizes, share in (((0, 1), 0), ((0, 0, 1), 1)):
+        town = Town(people=30, days=12, strangers=1, household_sizes=sizes)
+        study = simulate_outbreak(Disease(seeding=0.2), town, np.random.default_rng(0)).study
+        phones = NetworkPhones(StudyGrid(study, 1).network())
+        assert looped_share(sum((own for _, own in phones.likelihoods(prior)), nothing)) == share
 
 
 def test_an_index_case_alone_is_no_evidence(refitter):

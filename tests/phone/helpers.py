@@ -1,9 +1,11 @@
 import json
+from pathlib import Path
 
 from epipool_client import HttpTransport, account
 
 DAY = 86_400
 HOUR = 3600
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "phone-v1.sqlite"
 
 
 def state(phone):

@@ -5,7 +5,6 @@ import threading
 from contextlib import closing
 from dataclasses import replace
 from datetime import UTC, datetime
-from pathlib import Path
 from shutil import copyfile
 
 import numpy as np
@@ -23,9 +22,7 @@ from epipool_client.state import Posting
 from epipool_models.families.model import DEFAULT_LAYOUT, Model
 from epipool_models.layout import Layout
 from epipool_models.signing import new_private_key, public_key
-from tests.phone.helpers import DAY, HOUR, Line, fall_ill, sent, state, warned
-
-FIXTURE = Path(__file__).parents[1] / "fixtures" / "phone-v1.sqlite"
+from tests.phone.helpers import DAY, FIXTURE, HOUR, Line, fall_ill, sent, state, warned
 
 
 def test_a_weight_grows_with_time_and_halves_with_each_six_decibels():
@@ -279,19 +276,6 @@ def test_a_file_that_cannot_be_read_is_left_alone(tmp_path, damage, cause):
     with pytest.raises(PhoneError, match=cause):
         Phone(path, "http://127.0.0.1", bytes(32))
     assert path.read_bytes() == before
-
-
-def test_a_file_of_version_1_opens(tmp_path):
-    path = copyfile(FIXTURE, tmp_path / "phone.db")
-    with Phone(
-        path, "http://127.0.0.1", bytes(32), clock=lambda: (FIRST_DAY + 17.5) * DAY
-    ) as phone:
-        assert [type(entry).__name__ for entry in phone.entries()[-2:]] == ["Onset", "Test"]
-        assert phone.partners() == ["Sam"]
-        risk = phone.risk()
-        assert risk.infected > 0.99
-        assert max(each.inward for each in risk.transmissions if not each.partner) > 0.9
-        assert sent(phone).tally("phones") == 1
 
 
 def test_threads_can_record_while_the_phone_syncs(town, tmp_path):

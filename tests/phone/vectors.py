@@ -69,7 +69,7 @@ def vectors():
         "fingerprint": LAYOUT.fingerprint.hex(),
         "basis, row 3": numbers(LAYOUT.blocks["incubation"].basis[3, :5]),
         "coordinates": numbers(LAYOUT.coordinates(values)[[0, 14, 15, 19]]),
-        "first terms": " ".join(map(str, change.terms[:15])),
+        "first terms": " ".join(map(str, change.terms[:16])),
         "message": digest(message),
     }
 

@@ -108,6 +108,17 @@ def test_tallies_are_bounded_too(filled, tally):
     assert refusal(post(filled, "/v1/messages", body=message(boast))) == (422, "inadmissible")
 
 
+def test_one_message_cannot_claim_a_distant_point_of_expansion(filled):
+    _, bound = published_bound(filled)
+    # No pull on anything, and a curvature too slight to matter, but said to hold far away.
+    far = bound.centre + 30 * np.eye(LAYOUT.dimension)[0]
+    hessian = -0.05 * np.diag(np.eye(LAYOUT.dimension)[0])
+    claim = Likelihood.expanded(far, 0.0, hessian @ (far - bound.centre), hessian)
+    reply = post(filled, "/v1/messages", body=message(claim))
+    assert refusal(reply) == (422, "inadmissible")
+    assert reply.json()["error"]["message"].endswith("bound: distance is 45, over 4.45")
+
+
 def test_the_measure_agrees_with_the_covariance_over_the_draws(filled):
     publication, bound = published_bound(filled)
     draws = publication.read_draws(filled.store.rounds.file(publication.round, "draws"))

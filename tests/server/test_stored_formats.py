@@ -19,6 +19,7 @@ from epipool_models.signing import SIGNATURE_HEADER, Signed, verify
 from epipool_models.tokens import TOKEN_HEADER
 from epipool_server.embedded import EmbeddedRedis
 from epipool_server.local import LOCAL_SETTINGS, LocalService
+from epipool_server.refit.posterior import Draws, Posterior
 from epipool_server.store import names
 from epipool_server.store.backup import back_up, restore
 from epipool_server.store.connection import Connection
@@ -57,6 +58,8 @@ def test_a_version_1_pool_opens_and_goes_on(tmp_path):
             reply = get(service, "/v1/posterior")
             verify(signing_key, Signed.PUBLICATION, reply.data, reply.headers[SIGNATURE_HEADER])
             assert Publication.decode(reply.data).round == 1
+            assert b"Round 1" in get(service, "/").data
+            assert get(service, "/v1/exports/draws.csv").data.count(b"incubation.median") == 8
             reply = get(service, "/v1/keys/1")
             verify(signing_key, Signed.BATCH, reply.data, reply.headers[SIGNATURE_HEADER])
             assert decode_batch(reply.data).entries == ((b"k" * 16, DAY - 1, bytes(256)),)
@@ -84,6 +87,22 @@ def test_a_version_1_pool_opens_and_goes_on(tmp_path):
         assert store.pool.sums(lambda number: number == 3).likelihood == Likelihood(STEPS * 3)
 
 
+def thinned(record, count=8):
+    """A whole record is a megabyte."""
+    whole = Posterior.decode(record)
+
+    def first(draws):
+        named = (draws.parameters, draws.quantities)
+        return Draws(
+            *({k: v[:count] for k, v in each.items()} for each in named), draws.values[:count]
+        )
+
+    few = Posterior(
+        whole.model, first(whole.draws), first(whole.prior), whole.diverging[:1, :count]
+    )
+    return few.encode(whole.model.to_json())
+
+
 def write_fixtures():
     with LocalService(MODEL, SETTINGS) as service:
         service.clock.set(NOON)
@@ -106,8 +125,9 @@ def write_fixtures():
                 assert service.run_round().published
                 service.seal_keys()
         service.web.kill()
-        for number in store.rounds.kept():  # megabytes, in a format with a version of its own
-            store.redis.read("HDEL", names.round_files(number), "record")
+        for number in store.rounds.kept():
+            record = thinned(store.rounds.file(number, "record"))
+            store.redis.read("HSET", names.round_files(number), "record", record)
         stem = FIXTURES / f"server-v{names.VERSION}"
         back_up(store, stem.with_suffix(".backup"), NOON)
         store.pool.accept([Arrival(DAY, bytes([3]) * 16, numbered(3))])

@@ -34,16 +34,15 @@ class Expansion(NamedTuple):
     gradient: Floats
     hessian: Floats
     infected: float
+    partners: int  # known partners who were met
     pair_slopes: Floats | None = None  # as `Expander.pair_slopes` gives them
 
     def given(self, selection: "Expansion") -> "Expansion":
         """Conditional on the event for which a person was enrolled."""
-        return Expansion(
-            self.value - selection.value,
-            self.gradient - selection.gradient,
-            self.hessian - selection.hessian,
-            self.infected,
-            self.pair_slopes,
+        return self._replace(
+            value=self.value - selection.value,
+            gradient=self.gradient - selection.gradient,
+            hessian=self.hessian - selection.hessian,
         )
 
 
@@ -121,6 +120,7 @@ class Expander:
             gradient + mean,
             hessian + half + half.T - np.outer(mean, mean),
             float(own.belief.sum()),
+            int(logs.events.pair_weight.any(axis=1).sum()),
             shed.forward_slopes if shed else None,
         )
 
@@ -134,5 +134,6 @@ class Expander:
             hessian,
             phones=1,
             infections=expansion.infected,
+            looped_infections=expansion.infected * (expansion.partners > 1),
             **tallies,
         )

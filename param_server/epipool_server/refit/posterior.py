@@ -61,6 +61,12 @@ def curve_draws(layout: Layout, values: Floats) -> dict[str, tuple[Floats, Float
     return curves
 
 
+def mean_shedding_step(layout: Layout, values: Floats) -> Floats:
+    """For each draw, in steps since onset."""
+    hazard = layout.split(values)["shedding_hazard"]
+    return np.asarray(hazard @ layout.shedding.lags / (hazard.sum(axis=1) + 1e-300))
+
+
 def describe(draws: Floats) -> dict[str, Any]:
     """The mean, SD and equal-tailed 95% interval over the first axis, ready for JSON."""
     lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
@@ -81,16 +87,15 @@ class Posterior:
     prior: Draws
     diverging: Any  # (chains, draws of each), true where the sampler diverged
 
-    def _shedding_day(self, draws: Draws) -> Floats:
-        hazard = self.model.layout.split(draws.values)["shedding_hazard"]
-        return np.asarray(hazard @ self.model.layout.shedding.lags / (hazard.sum(axis=1) + 1e-300))
-
     def summary(self) -> dict[str, dict[str, Any]]:
         summary = {
             key: describe(draws) | {"prior_only": is_prior_only(draws, self.prior.quantities[key])}
             for key, draws in self.draws.quantities.items()
         }
-        if is_prior_only(self._shedding_day(self.draws), self._shedding_day(self.prior)):
+        timings = (
+            mean_shedding_step(self.model.layout, d.values) for d in (self.draws, self.prior)
+        )
+        if is_prior_only(*timings):
             for key in _NEED_SHEDDING_TIMES:
                 summary[key]["prior_only"] = True
         return summary

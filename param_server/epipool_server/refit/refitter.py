@@ -11,6 +11,7 @@ from epipool_models.curves import Floats
 from epipool_models.families.model import Model
 from epipool_models.likelihood import Likelihood
 from epipool_models.publication import Publication, encode_draws
+from epipool_server.refit.allowance import allow_for_loops, looped_share
 from epipool_server.refit.effort import FULL, Effort
 from epipool_server.refit.evidence import log_evidence
 from epipool_server.refit.expansion import (
@@ -113,7 +114,6 @@ class Refitter:
         chains, surface, caveats = self._sample(prepared, pooled, plain, seed)
         standard = chains.standard.reshape(-1, chains.standard.shape[-1])
         draws, beyond_span = prepared.draws(standard) if pooled else (prepared.prior, 0.0)
-        posterior = Posterior(model, draws, prepared.prior, chains.diverging)
         centre = centre_of(layout, draws.values)
 
         def height(points: Floats) -> Floats:
@@ -130,8 +130,19 @@ class Refitter:
         caveats = caveats + doubts(pooled, strain, beyond_span, beyond_trust)
         if pooled and self.effort.min_ess < FULL.min_ess:
             caveats.append("the sampler ran only briefly")
+        # Phones keep the draws as sampled: only from those can they divide their own share out.
+        reported, loops = draws, looped_share(pooled)
+        if loops:
+            reported, _ = prepared.draws(
+                allow_for_loops(standard, model, prepared.prior, loops, rng)
+            )
+        posterior = Posterior(model, reported, prepared.prior, chains.diverging)
         report: dict[str, Any] = {
             "summary": posterior.summary(),
+            "as_sampled": {
+                key: {"mean": float(each.mean()), "sd": float(each.std())}
+                for key, each in draws.quantities.items()
+            },
             "diagnostics": {
                 "max_rhat": chains.max_rhat,
                 "min_ess": chains.min_ess,
@@ -140,6 +151,7 @@ class Refitter:
                 "strain": strain,
                 "beyond_span": beyond_span,
                 "beyond_trust": beyond_trust,
+                "looped_share": loops,
                 "settled": not caveats,
                 "causes": caveats,
                 "step": step,

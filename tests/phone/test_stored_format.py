@@ -1,0 +1,51 @@
+"""Every later release must open this file. Running this module writes a new version's."""
+
+from shutil import copyfile
+
+import pytest
+
+from benchmarks.phone import FIRST_DAY, world
+from epipool_client import Phone, storage
+from tests.phone.helpers import DAY, FIXTURE, fall_ill, sent, state
+
+
+def test_a_file_of_version_1_opens(tmp_path):
+    path = copyfile(FIXTURE, tmp_path / "phone.db")
+    with Phone(
+        path, "http://127.0.0.1", bytes(32), clock=lambda: (FIRST_DAY + 17.5) * DAY
+    ) as phone:
+        assert [type(entry).__name__ for entry in phone.entries()[-2:]] == ["Onset", "Test"]
+        assert phone.partners() == ["Sam"]
+        assert state(phone).memory.carried
+        risk = phone.risk()
+        assert risk.infected > 0.99
+        assert max(each.inward for each in risk.transmissions if not each.partner) > 0.9
+        assert sent(phone).tally("phones") == 1
+        # A stranger who has expired, the case and the partner.
+        assert sent(phone).tally("contact_weight") == pytest.approx(1 + 8 + 12 * 0.5)
+
+
+def write_fixture():
+    path = FIXTURE.with_name(f"phone-v{storage.VERSION}.sqlite")
+    path.unlink(missing_ok=True)
+    with world() as town:
+        phone, partner, case = town.phone(path), town.phone(), town.phone()
+        town.pair(phone, partner, ("Sam", "Alex"))
+        phone.record_sighting(bytes(16), 900, 50)
+        for day in range(17):
+            if day < 12:
+                town.meet(phone, partner, 0.5)
+            if day == 12:
+                town.meet(phone, case, 8)
+                fall_ill(case)
+            if day % 8 == 0:
+                town.sync(case, partner, phone)
+                town.service.run_round()
+            town.next_day()
+        fall_ill(phone)
+        town.sync(phone)
+    path.with_name(path.name + "-journal").unlink(missing_ok=True)
+
+
+if __name__ == "__main__":
+    write_fixture()
