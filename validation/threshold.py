@@ -25,6 +25,9 @@ from validation.results import Results, auc_among_the_silent, table
 
 TOWN = Town(people=3000, days=30, screening=Screening(daily_rate=0.03))
 DISEASE = Disease(shedding_amount=0.11, seeding=0.005, background_rate=0.0003)
+# Loops make belief propagation jumpy, so that any change in its messages moves it by chance too.
+COUPLES = replace(TOWN, household_sizes=(0.3, 0.7), household_weight=6)
+_SHIFTED = {"households": (TOWN, 0), **{f"couples {n}": (COUPLES, n) for n in (10, 11, 12)}}
 THRESHOLDS = (DEFAULT_THRESHOLD / 10, DEFAULT_THRESHOLD, DEFAULT_THRESHOLD * 10)
 
 MODEL = Model(Layout(tests=(("pcr", DEFAULT_TEST_SPAN),)))
@@ -44,8 +47,8 @@ _LOOK_EVERY = 3  # days
 _ENTRY_BYTES = 276  # a key, its day and its payload
 
 
-def outbreak() -> Outbreak:
-    return simulate_outbreak(DISEASE, TOWN, np.random.default_rng(0))
+def outbreak(town: Town = TOWN, seed: int = 0) -> Outbreak:
+    return simulate_outbreak(DISEASE, town, np.random.default_rng(seed))
 
 
 def _until(study: Study, day: int) -> Study:
@@ -74,9 +77,9 @@ def _at_the_truth(refitter: Refitter) -> Publication:
     return refitter.refit(fixed, Likelihood.zero(0), None, 0).publication
 
 
-def _pool(threshold: float, truth: Publication) -> tuple[Likelihood, float]:
+def _pool(study: Study, threshold: float, truth: Publication) -> tuple[Likelihood, float]:
     """The sums at the true curves, and the quiet multiple that goes with them."""
-    phones = NetworkPhones(StudyGrid(outbreak().study, 1.0).network(), habits=Habits(threshold))
+    phones = NetworkPhones(StudyGrid(study, 1.0).network(), habits=Habits(threshold))
     multiple = 1.0
     for _ in range(3 if threshold else 0):
         phones.settle(truth.layout.curves(truth.expansion), multiple, _SWEEPS)
@@ -86,7 +89,7 @@ def _pool(threshold: float, truth: Publication) -> tuple[Likelihood, float]:
     return sum((own for _, own in likelihoods), Likelihood.zero(0)), multiple
 
 
-def shifts(truth: Publication, refitter: Refitter) -> dict[str, Any]:
+def shifts(study: Study, truth: Publication, refitter: Refitter) -> dict[str, Any]:
     """How far the default threshold's change in the pooled gradient moves each posterior mean.
 
     So few infections do not settle, and two whole fits would differ by more than the threshold
@@ -94,7 +97,9 @@ def shifts(truth: Publication, refitter: Refitter) -> dict[str, Any]:
     """
     accelerate()
     point = truth.layout.coordinates(truth.expansion)
-    (every, _), (default, multiple) = (_pool(each, truth) for each in (0.0, DEFAULT_THRESHOLD))
+    (every, _), (default, multiple) = (
+        _pool(study, each, truth) for each in (0.0, DEFAULT_THRESHOLD)
+    )
     curvature = -Surface.of(every, point).precision
     change = Surface.of(default, point).gradient - Surface.of(every, point).gradient
     before, after = (
@@ -108,7 +113,7 @@ def shifts(truth: Publication, refitter: Refitter) -> dict[str, Any]:
         ).publication.report["as_sampled"]
         for gradient in (0 * change, change)
     )
-    moved = {key: abs(after[key]["mean"] - row["mean"]) / row["sd"] for key, row in before.items()}
+    moved = {key: (after[key]["mean"] - row["mean"]) / row["sd"] for key, row in before.items()}
     return {"moved": moved, "quiet_multiple": multiple}
 
 
@@ -145,10 +150,18 @@ def traffic(curves: Curves, quiet_multiple: float) -> dict[str, Any]:
     }
 
 
+def _largest(moved: dict[str, float]) -> str:
+    keys = sorted(moved, key=lambda key: -abs(moved[key]))[:3]
+    return ", ".join(f"`{key}` {moved[key]:+.2f}" for key in keys)
+
+
 def report(results: Results, refitter: Refitter) -> str:
     truth = _at_the_truth(refitter)
-    default = results.get(f"shifts {DEFAULT_THRESHOLD}", partial(shifts, truth, refitter))
-    curves, multiple = truth.layout.curves(truth.expansion), default["quiet_multiple"]
+    shifted = {
+        name: results.get(f"shifts {name}", partial(shifts, outbreak(*town).study, truth, refitter))
+        for name, town in _SHIFTED.items()
+    }
+    curves, multiple = truth.layout.curves(truth.expansion), shifted["households"]["quiet_multiple"]
     found = results.get(f"traffic {DEFAULT_THRESHOLD}", partial(traffic, curves, multiple))
     rows = [
         [
@@ -163,10 +176,7 @@ def report(results: Results, refitter: Refitter) -> str:
             (0, *THRESHOLDS), (1, *found["share"]), (found["all"], *found["auc"]), strict=True
         )
     ]
-    moved = default["moved"]
-    largest = ", ".join(
-        f"`{key}` {moved[key]:.2f}" for key in sorted(moved, key=lambda key: -moved[key])[:3]
-    )
+    largest = [[name, _largest(each["moved"])] for name, each in shifted.items()]
     header = [
         "threshold, nats",
         "keys published",
@@ -177,5 +187,5 @@ def report(results: Results, refitter: Refitter) -> str:
     ]
     return (
         f"{table(header, rows)}\nPrevalence {found['prevalence']:.1%}. AUC on own evidence "
-        f"{found['own']:.3f}. Largest shifts at the default threshold, in SDs: {largest}.\n"
+        f"{found['own']:.3f}.\n\n{table(['town', 'largest shifts, in SDs'], largest)}"
     )

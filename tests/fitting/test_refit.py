@@ -48,28 +48,34 @@ def test_upward_curvature_is_kept_nearby_and_cannot_run_away(drafts):
     assert surface(far) < 0 < TRUSTED_GAIN < pool(far)
 
 
-def test_loops_widen_what_is_reported_however_large_the_pool(drafts):
+@pytest.mark.parametrize(
+    ("tally", "error", "reason"),
+    [("looped_infections", 0.2, "loops"), ("quiet_assumed", 0.1, "unpublished")],
+)
+def test_errors_that_no_pool_shrinks_widen_what_is_reported(drafts, tally, error, reason):
     refitter, prior = drafts
     hazard = LAYOUT.blocks["shedding_hazard"].coordinates
     point = LAYOUT.coordinates(prior.expansion)
     scale = np.zeros(LAYOUT.dimension)
     scale[hazard] = point[hazard] / np.linalg.norm(point[hazard])
 
-    def published(looped):
-        tallies = {"phones": 1, "infections": 1e4, "looped_infections": looped}
+    def published(count):
+        tallies = {"phones": 1, "infections": 1e4, tally: count}
         pool = Likelihood.expanded(point, 0, 0 * scale, -300 * np.outer(scale, scale), **tallies)
         return refitter.refit(MODEL, pool, prior, 0).publication
 
-    couples, households = published(0), published(1e4)
-    narrow, wide = (p.report["summary"]["shedding.total"] for p in (couples, households))
+    plain, widened = published(0), published(1e4)
+    narrow, wide = (p.report["summary"]["shedding.total"] for p in (plain, widened))
     added = np.sqrt(wide["sd"] ** 2 - narrow["sd"] ** 2) / narrow["mean"]
-    assert added == pytest.approx(0.2, abs=0.05)
+    assert added == pytest.approx(error, rel=0.3)
     assert wide["mean"] == pytest.approx(narrow["mean"], rel=0.1)
-    assert households.report["as_sampled"]["shedding.total"]["sd"] == narrow["sd"]
-    assert households.draws_sha256 == couples.draws_sha256
+    assert widened.report["as_sampled"]["shedding.total"]["sd"] == narrow["sd"]
+    assert widened.draws_sha256 == plain.draws_sha256
+    assert not plain.report["diagnostics"]["widened_for"]
+    assert reason in widened.report["diagnostics"]["widened_for"][0]
     # What the pool says nothing of is still the prior, and no wider.
     for key in ("background_rate", "incubation.mean", "shedding.asymptomatic_ratio"):
-        assert households.report["summary"][key]["prior_only"]
+        assert widened.report["summary"][key]["prior_only"]
 
 
 def test_a_refit_that_fails_its_diagnostics_gives_no_publication(drafts):

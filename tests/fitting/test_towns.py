@@ -15,7 +15,7 @@ from epipool.simulation import Disease, Town, simulate_outbreak, write_study
 from epipool_models.families.model import DEFAULT_TEST_SPAN, Model
 from epipool_models.layout import Layout
 from epipool_models.likelihood import Likelihood
-from epipool_server.refit.allowance import looped_share
+from epipool_server.refit.allowance import Allowance
 
 
 def small_study(seed=0):
@@ -76,7 +76,8 @@ def test_only_households_of_three_or_more_count_as_loops(refitter):
         town = Town(people=30, days=12, strangers=1, household_sizes=sizes)
         study = simulate_outbreak(Disease(seeding=0.2), town, np.random.default_rng(0)).study
         phones = NetworkPhones(StudyGrid(study, 1).network())
-        assert looped_share(sum((own for _, own in phones.likelihoods(prior)), nothing)) == share
+        pool = sum((own for _, own in phones.likelihoods(prior)), nothing)
+        assert Allowance.of(pool) == (share, False)
 
 
 def test_an_index_case_alone_is_no_evidence(refitter):

@@ -11,7 +11,7 @@ from epipool_models.curves import Floats
 from epipool_models.families.model import Model
 from epipool_models.likelihood import Likelihood
 from epipool_models.publication import Publication, encode_draws
-from epipool_server.refit.allowance import allow_for_loops, looped_share
+from epipool_server.refit.allowance import Allowance
 from epipool_server.refit.effort import FULL, Effort
 from epipool_server.refit.evidence import log_evidence
 from epipool_server.refit.expansion import (
@@ -131,11 +131,9 @@ class Refitter:
         if pooled and self.effort.min_ess < FULL.min_ess:
             caveats.append("the sampler ran only briefly")
         # Phones keep the draws as sampled: only from those can they divide their own share out.
-        reported, loops = draws, looped_share(pooled)
-        if loops:
-            reported, _ = prepared.draws(
-                allow_for_loops(standard, model, prepared.prior, loops, rng)
-            )
+        reported, allowance = draws, Allowance.of(pooled)
+        if allowance.reasons:
+            reported, _ = prepared.draws(allowance.blur(standard, model, prepared.prior, rng))
         posterior = Posterior(model, reported, prepared.prior, chains.diverging)
         report: dict[str, Any] = {
             "summary": posterior.summary(),
@@ -151,7 +149,8 @@ class Refitter:
                 "strain": strain,
                 "beyond_span": beyond_span,
                 "beyond_trust": beyond_trust,
-                "looped_share": loops,
+                "looped_share": allowance.looped_share,
+                "widened_for": allowance.reasons,
                 "settled": not caveats,
                 "causes": caveats,
                 "step": step,

@@ -100,8 +100,8 @@ def print_tables(document: Mapping[str, Any]) -> None:
         f"rounds: R-hat {diagnostics['max_rhat']:.3f}, {diagnostics['min_ess']:.0f} effective "
         f"draws, {diagnostics['divergences']} divergences."
     )
-    if diagnostics["looped_share"]:
-        print("The intervals are widened for the error that loops among known pairs leave.")
+    if sources := diagnostics["widened_for"]:
+        print(f"The intervals are widened for the error from {' and '.join(sources)}.")
     for cause in diagnostics["causes"]:
         print(f"Do not rely on these intervals: {cause}.")
 
