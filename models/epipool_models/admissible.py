@@ -6,7 +6,7 @@ is measured on the published draws, in posterior SDs. One honest case counts for
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,10 +14,21 @@ import numpy as np
 from epipool_models.curves import Floats
 from epipool_models.errors import FormatError
 from epipool_models.layout import Layout
-from epipool_models.likelihood import TALLIES, Likelihood
+from epipool_models.likelihood import TALLIES, Likelihood, Stack
 from epipool_models.publication import Publication
 
 VERSION = 1
+
+_MEASURES = (
+    "incubation",
+    "shift",
+    "curvature",
+    "far",
+    "distance",
+    "gradient",
+    "precision",
+    *TALLIES,
+)
 
 # Multiples of one case's weight, set above all but one honest message in 1,000 in a simulated town.
 _RELATIVE = {"incubation": 8.0, "shift": 18.0, "curvature": 6.0}
@@ -88,9 +99,7 @@ def _far_offsets(layout: Layout, draws: Floats) -> Floats:
     curves = np.vstack([-((distances / width) ** 2) / 2 for width in _FAR_WIDTHS]) - np.log(steps)
     curves = np.exp(curves - curves.max(axis=1, keepdims=True))
     roots = block.root(curves / curves.sum(axis=1, keepdims=True))
-    offsets = np.zeros((len(curves), layout.dimension))
-    offsets[:, block.coordinates] = (roots - block.root(incubation).mean(axis=0)) @ block.basis
-    return offsets
+    return np.asarray((roots - block.root(incubation).mean(axis=0)) @ block.basis)
 
 
 def _tail_factors(layout: Layout, offsets: Floats) -> Floats:
@@ -115,7 +124,7 @@ class Bound:
     median: Floats  # (coordinates,): the median's correlation with each column of `root`
     on_gradient: Floats  # (patterns, coordinates)
     on_precision: Floats  # (patterns, coordinates**2)
-    far: Floats  # (curves, coordinates): offsets from the centre
+    far: Floats  # (curves, incubation's coordinates): offsets from the centre
     far_weight: float
 
     @classmethod
@@ -147,30 +156,39 @@ class Bound:
             far_weight=min(float(variance) / _FAR_VARIANCE, 1.0) ** _FAR_POWER,
         )
 
-    def measures(self, change: Likelihood) -> dict[str, float]:
-        """Each thing that is limited. All are norms, so a message and its withdrawal are alike."""
-        change = change.widened(len(self.centre))
-        precision = change.precision
-        gradient = change.linear - precision @ self.centre
+    def _sizes(self, changes: Sequence[Likelihood]) -> Floats:
+        """`(changes, _MEASURES)`. All are norms, so a message and its withdrawal are alike."""
+        count, size = len(changes), len(self.centre)
+        stack = Stack.of(changes, size)
+        precision, flat = stack.precision, stack.precision.reshape(count, -1)
+        gradient = stack.linear - precision @ self.centre
         curvature = self.root.T @ precision @ self.root
-        covariances = self.on_gradient @ gradient + self.on_precision @ precision.ravel()
-        far_heights = np.einsum("ij,ij->i", self.far, gradient - self.far @ precision / 2)
-        return {
-            "incubation": math.hypot(
-                *covariances.tolist(), _LEVERAGE * _norm(curvature @ self.median)
-            ),
-            "shift": _norm(gradient @ self.root),
-            "curvature": _norm(curvature),
-            "far": self.far_weight * float(np.abs(far_heights).max()),
-            "distance": abs(change.extrapolation(self.centre)),
-            "gradient": _norm(gradient),
-            "precision": _norm(precision),
-            **{name: abs(change.tally(name)) for name in TALLIES},
-        }
+        covariances = gradient @ self.on_gradient.T + flat @ self.on_precision.T
+        near = slice(self.far.shape[1])  # incubation's coordinates come first
+        slopes = gradient[:, None, near] - self.far @ precision[:, near, near] / 2
+        return np.column_stack(
+            [
+                np.hypot(_norms(covariances), _LEVERAGE * _norms(curvature @ self.median)),
+                _norms(gradient @ self.root),
+                _norms(curvature.reshape(count, -1)),
+                self.far_weight * np.abs(np.vecdot(self.far, slopes)).max(axis=1),
+                np.abs(stack.extrapolation(self.centre)),
+                _norms(gradient),
+                _norms(flat),
+                np.abs(stack.tallies),
+            ]
+        )
+
+    def measures(self, change: Likelihood) -> dict[str, float]:
+        return dict(zip(_MEASURES, self._sizes([change])[0].tolist(), strict=True))
+
+    def excesses(self, changes: Sequence[Likelihood]) -> Floats:
+        """The size of each as a multiple of the bound: up to 1 is admissible."""
+        limits = [self.limits[name] for name in _MEASURES]
+        return np.asarray((self._sizes(changes) / limits).max(axis=1))
 
     def excess(self, change: Likelihood) -> float:
-        """The size of `change` as a multiple of the bound: up to 1 is admissible."""
-        return max(size / self.limits[name] for name, size in self.measures(change).items())
+        return float(self.excesses([change])[0])
 
     def fit(self, change: Likelihood) -> Likelihood:
         """`change` itself if it is admissible, or else as much of it as is."""
@@ -178,5 +196,5 @@ class Bound:
         return change if excess <= _MARGIN else change.tempered(_MARGIN / excess)
 
 
-def _norm(array: Floats) -> float:
-    return math.sqrt(np.vdot(array, array))
+def _norms(rows: Floats) -> Floats:
+    return np.asarray(np.sqrt(np.vecdot(rows, rows)))

@@ -1,8 +1,10 @@
 """A log-likelihood as a quadratic in curve coordinates, held in integers so that sums are exact."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,6 +44,29 @@ def _places(dimension: int) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray
     row = np.arange(dimension)
     start = _LEADING + 2 * row + row * (row + 1) // 2
     return start, start + 1, start[np.maximum.outer(row, row)] + 2 + np.minimum.outer(row, row)
+
+
+class Stack(NamedTuple):
+    """The parts of several likelihoods as real numbers, with one row for each."""
+
+    tallies: Floats
+    linear: Floats
+    precision: Floats
+    anchor: Floats
+    anchor_norm: Floats
+
+    @classmethod
+    def of(cls, likelihoods: Sequence["Likelihood"], dimension: int) -> "Stack":
+        real = np.array([each.widened(dimension).terms for each in likelihoods], float) / SCALE
+        linear, anchor, precision = (real.take(at, axis=1) for at in _places(dimension))
+        return cls(real[:, :_CONSTANT], linear, precision, anchor, real[:, _ANCHOR_NORM])
+
+    def extrapolation(self, point: Floats) -> Floats:
+        """The squared distance from each message's point of expansion to `point`, summed.
+
+        Each is measured by the message's own precision, so the unit is a squared standard error.
+        """
+        return np.asarray((self.precision @ point - 2 * self.anchor) @ point + self.anchor_norm)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +121,7 @@ class Likelihood:
     def linear(self) -> Floats:
         return self._real[_places(self.dimension)[0]]
 
-    @cached_property
+    @property
     def precision(self) -> Floats:
         return self._real[_places(self.dimension)[2]]
 
@@ -109,12 +134,7 @@ class Likelihood:
         return np.asarray(self.constant + np.sum(slope * coordinates, axis=-1))
 
     def extrapolation(self, point: Floats) -> float:
-        """The squared distance from each message's point of expansion to `point`, summed.
-
-        Each is measured by the message's own precision, so the unit is a squared standard error.
-        """
-        anchor = self._real[_places(self.dimension)[1]]
-        return float(point @ (self.precision @ point - 2 * anchor) + self._real[_ANCHOR_NORM])
+        return float(Stack.of([self], self.dimension).extrapolation(point)[0])
 
     def widened(self, dimension: int) -> "Likelihood":
         """The same likelihood in a layout that has gained kinds of test."""

@@ -1,19 +1,12 @@
 """Pipelines to one Redis server. They stay on one socket, which WAIT needs."""
 
-import threading
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 from redis.exceptions import NoScriptError, RedisError, ResponseError
 
+from epipool_server.combiner import Combiner
 from epipool_server.store.calls import Argument, Call
-
-
-@dataclass
-class _Ticket:
-    calls: Sequence[Call]
-    replies: list[Any] | None = None
 
 
 class Node:
@@ -23,38 +16,16 @@ class Node:
         self.client = client
         self._replica_acks = replica_acks
         self._wait_ms = wait_ms
-        self._turn = threading.Condition(threading.Lock())
-        self._waiting: list[_Ticket] = []
-        self._busy = False
+        self._commits = Combiner(self._commit_together)
 
     def commit(self, calls: Sequence[Call]) -> list[Any]:
-        """Write, and wait for the replicas.
+        """Write, and wait for the replicas. Threads that come together share one disk flush."""
+        return self._commits(calls)
 
-        Threads that come while one is writing go together next, and share one flush of the disk.
-        """
-        mine = _Ticket(calls)
-        with self._turn:
-            self._waiting.append(mine)
-            while self._busy and mine.replies is None:
-                self._turn.wait()
-            if mine.replies is not None:
-                return mine.replies
-            group, self._waiting, self._busy = self._waiting, [], True
-        joined = [call for ticket in group for call in ticket.calls]
-        replies: list[Any] = [RedisError("the write was interrupted")] * len(joined)
-        try:
-            replies = self.exchange(joined, self._replica_acks)
-        except (RedisError, OSError) as error:
-            replies = [error] * len(joined)
-        finally:
-            with self._turn:
-                each = iter(replies)
-                for ticket in group:
-                    ticket.replies = [next(each) for _ in ticket.calls]
-                self._busy = False
-                self._turn.notify_all()
-        assert mine.replies is not None
-        return mine.replies
+    def _commit_together(self, batch: list[Sequence[Call]]) -> list[list[Any]]:
+        joined = [call for calls in batch for call in calls]
+        replies = iter(self.exchange(joined, self._replica_acks))
+        return [[next(replies) for _ in calls] for calls in batch]
 
     def exchange(self, calls: Sequence[Call], acks: int = 0) -> list[Any]:
         commands = [call.words for call in calls]

@@ -11,9 +11,11 @@ from epipool_models.admissible import Bound
 from epipool_models.layout import Layout
 from epipool_models.publication import Publication
 from epipool_server.clock import Clock, today
+from epipool_server.combiner import Combiner
 from epipool_server.errors import Unavailable
 from epipool_server.settings import Settings
 from epipool_server.store import Store, connect, names
+from epipool_server.web.intake import take_in
 from epipool_server.web.replies import Document
 
 EXTENSION = "epipool"
@@ -43,6 +45,7 @@ class Context:
         self._redis = connect(settings)
         self._snapshot: Snapshot | None = None
         self._loading = threading.Lock()
+        self.intake = Combiner(take_in)
 
     @cached_property
     def store(self) -> Store:

@@ -11,6 +11,7 @@ from epipool_models.message import HEADER_BYTES, Message, layout_of, message_siz
 from epipool_server.errors import Refused
 from epipool_server.store.pool import FORGOTTEN, TURNED_AWAY, Arrival, Pool
 from epipool_server.web.context import Context, current
+from epipool_server.web.intake import Offer
 from epipool_server.web.openapi import BINARY, WHOLE, described, list_of, record
 from epipool_server.web.replies import json_reply, read_body
 from epipool_server.web.tokens import take_payment
@@ -50,9 +51,17 @@ def post_messages() -> Response:
         raise Refused(503, "not_ready", "the worker has not yet published the prior")
     take_payment(context, "messages", bodies)
     arrivals = [Arrival(m.day, m.id, body) for m, body in zip(messages, bodies, strict=True)]
-    if latest and latest.bound:
-        _enforce(latest.bound, context.store.pool, messages, arrivals)
-    receipts = context.store.pool.accept(arrivals)
+    pool, bound = context.store.pool, latest.bound if latest else None
+    if bound and any(message.change.dimension > len(bound.centre) for message in messages):
+        raise Refused(409, "wrong_model", "wrong model: that layout is not yet published")
+    if len(messages) == 1 and (
+        receipt := context.intake(Offer(pool, bound, messages[0].change, arrivals[0]))
+    ):
+        receipts = [receipt]
+    else:
+        if bound:
+            _enforce(bound, pool, messages, arrivals)
+        receipts = pool.accept(arrivals)
     _check_receipts(receipts)
     return json_reply({"rounds": receipts})
 
@@ -62,10 +71,9 @@ def _enforce(bound: Bound, pool: Pool, messages: list[Message], arrivals: list[A
 
     So a message beyond it passes if it is already counted, and otherwise its id is barred for good.
     """
-    for message, arrival in zip(messages, arrivals, strict=True):
-        if message.change.dimension > len(bound.centre):
-            raise Refused(409, "wrong_model", "wrong model: that layout is not yet published")
-        if bound.excess(message.change) > 1:
+    excesses = bound.excesses([message.change for message in messages])
+    for message, arrival, excess in zip(messages, arrivals, excesses, strict=True):
+        if excess > 1:
             beyond = ", ".join(
                 f"{name} is {size:.3g}, over {bound.limits[name]:g}"
                 for name, size in bound.measures(message.change).items()
