@@ -22,6 +22,7 @@ Result = TypeVar("Result")
 # The blocks of a wave read before any of them publishes, so threads cannot change the result.
 _BLOCK_PEOPLE, _WAVE_BLOCKS = 48, 4
 
+_MOST_DAMPING = 0.45
 _THREADS = ThreadPoolExecutor(min(os.cpu_count() or 1, _WAVE_BLOCKS))
 
 
@@ -64,6 +65,7 @@ class Exchange:
         self.exposure = np.zeros((logs.people, logs.steps))
         self.published = np.zeros(keys, dtype=bool)
         self.quiet_forward = np.zeros((2, logs.people))  # assumed by readers, and believed
+        self._damping = 0.0  # a network that has swung once will swing under other curves too
         self._inbox = Inbox.silent(logs)
         # One row for each daily key, then the quiet default for each step.
         board = np.zeros((keys + logs.steps, hazard_by_type(curves).size + 1), dtype=np.float32)
@@ -166,15 +168,15 @@ class Exchange:
         absentees: Callable[[], np.ndarray] | None = None,
     ) -> Convergence:
         """Sweep until at most `allowed_share` of beliefs still move, damping more if they swing."""
-        damping, previous = 0.0, np.inf
+        previous = np.inf
         for sweeps in range(1, max_sweeps + 1):
             if absentees:
                 self.absent = absentees()
-            change = self.sweep(damping) / (1 - damping)
+            change = self.sweep(self._damping) / (1 - self._damping)
             result = Convergence(float(change.max()), float(np.mean(change > tolerance)))
             if sweeps > 1 and result.unsettled_share <= allowed_share:
                 break
             if sweeps > 3 and change.mean() > 0.85 * previous:
-                damping = min(damping + 0.15, 0.6)
+                self._damping = min(self._damping + 0.15, _MOST_DAMPING)
             previous = change.mean()
         return result

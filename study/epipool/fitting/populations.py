@@ -25,6 +25,8 @@ from epipool_models.publication import Publication
 _TOLERANCE, _ALLOWED_SHARE = 0.01, 0.002
 _SWEEPS_PER_ROUND = 8
 _UNSETTLED_SHARE = 0.02
+# Large households settle slowly, and are waited for only once the curves have nearly stopped.
+_FURTHER_SWEEPS, _NEARLY_STOPPED = 24, 0.25
 
 
 class Phones(Protocol):
@@ -99,20 +101,23 @@ class NetworkPhones:
     def _absentees(self) -> np.ndarray:
         return self._rng.random(self._networks[0].logs.people) < self._habits.absent_share
 
-    def settle(self, curves: Curves, quiet_multiple: float, sweeps: int) -> None:
+    def settle(
+        self, curves: Curves, quiet_multiple: float, sweeps: int, share: float = _ALLOWED_SHARE
+    ) -> None:
         if not self.exchanges:
             self.exchanges = [Exchange(n, curves, self._habits.threshold) for n in self._networks]
             self._expansions = [Expansions(exchange) for exchange in self.exchanges]
         self._convergence = []
         for exchange in self.exchanges:
             exchange.use(curves, quiet_multiple)
-            self._convergence.append(
-                exchange.settle(_TOLERANCE, sweeps, _ALLOWED_SHARE, self._absentees)
-            )
+            self._convergence.append(exchange.settle(_TOLERANCE, sweeps, share, self._absentees))
 
     def likelihoods(self, publication: Publication) -> Iterator[tuple[int, Likelihood]]:
         layout, values = publication.layout, publication.expansion
-        self.settle(layout.curves(values), publication.quiet_multiple, _SWEEPS_PER_ROUND)
+        curves, multiple = layout.curves(values), publication.quiet_multiple
+        self.settle(curves, multiple, _SWEEPS_PER_ROUND)
+        if self.doubts() and 0 < publication.report["diagnostics"]["strain"] < _NEARLY_STOPPED:
+            self.settle(curves, multiple, _FURTHER_SWEEPS, _UNSETTLED_SHARE)
         exchange, network = self.exchanges[0], self._networks[0]
         logs, events = network.logs, network.logs.events
         expander = Expander(layout, values, logs)
