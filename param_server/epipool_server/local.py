@@ -5,6 +5,7 @@ import tempfile
 import threading
 from contextlib import ExitStack, closing
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
@@ -74,16 +75,20 @@ class LocalService:
             self._publisher = Publisher(self.store, settings, self.clock, self._refitter)
             self.worker = Worker(self.store, settings, self.clock, self._publisher)
 
-            launch = Launch(settings, str(self.clock.path), folds=True)
-            self.url = launch.url
-            self.web = launch.start_web(scratch)
+            self._launch = Launch(settings, str(self.clock.path), folds=True)
+            self.web = self._launch.start_web(scratch)
             stack.callback(self.web.kill)
-            self.web.wait_until(launch.web_answers)
             self._stack = stack.pop_all()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._stack.close()
+
+    @cached_property
+    def url(self) -> str:
+        """Waits for the web server, which can thus start while the prior is compiled."""
+        self.web.wait_until(self._launch.web_answers)
+        return self._launch.url
 
     def publish_prior(self, seed: int | None = None) -> Outcome:
         """Publish round 0."""

@@ -1,6 +1,8 @@
 """The `epipool` command."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import os
 import pkgutil
@@ -13,6 +15,7 @@ from epipool.errors import InputError
 
 EXIT_BAD_INPUT = 2
 EXIT_INTERRUPTED = 130
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -38,6 +41,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     # The matrices are small, and BLAS threads only fight our own. It is read when NumPy loads.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # PyMC's imports leave millions of objects, and scanning them again and again takes seconds.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     arguments = _parser().parse_args(argv)
     try:
         return int(arguments.run(arguments) or 0)

@@ -1,3 +1,4 @@
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -75,6 +76,17 @@ def test_a_message_beyond_the_bound_is_refused_for_good(filled):
     same_id = body[:32] + bytes(len(body) - 32)
     assert refusal(post(filled, "/v1/messages", body=message(case(5)) + same_id))[0] == 422
     assert filled.pooled() == before
+
+
+def test_requests_that_come_together_each_get_their_own_answer(filled):
+    before = filled.pooled()
+    changes = [noise() if number % 3 == 0 else faint() for number in range(60)]
+    with ThreadPoolExecutor(12) as threads:
+        replies = list(
+            threads.map(lambda body: post(filled, "/v1/messages", body=body), map(message, changes))
+        )
+    assert [reply.status for reply in replies] == [422, 200, 200] * 20
+    assert filled.pooled() == sum((c for n, c in enumerate(changes) if n % 3), before)
 
 
 def test_a_counted_message_keeps_its_receipt_when_the_bound_tightens(filled):

@@ -14,6 +14,7 @@ from epipool_models.families.compiled import compile_family
 from epipool_models.families.delays import date_difference_rule
 from epipool_models.families.model import Model
 from epipool_models.layout import SMALLEST_VALUE
+from epipool_models.likelihood import Likelihood
 
 _TINY = 1e-300  # keeps a curve that underflows everywhere from dividing zero by zero
 _AS_IT_IS, _RATE, _COMPLEMENT = 0, 1, 2
@@ -145,13 +146,15 @@ class CurveMap:
         days += [span.lags * layout.step for _, span in layout.tests]
         self._families = []
         curve_places = []
+        self._block_of = {"shedding.amount": "shedding_hazard"}
         for curve, curve_days in zip(model.roles, days, strict=True):
             family = model.family(curve)
             own = [index[f"{curve}.{name}"] for name in family.parameters] or [0]
             place = slice(own[0], own[0] + len(family.parameters))
             self._families.append((compile_family(family), curve_days, place))
-            block = layout.blocks["shedding_hazard" if curve == "shedding" else curve]
-            curve_places.append((block.values.start, place.start))
+            block = "shedding_hazard" if curve == "shedding" else curve
+            curve_places.append((layout.blocks[block].values.start, place.start))
+            self._block_of |= {f"{curve}.{name}": block for name in family.parameters}
         shared = _SHARED_BLOCKS | {
             f"false_positive_rate.{kind}": (f"specificity.{kind}", _COMPLEMENT)
             for kind in layout.test_kinds
@@ -160,11 +163,19 @@ class CurveMap:
             (layout.blocks[block].values.start, index[parameter], form)
             for block, (parameter, form) in shared.items()
         ]
+        self._block_of |= {parameter: block for block, (parameter, _) in shared.items()}
+        self._names = list(index)
         self._places = (np.array(curve_places), np.array(shared_places), index["shedding.amount"])
         self._arcsine = np.concatenate(
             [np.full(len(block.basis), block.arcsine) for block in layout.blocks.values()]
         )
         self._table = np.zeros((1 + self.size, layout.value_count))
+
+    def informed_by(self, pooled: Likelihood) -> tuple[int, ...]:
+        """The parameters that the pool has any term for. The others' posterior is their prior."""
+        touched = (pooled.linear != 0) | pooled.precision.any(axis=0)
+        blocks = (self._layout.blocks[self._block_of[name]] for name in self._names)
+        return tuple(i for i, block in enumerate(blocks) if touched[block.coordinates].any())
 
     def _fill(self, standard: Floats) -> tuple[Floats, Floats]:
         parameters, slopes = _constrain(standard, self._priors)

@@ -1,6 +1,5 @@
 """A model made ready to fit: compiled, with its prior drawn."""
 
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +22,7 @@ class PreparedModel:
     def __init__(self, model: Model) -> None:
         self.model = model
         self.curves = CurveMap(model)
+        self._samplers: dict[tuple[int, ...], Sampler] = {}
         # The prior needs no sampler, and is the same in every round.
         shape = (FULL.chains, FULL.draws, self.curves.size)
         self._standard = np.random.default_rng(0).standard_normal(shape)
@@ -40,18 +40,18 @@ class PreparedModel:
         diverging = np.zeros(self._standard.shape[:2], dtype=bool)
         return Chains(self._standard, diverging, max_rhat=1.0, min_ess=float(diverging.size))
 
-    @cached_property
-    def _sampler(self) -> Sampler:
-        return Sampler(self.curves)
-
     def locate(self, surface: Surface, infections: float) -> Located:
         prior = self._standard.reshape(-1, self.curves.size), self._prior_coordinates
         return locate(self.model.layout, self.curves, surface, prior, infections)
 
-    def sample(self, surface: Surface, mode: Floats, effort: Effort, seed: int) -> Chains:
+    def sample(
+        self, surface: Surface, informed: tuple[int, ...], mode: Floats, effort: Effort, seed: int
+    ) -> Chains:
+        if informed not in self._samplers:
+            self._samplers[informed] = Sampler(self.curves, informed)
         # Far from the mode the quadratic has other peaks, which mean nothing.
         starts = mode + _START_SPREAD * self._standard[0]
-        return self._sampler.sample(surface, starts, effort, seed)
+        return self._samplers[informed].sample(surface, starts, effort, seed)
 
     def draws(self, standard: Floats) -> tuple[Draws, float]:
         """The draws, and the mean share of incubation periods beyond the span."""

@@ -83,7 +83,7 @@ class Refitter:
         self, prepared: "PreparedModel", pooled: Likelihood, surface: Surface, seed: int
     ) -> tuple["Chains", Surface, list[str]]:
         """Try harder, then with all upward curvature reversed, before giving up."""
-        if not pooled:
+        if not (informed := prepared.curves.informed_by(pooled)):
             return prepared.prior_chains, surface, []
         surface, mode, tethered = prepared.locate(surface, pooled.tally("infections"))
         limited = ["this round's move was limited, which narrows the intervals"] * tethered
@@ -94,7 +94,7 @@ class Refitter:
             (surface._replace(trust=NO_GAIN), self.effort.redoubled(), [*limited, concave]),
         ):
             try:
-                chains = prepared.sample(attempt, mode, effort, seed)
+                chains = prepared.sample(attempt, informed, mode, effort, seed)
             except RuntimeError as error:
                 raise RefitFailed(f"the sampler stopped: {error}") from error
             if (failure := _failure(chains, effort)) is None:

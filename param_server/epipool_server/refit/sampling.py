@@ -37,16 +37,18 @@ class _LogPosterior(pytensor.graph.Op):  # type: ignore[misc]
     interpreted, tripling the time of a refit, or compiled anew in every process.
     """
 
-    def __init__(self, curves: CurveMap) -> None:
-        self.curves = curves
+    def __init__(self, curves: CurveMap, informed: list[int]) -> None:
+        self.curves, self.informed = curves, np.array(informed)
+        self._standard = np.zeros(curves.size)
         self.surface: tuple[Any, ...] = ()
 
     def make_node(self, standard: Any) -> Any:
         return pytensor.graph.Apply(self, [standard], [pt.dscalar(), standard.type()])
 
     def perform(self, node: Any, inputs: list[Floats], outputs: list[list[Any]]) -> None:
-        height, outputs[1][0] = self.curves.log_posterior(inputs[0], self.surface)
-        outputs[0][0] = np.array(height)
+        self._standard[self.informed] = inputs[0]
+        height, gradient = self.curves.log_posterior(self._standard, self.surface)
+        outputs[0][0], outputs[1][0] = np.array(height), gradient[self.informed]
 
     def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
         return [cotangents[0] * outputs[1]]
@@ -64,36 +66,38 @@ class Chains:
 
 
 class Sampler:
-    """Built once for a model, then reused for each round's sums."""
+    """Built once for a model and its `informed` parameters, then reused for each round's sums."""
 
-    def __init__(self, curves: CurveMap) -> None:
-        self._density = _LogPosterior(curves)
+    def __init__(self, curves: CurveMap, informed: tuple[int, ...]) -> None:
+        self._informed = list(informed)
+        self._density = _LogPosterior(curves, self._informed)
         interpreted = pytensor.compile.Mode("vm", "fast_run")
         with pytensor.config.change_flags(cxx=""), pm.Model() as model:
-            pm.Potential("posterior", self._density(pm.Flat("standard", shape=curves.size))[0])
+            pm.Potential("posterior", self._density(pm.Flat("standard", shape=len(informed)))[0])
             (point,) = model.value_vars
             logp = model.potentiallogp
             self._logp_and_gradient = pm.compile(
                 [point], [logp, pytensor.grad(logp, point)], mode=interpreted, trust_input=True
             )
-        self._size = curves.size
 
     def sample(self, surface: Surface, starts: Floats, effort: Effort, seed: int) -> Chains:
         """Each chain starts from one of the rows of `starts`."""
-        self._density.surface = tuple(surface)
+        self._density.surface, size = tuple(surface), len(self._informed)
 
         def logp_and_gradient(point: Floats) -> tuple[float, Floats]:
             logp, gradient = self._logp_and_gradient(point)
             return float(logp), gradient
 
         target = from_pyfunc(
-            self._size,
+            size,
             lambda: logp_and_gradient,
             lambda *_: lambda point: {"standard": np.array(point)},
             [np.dtype("float64")],
-            [(self._size,)],
+            [(size,)],
             ["standard"],
-            make_initial_point_fn=lambda s: np.random.default_rng(s).choice(starts),
+            make_initial_point_fn=lambda s: np.random.default_rng(s).choice(
+                starts[:, self._informed]
+            ),
         )
         trace = nutpie.sample(
             target,
@@ -113,8 +117,12 @@ class Sampler:
         with np.errstate(all="ignore"):  # a stuck chain has no variance, and fails below
             rhat = np.asarray(arviz.rhat(draws)["standard"])
             ess = np.asarray(arviz.ess(draws, method="bulk")["standard"])
+        everything = np.random.default_rng([seed, 1]).standard_normal(
+            (*standard.shape[:2], starts.shape[1])
+        )
+        everything[..., self._informed] = standard
         return Chains(
-            standard,
+            everything,
             np.asarray(trace["sample_stats"]["diverging"], dtype=bool),
             max_rhat=float(np.nan_to_num(rhat, nan=np.inf).max()),
             min_ess=float(np.nan_to_num(ess).min()),
