@@ -1,7 +1,9 @@
 """The anonymous message that carries a change in one phone's likelihood to the pool."""
 
 import struct
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -61,18 +63,35 @@ class Message:
     @classmethod
     def decode(cls, data: bytes, layout: Layout) -> "Message":
         """Read a message of `layout`, or of one that `layout` has grown from."""
-        own_layout = layout_of(data, layout)
-        if len(data) != message_size(own_layout):
-            raise FormatError(
-                f"wrong size: a message of this model has {message_size(own_layout)} bytes, "
-                f"got {len(data)}"
-            )
-        *_, message_id, day = _HEADER.unpack_from(data)
-        # Each term is read with the three bytes before it, which the shift drops, keeping the sign.
-        overlapping = np.ndarray(
-            (term_count(own_layout.dimension),), "<i8", data, HEADER_BYTES - 3, (TERM_BYTES,)
+        return cls(*header_of(data, layout), *changes_of([data]))
+
+
+class Header(NamedTuple):
+    id: bytes
+    day: int
+    layout: Layout
+
+
+def header_of(data: bytes, layout: Layout) -> Header:
+    """Check a whole message. Any terms are valid, so they can be left for `changes_of`."""
+    own_layout = layout_of(data, layout)
+    if len(data) != message_size(own_layout):
+        raise FormatError(
+            f"wrong size: a message of this model has {message_size(own_layout)} bytes, "
+            f"got {len(data)}"
         )
-        return cls(message_id, day, own_layout, Likelihood(overlapping >> 24))
+    *_, message_id, day = _HEADER.unpack_from(data)
+    return Header(message_id, day, own_layout)
+
+
+def changes_of(messages: Sequence[bytes]) -> list[Likelihood]:
+    """The terms of checked messages, read together. Each is as wide as the widest."""
+    size = max(map(len, messages))
+    joined = b"".join(message.ljust(size, b"\0") for message in messages)
+    shape = (len(messages), (size - HEADER_BYTES) // TERM_BYTES)
+    # Each term is read with the three bytes before it, which the shift drops, keeping the sign.
+    overlapping = np.ndarray(shape, "<i8", joined, HEADER_BYTES - 3, (size, TERM_BYTES))
+    return [Likelihood(terms) for terms in overlapping >> 24]
 
 
 def layout_of(data: bytes, layout: Layout) -> Layout:

@@ -53,7 +53,7 @@ class Store:
         self.public_key = public_key(signing_key)
         self.token_seed: bytes = token_seed
         self.models = Models(redis)
-        self.pool = Pool(redis, int(shards), lambda: self.models.current().layout)
+        self.pool = Pool(redis, int(shards))
         self.board = Board(redis, int(shards), signing_key)
         self.rounds = Rounds(redis, signing_key)
         self.devices = Devices(redis, int(shards))

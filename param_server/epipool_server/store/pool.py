@@ -4,8 +4,7 @@ import hashlib
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from epipool_models.layout import Layout
-from epipool_models.message import Message
+from epipool_models.message import changes_of
 from epipool_server.errors import Unavailable
 from epipool_server.store.calls import Argument, Script, as_dict, command
 from epipool_server.store.connection import Connection
@@ -70,9 +69,8 @@ class Arrival(NamedTuple):
 
 
 class Pool:
-    def __init__(self, redis: Connection, shards: int, layout: Callable[[], Layout]) -> None:
+    def __init__(self, redis: Connection, shards: int) -> None:
         self._redis = redis
-        self._layout = layout
         self.shards = Shards(redis, "pool", shards)
 
     def accept(self, arrivals: Sequence[Arrival]) -> list[int]:
@@ -152,13 +150,11 @@ class Pool:
     def _fold_some(self, shard: Shard) -> bool:
         """Whether the inbox held anything."""
         waiting = as_dict(self._redis.read("HRANDFIELD", shard.inbox, _FOLD_MESSAGES, "WITHVALUES"))
-        # Read after the messages, so that it covers any kind of test that they know of.
-        layout = self._layout()
         by_round: dict[bytes, list[bytes]] = {}
         for field in waiting:
             by_round.setdefault(field.partition(b":")[0], []).append(field)
         for number, fields in by_round.items():
-            sums = Sums.of([Message.decode(waiting[field], layout).change for field in fields])
+            sums = Sums.of(changes_of([waiting[field] for field in fields]))
             old = self._redis.read("HGET", shard.sums, number) or b""
             if old:
                 sums += Sums.decode(old)

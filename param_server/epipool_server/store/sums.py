@@ -30,10 +30,8 @@ class Sums:
 
     @classmethod
     def of(cls, changes: Sequence[Likelihood]) -> "Sums":
-        """Terms of messages are below 2**39, so up to 2**24 of them add safely in 64 bits."""
-        total = np.zeros(max(len(change.terms) for change in changes), dtype=np.int64)
-        for change in changes:
-            total[: len(change.terms)] += change.terms
+        """Of one width. Terms of messages are below 2**39, so 2**24 add safely in 64 bits."""
+        total = np.sum([change.terms for change in changes], axis=0)
         return cls(len(changes), Likelihood(total.astype(object)))
 
     def __add__(self, other: "Sums") -> "Sums":

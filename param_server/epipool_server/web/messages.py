@@ -7,7 +7,14 @@ from flask import Blueprint, Response
 from epipool_models.admissible import Bound
 from epipool_models.errors import FormatError
 from epipool_models.layout import Layout
-from epipool_models.message import HEADER_BYTES, Message, layout_of, message_size
+from epipool_models.message import (
+    HEADER_BYTES,
+    Header,
+    changes_of,
+    header_of,
+    layout_of,
+    message_size,
+)
 from epipool_server.errors import Refused
 from epipool_server.store.pool import FORGOTTEN, TURNED_AWAY, Arrival, Pool
 from epipool_server.web.context import Context, current
@@ -52,31 +59,29 @@ def post_messages() -> Response:
     take_payment(context, "messages", bodies)
     arrivals = [Arrival(m.day, m.id, body) for m, body in zip(messages, bodies, strict=True)]
     pool, bound = context.store.pool, latest.bound if latest else None
-    if bound and any(message.change.dimension > len(bound.centre) for message in messages):
+    if bound and any(message.layout.dimension > len(bound.centre) for message in messages):
         raise Refused(409, "wrong_model", "wrong model: that layout is not yet published")
-    if len(messages) == 1 and (
-        receipt := context.intake(Offer(pool, bound, messages[0].change, arrivals[0]))
-    ):
+    if len(messages) == 1 and (receipt := context.intake(Offer(pool, bound, arrivals[0]))):
         receipts = [receipt]
     else:
         if bound:
-            _enforce(bound, pool, messages, arrivals)
+            _enforce(bound, pool, arrivals)
         receipts = pool.accept(arrivals)
     _check_receipts(receipts)
     return json_reply({"rounds": receipts})
 
 
-def _enforce(bound: Bound, pool: Pool, messages: list[Message], arrivals: list[Arrival]) -> None:
+def _enforce(bound: Bound, pool: Pool, arrivals: list[Arrival]) -> None:
     """The bound changes with each round, and a retry must still get its first answer.
 
     So a message beyond it passes if it is already counted, and otherwise its id is barred for good.
     """
-    excesses = bound.excesses([message.change for message in messages])
-    for message, arrival, excess in zip(messages, arrivals, excesses, strict=True):
+    changes = changes_of([arrival.body for arrival in arrivals])
+    for change, arrival, excess in zip(changes, arrivals, bound.excesses(changes), strict=True):
         if excess > 1:
             beyond = ", ".join(
                 f"{name} is {size:.3g}, over {bound.limits[name]:g}"
-                for name, size in bound.measures(message.change).items()
+                for name, size in bound.measures(change).items()
                 if size > bound.limits[name]
             )
             _check_receipts(pool.accept([arrival._replace(body=b"")]), beyond)
@@ -91,9 +96,9 @@ def _check_receipts(receipts: Sequence[int | None], cause: str = "it was refused
         raise Refused(422, "inadmissible", f"too large for the publication's bound: {cause}")
 
 
-def _split(data: bytes, layout: Layout) -> tuple[list[bytes], list[Message]]:
+def _split(data: bytes, layout: Layout) -> tuple[list[bytes], list[Header]]:
     bodies: list[bytes] = []
-    messages: list[Message] = []
+    messages: list[Header] = []
     start = 0
     while start < len(data) or not messages:
         if len(messages) == MESSAGES_PER_REQUEST:
@@ -101,7 +106,7 @@ def _split(data: bytes, layout: Layout) -> tuple[list[bytes], list[Message]]:
         try:
             size = message_size(layout_of(data[start : start + HEADER_BYTES], layout))
             bodies.append(data[start : start + size])
-            messages.append(Message.decode(bodies[-1], layout))
+            messages.append(header_of(bodies[-1], layout))
         except FormatError as error:
             raise _refusal(error, len(messages), len(data) - start, layout) from None
         start += size
@@ -117,7 +122,7 @@ def _refusal(error: FormatError, place: int, bytes_left: int, layout: Layout) ->
     return Refused(status, code, f"message {place + 1}: {error}" if place else str(error))
 
 
-def _check_days(context: Context, messages: list[Message]) -> None:
+def _check_days(context: Context, messages: list[Header]) -> None:
     today, days = context.today, context.settings.message_days
     for message in messages:
         if today - message.day > days:
