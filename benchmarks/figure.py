@@ -17,13 +17,17 @@ class Figure:
     error: str  # how far the answer was from the right one, in words
 
 
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+
+
 def show(figures: Iterable[Figure]) -> None:
     table = Table("figure", "value", "baseline", "ratio", "error")
     for figure in figures:
         table.add_row(
             figure.name,
-            f"{figure.value:,.4g} {figure.unit}",
-            f"{figure.baseline:,.4g} ({figure.baseline_name})",
+            f"{_number(figure.value)} {figure.unit}",
+            f"{_number(figure.baseline)} ({figure.baseline_name})",
             f"{figure.value / figure.baseline:.3g}" if figure.baseline else "",
             figure.error,
         )

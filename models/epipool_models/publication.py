@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import struct
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -19,6 +20,12 @@ DEFAULT_REGION = "default"
 
 _DRAWS_MAGIC = b"EPD"
 _DRAWS_HEADER = struct.Struct("<3sBII")
+
+
+def _amount(value: Any) -> float:
+    if not 0 <= float(value) < math.inf:
+        raise ValueError(f"{value!r} is not a finite number, 0 or more")
+    return float(value)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,9 +97,9 @@ class Publication:
                 round=int(take("round")),
                 day=int(take("day")),
                 voided_rounds=tuple(map(int, take("voided_rounds"))),
-                regions={name: float(r["multiple"]) for name, r in take("regions").items()},
-                threshold=float(take("threshold")),
-                quiet_multiple=float(take("quiet_multiple")),
+                regions={name: _amount(r["multiple"]) for name, r in take("regions").items()},
+                threshold=_amount(take("threshold")),
+                quiet_multiple=_amount(take("quiet_multiple")),
                 costs=dict(take("costs")),
                 limits=dict(take("limits")),
                 report=document,

@@ -137,6 +137,21 @@ def test_mailboxes_differ_by_day_chunk_and_direction():
     assert len({address for addresses in found for address in addresses}) == 12
 
 
+@settings(derandomize=True, max_examples=200, deadline=None, database=None)
+@given(st.integers(0, 730), st.binary(max_size=40), st.booleans())
+def test_any_bytes_are_a_sound_letter_or_are_refused(at, patch, cut_short):
+    data = letter().encode()
+    try:
+        found = Letter.decode(data[:at] + patch + data[at + len(patch) :] * (not cut_short))
+    except FormatError:
+        return
+    assert len(found.days) == 15
+    for day in found.days:
+        assert 0 <= day.forward < 1
+        assert 0 < day.backward < math.inf
+        assert math.isfinite(sum(day.slopes))
+
+
 def test_a_letter_with_unsound_numbers_is_refused():
     data = letter().encode()
     with pytest.raises(FormatError, match="not finite"):
