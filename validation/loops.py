@@ -32,8 +32,7 @@ _Z95 = 1.96
 def town(name: str, seed: int, refitter: Refitter) -> dict[str, Any]:
     outbreak = simulate_outbreak(*TOWNS[name], np.random.default_rng(seed))
     result = fit_study(outbreak.study, FitOptions(max_rounds=10), refitter).result
-    report = result.publication.report
-    return report | {"truth": outbreak.truth, "diagnostics": result.diagnostics}
+    return {**result.publication.report, "truth": outbreak.truth, "diagnostics": result.diagnostics}
 
 
 def _cell(found: dict[str, Any], key: str) -> tuple[str, bool, bool]:

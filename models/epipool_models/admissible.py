@@ -44,7 +44,8 @@ _DISTANCE = 4.0
 
 # A pool this small still jumps from round to round, and its phones' corrections are large.
 _SMALL_POOL = 1000
-_HEAVIEST_CASE = 1.0
+# Someone swabbed ten times can say more than the whole of a broad prior.
+_HEAVIEST_CASE = 2.0
 # Loosening the incubation period's posterior, or tying it to another, multiplies a later push.
 _LEVERAGE = 2.0
 # Where incubation is known loosely, a distant curve is only some tens of nats less likely, and a
