@@ -187,9 +187,11 @@ def _shorten_grid(
     if lapses:
         # Those people are susceptible again on the recent days, like the never infected.
         carried[: len(days)] /= 1 + odds
-    _store(evidence, carried)
-    memory.past_weight = float(not lapses)
-    if not lapses:
+        _store(evidence, carried)
+        memory.past_weight = 0.0
+    else:
+        _store(evidence, carried)
+        memory.past_weight = 1.0
         _, never, past = _belief(evidence, common, frozen)
         memory.past_weight = odds * never / past
 

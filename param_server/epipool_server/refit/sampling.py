@@ -37,7 +37,7 @@ class _LogPosterior(pytensor.graph.Op):  # type: ignore[misc]
     interpreted, tripling the time of a refit, or compiled anew in every process.
     """
 
-    def __init__(self, curves: CurveMap, informed: list[int]) -> None:
+    def __init__(self, curves: CurveMap, informed: tuple[int, ...]) -> None:
         self.curves, self.informed = curves, np.array(informed)
         self._standard = np.zeros(curves.size)
         self.surface: tuple[Any, ...] = ()
@@ -69,8 +69,7 @@ class Sampler:
     """Built once for a model and its `informed` parameters, then reused for each round's sums."""
 
     def __init__(self, curves: CurveMap, informed: tuple[int, ...]) -> None:
-        self._informed = list(informed)
-        self._density = _LogPosterior(curves, self._informed)
+        self._density = _LogPosterior(curves, informed)
         interpreted = pytensor.compile.Mode("vm", "fast_run")
         with pytensor.config.change_flags(cxx=""), pm.Model() as model:
             pm.Potential("posterior", self._density(pm.Flat("standard", shape=len(informed)))[0])
@@ -82,7 +81,9 @@ class Sampler:
 
     def sample(self, surface: Surface, starts: Floats, effort: Effort, seed: int) -> Chains:
         """Each chain starts from one of the rows of `starts`."""
-        self._density.surface, size = tuple(surface), len(self._informed)
+        self._density.surface = tuple(surface)
+        informed = self._density.informed
+        size = len(informed)
 
         def logp_and_gradient(point: Floats) -> tuple[float, Floats]:
             logp, gradient = self._logp_and_gradient(point)
@@ -95,9 +96,7 @@ class Sampler:
             [np.dtype("float64")],
             [(size,)],
             ["standard"],
-            make_initial_point_fn=lambda s: np.random.default_rng(s).choice(
-                starts[:, self._informed]
-            ),
+            make_initial_point_fn=lambda s: np.random.default_rng(s).choice(starts[:, informed]),
         )
         trace = nutpie.sample(
             target,
@@ -120,7 +119,7 @@ class Sampler:
         everything = np.random.default_rng([seed, 1]).standard_normal(
             (*standard.shape[:2], starts.shape[1])
         )
-        everything[..., self._informed] = standard
+        everything[..., informed] = standard
         return Chains(
             everything,
             np.asarray(trace["sample_stats"]["diverging"], dtype=bool),
