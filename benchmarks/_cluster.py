@@ -12,8 +12,8 @@ import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
-from epipool_server.embedded import private_folder, server_command
-from epipool_server.processes import Child, claim_port
+from epipool_server.runtime.embedded_redis import private_folder, server_command
+from epipool_server.runtime.processes import Child, claim_port
 
 HOST = "127.0.0.1"
 PRIMARIES = 3

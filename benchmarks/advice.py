@@ -12,7 +12,7 @@ from epipool.simulation import ANTIBODY, ANTIGEN, PCR, Disease
 from epipool.trial.phones import true_curves
 from epipool_client.advice import Advice, advise
 from epipool_client.inference.beliefs import infectiousness, update
-from epipool_client.inference.lanes import accelerate
+from epipool_client.inference.jit import accelerate
 from epipool_client.inference.logs import Log, Logs, TestResult
 from epipool_client.inference.messages import Inbox
 from epipool_client.inference.tables import make_tables

@@ -21,19 +21,19 @@ import urllib3
 
 from benchmarks._cluster import Cluster, cluster
 from benchmarks.figure import Figure, show
-from epipool_models.board import PAYLOAD_BYTES, Entry, decode_batch
 from epipool_models.families.model import Model
-from epipool_models.layout import Layout
-from epipool_models.likelihood import Likelihood, term_count
-from epipool_models.message import Message
+from epipool_models.protocol.key_batch import PAYLOAD_BYTES, Entry, decode_batch
+from epipool_models.protocol.message import Message
+from epipool_models.quadratic.layout import Layout
+from epipool_models.quadratic.likelihood import Likelihood, term_count
 from epipool_server.clock import today
-from epipool_server.embedded import EmbeddedRedis
 from epipool_server.errors import Unavailable
-from epipool_server.launch import Launch
-from epipool_server.processes import claim_port
-from epipool_server.publisher import Publisher
 from epipool_server.refit import Refitter
 from epipool_server.refit.effort import DRAFT
+from epipool_server.rounds.publisher import Publisher
+from epipool_server.runtime.embedded_redis import EmbeddedRedis
+from epipool_server.runtime.launch import Launch
+from epipool_server.runtime.processes import claim_port
 from epipool_server.settings import Settings
 from epipool_server.store import Store, connect
 

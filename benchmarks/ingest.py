@@ -20,17 +20,17 @@ import urllib3
 
 from benchmarks._load import rate, request
 from benchmarks.figure import Figure, show
-from epipool_client.tokens import TokenRequest, enrolment, new_credential
-from epipool_models.board import PAYLOAD_BYTES
+from epipool_client.network.tokens import TokenRequest, enrolment, new_credential
 from epipool_models.families.model import Model
-from epipool_models.likelihood import Likelihood, term_count
-from epipool_models.message import Message
-from epipool_models.signing import SIGNATURE_HEADER
+from epipool_models.protocol.key_batch import PAYLOAD_BYTES
+from epipool_models.protocol.message import Message
+from epipool_models.protocol.signing import SIGNATURE_HEADER
+from epipool_models.quadratic.likelihood import Likelihood, term_count
 from epipool_server.clock import today
-from epipool_server.embedded import EmbeddedRedis
-from epipool_server.launch import Launch
-from epipool_server.processes import claim_port
-from epipool_server.publisher import Publisher
+from epipool_server.rounds.publisher import Publisher
+from epipool_server.runtime.embedded_redis import EmbeddedRedis
+from epipool_server.runtime.launch import Launch
+from epipool_server.runtime.processes import claim_port
 from epipool_server.settings import Settings
 from epipool_server.store import Store, connect
 from epipool_server.store.pool import Arrival

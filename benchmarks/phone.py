@@ -17,13 +17,13 @@ import numpy as np
 
 from benchmarks.figure import Figure, show
 from epipool_client import HttpTransport, Phone, Risk, SyncReport
-from epipool_client.keys import DAY_SECONDS, identifier_at, identifiers
-from epipool_client.payload import Payload
-from epipool_client.routes import Routes, upload_body
-from epipool_client.state import Posting
+from epipool_client.formats.daily_keys import DAY_SECONDS, identifier_at, identifiers
+from epipool_client.formats.payload import Payload
+from epipool_client.log.state import Posting
+from epipool_client.network.api import Api, upload_body
 from epipool_models.curves import Floats
-from epipool_models.layout import Layout
-from epipool_models.publication import Publication, encode_draws
+from epipool_models.protocol.publication import Publication, encode_draws
+from epipool_models.quadratic.layout import Layout
 
 if TYPE_CHECKING:
     from epipool_server.local import LocalService
@@ -128,7 +128,7 @@ class World:
 
     def post(self, postings: dict[bytes, Posting]) -> None:
         """Put entries on the board as other people would."""
-        routes = Routes(HttpTransport(self.service.url), self.service.signing_key)
+        routes = Api(HttpTransport(self.service.url), self.service.signing_key)
         items, most = list(postings.items()), self.service.settings.keys_per_request
         for start in range(0, len(items), most):
             some = dict(items[start : start + most])

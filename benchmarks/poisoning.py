@@ -20,12 +20,12 @@ from epipool.simulation import CaseList, Disease, Town, simulate_cases, simulate
 from epipool.tables import ReadOptions, read_study
 from epipool_models.admissible import Bound, state_bound
 from epipool_models.curves import Floats
-from epipool_models.layout import Layout
-from epipool_models.likelihood import Likelihood
-from epipool_models.publication import Publication
-from epipool_server.alerts import implausible_moves
+from epipool_models.protocol.publication import Publication
+from epipool_models.quadratic.layout import Layout
+from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.refit import Posterior, RefitFailed, Refitter
 from epipool_server.refit.posterior import Draws
+from epipool_server.rounds.alerts import implausible_moves
 from epipool_server.settings import Settings
 
 PHONES = 10_000

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from benchmarks.figure import Figure, show
+from epipool.crowd.derivatives import NetworkDerivatives
 from epipool.crowd.exchange import Exchange
-from epipool.crowd.expansions import Expansions
 from epipool.fitting.grid import choose_layout
 from epipool.fitting.network_logs import StudyGrid
 from epipool.simulation import Disease, Town, simulate_outbreak
-from epipool_client.inference.lanes import accelerate
+from epipool_client.inference.jit import accelerate
 from epipool_models.curves import Floats
 from epipool_models.families.model import Model
-from epipool_models.likelihood import Likelihood
+from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.refit import Refitter
 
 PEOPLE = 3000
@@ -57,7 +57,7 @@ def run() -> list[Figure]:
     compiled = _measure(PEOPLE // 10)[0]
     large = _measure(10 * PEOPLE)[0]
     town, exchange, model, values = _measure(PEOPLE)
-    expansions = Expansions(exchange)
+    expansions = NetworkDerivatives(exchange)
     list(expansions.at(model.layout, values, [0]))
     cpu, wall = time.process_time(), time.perf_counter()
     list(expansions.at(model.layout, values, range(_EXPANDED)))

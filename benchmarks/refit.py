@@ -11,8 +11,8 @@ from epipool.fitting.populations import CasePhones
 from epipool.records import Study
 from epipool.simulation import CaseList, Disease, simulate_cases
 from epipool_models.families.model import Model
-from epipool_models.likelihood import Likelihood
-from epipool_models.publication import Publication
+from epipool_models.protocol.publication import Publication
+from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.refit import Refitter
 from epipool_server.refit.effort import DRAFT, FULL
 from validation.centralised import centralised_model, quantile

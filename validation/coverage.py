@@ -12,7 +12,7 @@ from epipool.fitting.fit import FitOptions, fit_study
 from epipool.simulation import Assay, Disease, Plateau, Screening, Town, simulate_outbreak
 from epipool_models.curves import Floats
 from epipool_models.families.model import DEFAULT_TEST_SPAN, Model
-from epipool_models.layout import Layout
+from epipool_models.quadratic.layout import Layout
 from epipool_server.refit import Refitter
 from epipool_server.refit.expansion import MAX_BEYOND_SPAN
 from epipool_server.refit.posterior import describe

@@ -12,13 +12,13 @@ from epipool.fitting.populations import Habits, NetworkPhones
 from epipool.records import Contacts, Study, Tests
 from epipool.simulation import Disease, Outbreak, Screening, Town, simulate_outbreak
 from epipool_client.inference.beliefs import update
-from epipool_client.inference.lanes import accelerate
+from epipool_client.inference.jit import accelerate
 from epipool_client.inference.messages import Inbox
 from epipool_models.curves import Curves, Floats
 from epipool_models.families.model import DEFAULT_TEST_SPAN, DEFAULT_THRESHOLD, Model
-from epipool_models.layout import Layout
-from epipool_models.likelihood import Likelihood
-from epipool_models.publication import Publication
+from epipool_models.protocol.publication import Publication
+from epipool_models.quadratic.layout import Layout
+from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.refit import Refitter
 from epipool_server.refit.surface import Surface
 from validation.results import Results, auc_among_the_silent, table

@@ -4,13 +4,13 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from epipool_client.edition import Edition
+from epipool_client.beliefs.forgetting import Retention, drop_contacts
+from epipool_client.beliefs.local_graph import Standpoint
 from epipool_client.errors import NotReady, WrongClock
-from epipool_client.expiry import Retention, drop_contacts
-from epipool_client.keys import DAY_SECONDS, Random, day_of
-from epipool_client.state import Identity, Memory, State, Whereabouts
-from epipool_client.storage import Storage
-from epipool_client.view import Setting
+from epipool_client.formats.daily_keys import DAY_SECONDS, Random, day_of
+from epipool_client.log.state import Identity, Memory, State, Whereabouts
+from epipool_client.log.storage import Storage
+from epipool_client.pool.publication import HeldPublication
 
 # Returns seconds since 1970, like `time.time`.
 Clock = Callable[[], float]
@@ -28,7 +28,7 @@ class Device:
     ) -> None:
         self.storage, self.retention, self.clock, self.random = storage, retention, clock, random
         self.lock = threading.RLock()
-        self._edition: Edition | None = None
+        self._held: HeldPublication | None = None
         stored = storage.load()
         self.state = stored or self._new_state()
         if not stored:
@@ -47,7 +47,7 @@ class Device:
         """Begin the log as a new phone would, keeping only the entries that one would take."""
         state = self.state
         kept_from = today - min(self.retention.keep_days, _DAYS_BEFORE_START)
-        reach = self.retention.reach(self.edition.publication.layout) if self.ready else 0
+        reach = self.retention.reach(self.held.publication.layout) if self.ready else 0
         drop_contacts(state, kept_from)
         state.entries = {n: entry for n, entry in state.entries.items() if entry.day >= kept_from}
         state.identity.started, state.memory = today, Memory(kept_from - reach, kept_from)
@@ -77,29 +77,29 @@ class Device:
         return bool(self.state.subscription.publication)
 
     @property
-    def edition(self) -> Edition:
+    def held(self) -> HeldPublication:
         held = self.state.subscription
         if not self.ready:
             raise NotReady("the phone has no publication yet: call sync() while online")
-        if self._edition is None or self._edition.body != held.publication:
-            self._edition = Edition(held.publication, held.draws)
-        return self._edition
+        if self._held is None or self._held.body != held.publication:
+            self._held = HeldPublication(held.publication, held.draws)
+        return self._held
 
     def now(self) -> float:
         """The clock, but never before a day that is known to have come."""
-        known = [self.state.memory.kept_from, self.edition.publication.day if self.ready else 0]
+        known = [self.state.memory.kept_from, self.held.publication.day if self.ready else 0]
         return max(self.clock(), max(known) * DAY_SECONDS)
 
-    def setting(self, now: float) -> Setting:
-        edition, today = self.edition, day_of(now)
+    def standpoint(self, now: float) -> Standpoint:
+        held, today = self.held, day_of(now)
         if (days := today - self.state.memory.first_day) > _LONGEST_GRID:
             raise WrongClock(
                 f"the clock is {days:,} days past the start of the log: check the date"
             )
-        return Setting(
+        return Standpoint(
             today,
             now % DAY_SECONDS // 3600 / 24,
-            edition.background(self.state.whereabouts.region),
+            held.background(self.state.whereabouts.region),
             _ILLNESS_DAYS,
-            self.retention.longest_test(edition.publication.layout),
+            self.retention.longest_test(held.publication.layout),
         )

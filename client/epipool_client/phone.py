@@ -9,13 +9,15 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Self, TypeVar
 
-from epipool_client import account, entries, pairing, partners, repeats
 from epipool_client.advice import Advice, advise
+from epipool_client.beliefs import repeats
+from epipool_client.beliefs.forgetting import Retention
+from epipool_client.beliefs.local_graph import LocalGraph, build_graph, sightings_of
+from epipool_client.beliefs.risk import Risk, assess
+from epipool_client.contacts import pairing, partners
 from epipool_client.device import Clock, Device
-from epipool_client.entries import When
 from epipool_client.errors import PhoneError
-from epipool_client.expiry import Retention
-from epipool_client.keys import (
+from epipool_client.formats.daily_keys import (
     DRIFT_SECONDS,
     IDENTIFIER_BYTES,
     METADATA_BYTES,
@@ -24,15 +26,16 @@ from epipool_client.keys import (
     day_of,
     identifier_at,
 )
-from epipool_client.risk import Risk, assess
-from epipool_client.routes import Routes, Setback
-from epipool_client.state import Entry, Mail, Onset, Partner, Sighting, State, Test
-from epipool_client.storage import Storage
+from epipool_client.log import checks
+from epipool_client.log.checks import When
+from epipool_client.log.state import Entry, Mail, Onset, Partner, Sighting, State, Test
+from epipool_client.log.storage import Storage
+from epipool_client.network.api import Api, Setback
+from epipool_client.network.transport import HttpTransport, Transport
+from epipool_client.pool import ledger
 from epipool_client.sync import Sync, SyncReport
-from epipool_client.transport import HttpTransport, Transport
-from epipool_client.view import View, look, sightings_of
 from epipool_models.costs import Costs
-from epipool_models.tokens import CREDENTIAL_BYTES
+from epipool_models.protocol.tokens import CREDENTIAL_BYTES
 
 _SERVER_KEY_BYTES = 32
 _METADATA_VERSION = 0x40
@@ -153,7 +156,7 @@ class Phone:
         return identifier + crypt_metadata(key, identifier, metadata)
 
     def _seconds(self, when: When | None) -> int:
-        return int(self._device.clock() if when is None else entries.seconds_of(when))
+        return int(self._device.clock() if when is None else checks.seconds_of(when))
 
     def _record(self, make: Callable[[int], _Entry]) -> _Entry:
         with self._device.lock:
@@ -163,7 +166,7 @@ class Phone:
             return entry
 
     def _put(self, entry: Entry, first_day: int) -> None:
-        entries.check(entry, first_day, self._device.now())
+        checks.check(entry, first_day, self._device.now())
         old, mail = self._device.state.entries.get(entry.id), self._device.state.mail
         unmatched, unread = False, []
         if isinstance(entry, Sighting):
@@ -185,7 +188,7 @@ class Phone:
         if len(broadcast) not in (IDENTIFIER_BYTES, IDENTIFIER_BYTES + METADATA_BYTES):
             raise ValueError(f"a broadcast has 20 bytes, or 16 without metadata: {len(broadcast)}")
         identifier, seconds = bytes(broadcast[:IDENTIFIER_BYTES]), self._seconds(when)
-        weight = entries.contact_weight(duration, attenuation)
+        weight = checks.contact_weight(duration, attenuation)
         return self._record(lambda number: Sighting(number, seconds, identifier, weight))
 
     def record_test(self, kind: str, positive: bool, when: When | None = None) -> Test:
@@ -222,17 +225,17 @@ class Phone:
 
     def regions(self) -> list[str]:
         with self._device.lock:
-            return list(self._device.edition.publication.regions)
+            return list(self._device.held.publication.regions)
 
     def set_region(self, name: str) -> None:
         """The name stays on the phone. One that the publication lacks counts as the default."""
-        entries.check_name("a region", name)
+        checks.check_name("a region", name)
         with self._device.changing("whereabouts") as state:
             state.whereabouts.region = name
 
     def enrol(self, code: str | None = None, *, proof: str | None = None) -> None:
         """Once, with a server that asks for tokens. After a failure it is safe to call again."""
-        from epipool_client import wallet  # loads the VOPRF library
+        from epipool_client.network import wallet  # loads the VOPRF library
 
         if (code is None) == (proof is None):
             raise ValueError("enrolling needs either a code or a proof")
@@ -242,50 +245,50 @@ class Phone:
             )
             self._device.save()
             try:
-                wallet.enrol(state.wallet, Routes(self._transport, self._server_key), code, proof)
+                wallet.enrol(state.wallet, Api(self._transport, self._server_key), code, proof)
             except Setback as setback:
                 raise PhoneError(f"enrolling failed: {setback}") from None
 
     def sync(self) -> SyncReport:
         """Call daily, online or not, and after a test or symptoms. It raises no network error."""
         with self._device.changing():
-            routes = Routes(self._transport, self._server_key)
-            return Sync(self._device, routes, self._contribute).run()
+            api = Api(self._transport, self._server_key)
+            return Sync(self._device, api, self._contribute).run()
 
-    def _view(self) -> View:
+    def _graph(self) -> LocalGraph:
         device, state = self._device, _active(self._device.state)
-        common = device.edition.divided(account.share(state.account, device.edition.publication))
-        return look(state, common, device.setting(device.now()))
+        shared = device.held.divided(ledger.share(state.account, device.held.publication))
+        return build_graph(state, shared, device.standpoint(device.now()))
 
     def risk(self) -> Risk:
         """From what the phone holds now, with no network."""
         with self._device.lock:
-            view, setting = self._view(), self._device.setting(self._device.now())
+            graph, standpoint = self._graph(), self._device.standpoint(self._device.now())
             kinds = {entry.kind for entry in self.entries() if isinstance(entry, Test)}
-            ignored = sorted(k for k in kinds if not setting.counts(k, view.common.curves))
-            return assess(view, repeats.confirmed(view, self._device.state.mail), ignored)
+            ignored = sorted(k for k in kinds if not standpoint.counts(k, graph.shared.curves))
+            return assess(graph, repeats.confirmed(graph, self._device.state.mail), ignored)
 
     def advice(self, contact_rate: float | None = None) -> Advice:
         """`contact_rate` is the weight of a normal day's contacts; by default, the operator's."""
         with self._device.lock:
-            view = self._view()
-            view = repeats.bundle(view, repeats.confirmed(view, self._device.state.mail))
-            costs = Costs.from_json(self._device.edition.publication.costs, ignore_unknown=True)
-        return advise(view.common.curves, costs, view.log, view.inbox, contact_rate=contact_rate)
+            graph = self._graph()
+            graph = repeats.bundle(graph, repeats.confirmed(graph, self._device.state.mail))
+            costs = Costs.from_json(self._device.held.publication.costs, ignore_unknown=True)
+        return advise(graph.shared.curves, costs, graph.log, graph.inbox, contact_rate=contact_rate)
 
     def repeats(self) -> list[Repeat]:
         """Meetings with strangers that may be one person, for the user to judge."""
         with self._device.lock:
-            view = self._view()
-            confirmed = repeats.confirmed(view, self._device.state.mail)
+            graph = self._graph()
+            confirmed = repeats.confirmed(graph, self._device.state.mail)
         suggested = [
             group
-            for group in repeats.lookalikes(view)
+            for group in repeats.lookalikes(graph)
             if not any(set(group) <= set(other) for other in confirmed)
         ]
         found = []
         for group in confirmed + suggested:
-            contacts = [view.contacts[row] for row in group]
+            contacts = [graph.contacts[row] for row in group]
             starts = (min(sighting.time for sighting in c.sightings) for c in contacts)
             found.append(
                 Repeat(
@@ -305,7 +308,7 @@ class Phone:
 
     def pair(self, name: str) -> Pairing:
         """Begin pairing with someone met often. `name` stays on this phone."""
-        entries.check_name("a partner's name", name)
+        checks.check_name("a partner's name", name)
         return Pairing(self._device, name)
 
     def partners(self) -> list[str]:

@@ -5,21 +5,22 @@ from dataclasses import dataclass, field
 from functools import cache, cached_property
 from itertools import islice
 
-from epipool_client import account as accounts
-from epipool_client import contribution, expiry, partners, strangers
+from epipool_client.beliefs import forgetting
+from epipool_client.beliefs.local_graph import build_graph
+from epipool_client.contacts import partners, strangers
 from epipool_client.device import Device
-from epipool_client.edition import check_usable, common_of
 from epipool_client.errors import WrongClock
+from epipool_client.formats.daily_keys import day_of, last_public_day
 from epipool_client.inference.beliefs import ImpossibleEvidence
-from epipool_client.keys import day_of, last_public_day
-from epipool_client.routes import Routes, Setback, upload_body
-from epipool_client.state import Account, Pending, Subscription, Wallet
-from epipool_client.view import look
+from epipool_client.log.state import Account, Pending, Subscription, Wallet
+from epipool_client.network.api import Api, Setback, upload_body
+from epipool_client.pool import contribution, ledger
+from epipool_client.pool.publication import check_usable, shared_curves_of
 from epipool_models.errors import FormatError
-from epipool_models.likelihood import Likelihood
-from epipool_models.message import ID_BYTES, LARGEST_TERM, Message, within_range
-from epipool_models.publication import Publication
-from epipool_models.tokens import Purpose
+from epipool_models.protocol.message import ID_BYTES, LARGEST_TERM, Message, within_range
+from epipool_models.protocol.publication import Publication
+from epipool_models.protocol.tokens import Purpose
+from epipool_models.quadratic.likelihood import Likelihood
 
 # A clock that is further than this past any day the phone is sure of may be wrong.
 _TRUSTED_DAYS = 2
@@ -58,25 +59,25 @@ class _Thought:
     """The work that follows from the evidence as it stands, each part done at most once."""
 
     def __init__(self, device: Device, now: float) -> None:
-        self._mail, self._publication = device.state.mail, device.edition.publication
-        self.setting = device.setting(now)
-        self.view = look(device.state, device.edition.common, self.setting)
+        self._mail, self._publication = device.state.mail, device.held.publication
+        self.standpoint = device.standpoint(now)
+        self.graph = build_graph(device.state, device.held.shared, self.standpoint)
         kept = min(device.retention.keep_days, self._publication.limits["key_days"])
         self._public_days = range(day_of(now) - kept, last_public_day(now) + 1)
 
     @cached_property
     def drafts(self) -> list[strangers.Draft]:
-        return list(strangers.drafts(self._mail, self.view, self._public_days))
+        return list(strangers.drafts(self._mail, self.graph, self._public_days))
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        return contribution.likelihood(self.view, self._mail, self._publication)
+        return contribution.likelihood(self.graph, self._mail, self._publication)
 
 
 class Sync:
-    def __init__(self, device: Device, routes: Routes, contributes: bool) -> None:
+    def __init__(self, device: Device, api: Api, contributes: bool) -> None:
         self._contributes = contributes
-        self.device, self.state, self.routes = device, device.state, routes
+        self.device, self.state, self.api = device, device.state, api
         self.report = SyncReport()
         self._date_refused = False
 
@@ -109,10 +110,10 @@ class Sync:
             if not self._date_refused:
                 earlier_sync = min(state.whereabouts.sync_days)
                 self._attempt("forgetting old days", lambda: self._forget(earlier_sync))
-        report.round = self.device.edition.publication.round if self.device.ready else None
-        report.bytes_up, report.bytes_down = self.routes.bytes_up, self.routes.bytes_down
+        report.round = self.device.held.publication.round if self.device.ready else None
+        report.bytes_up, report.bytes_down = self.api.bytes_up, self.api.bytes_down
         if state.account.withdrawing and not (state.account.pending or state.mail.outbox):
-            report.withdrawn = not accounts.sent(state.account)
+            report.withdrawn = not ledger.sent(state.account)
         return report
 
     def _attempt(self, doing: str, step: Callable[[], None]) -> bool:
@@ -129,24 +130,24 @@ class Sync:
         """A phone that was set up under a fast clock has a log that begins in the future."""
         device, memory = self.device, self.state.memory
         if device.ready and not memory.carried:
-            today = max(day_of(device.clock()), device.edition.publication.day)
+            today = max(day_of(device.clock()), device.held.publication.day)
             if today < memory.kept_from:
                 device.start_again(today)
 
     def _subscribe(self) -> None:
         held = self.state.subscription
-        fetched = self.routes.publication(held.etag)
+        fetched = self.api.publication(held.etag)
         if fetched is None or fetched[0] == held.publication:
             return
         new = Publication.decode(fetched[0])
         check_usable(new)
-        old = self.device.edition.publication if self.device.ready else None
+        old = self.device.held.publication if self.device.ready else None
         if new.pool in held.former_pools:
             raise FormatError("it is of a pool that this server has since replaced")
         if old and old.pool == new.pool and new.round <= old.round:
             return  # a cache is behind
         same_draws = old and old.draws_sha256 == new.draws_sha256
-        draws = held.draws if same_draws else self.routes.draws(new.round)
+        draws = held.draws if same_draws else self.api.draws(new.round)
         new.read_draws(draws)
         self.state.subscription = Subscription(
             fetched[0], held.publication, draws, fetched[1], held.former_pools
@@ -156,7 +157,7 @@ class Sync:
             memory.first_day = memory.kept_from - self.device.retention.reach(new.layout)
         if old and old.pool != new.pool:
             self._join_new_pool(old, new)
-        accounts.reconcile(self.state.account, new)
+        ledger.reconcile(self.state.account, new)
 
     def _join_new_pool(self, old: Publication, new: Publication) -> None:
         """It holds nothing of this phone, and its board starts again."""
@@ -175,13 +176,13 @@ class Sync:
             partner.owed_keys = True
 
     def _needs_tokens(self) -> bool:
-        return bool(self.device.edition.publication.limits.get("tokens"))
+        return bool(self.device.held.publication.limits.get("tokens"))
 
     def _refill(self) -> None:
-        from epipool_client import wallet  # loads the VOPRF library
+        from epipool_client.network import wallet  # loads the VOPRF library
 
         try:
-            wallet.refill(self.state.wallet, self.routes, self.today)
+            wallet.refill(self.state.wallet, self.api, self.today)
         except Setback as setback:
             self._date_refused |= self.today not in self.state.wallet.fetched_days and (
                 setback.code == "wrong_day"
@@ -191,23 +192,23 @@ class Sync:
     def _payment(self, purpose: Purpose, body: bytes) -> dict[str, str]:
         if not self._needs_tokens():
             return {}
-        from epipool_client import wallet
+        from epipool_client.network import wallet
 
         return wallet.pay(self.state.wallet, purpose, self.today, body)
 
     def _read_board(self) -> None:
         state, mail = self.state, self.state.mail
-        span = self.routes.span()
+        span = self.api.span()
         mail.read_before.setdefault(last_public_day(self.now), mail.last_batch)
         first = max(span.first, mail.last_batch + 1)
         if not (mail.last_batch or state.sightings or mail.partners):
             first = max(first, span.last)  # nothing can match yet
-        rounds = [self.device.edition.common]
+        rounds = [self.device.held.shared]
         if state.subscription.previous:
-            rounds.insert(0, common_of(Publication.decode(state.subscription.previous)))
+            rounds.insert(0, shared_curves_of(Publication.decode(state.subscription.previous)))
         for number in range(first, span.last + 1):
             try:
-                batch = self.routes.batch(number)
+                batch = self.api.batch(number)
             except Setback as setback:
                 if setback.code == "expired":
                     continue
@@ -223,7 +224,7 @@ class Sync:
         """
         signs = [earlier_sync]
         if self.device.ready:
-            signs.append(self.device.edition.publication.day)
+            signs.append(self.device.held.publication.day)
         if self.state.account.last_sent:
             signs.append(self.state.account.last_sent[0])
         return self.today if self.today <= max(signs) + _TRUSTED_DAYS else max(signs)
@@ -233,21 +234,21 @@ class Sync:
         today = self._trusted_day(earlier_sync)
         expired_days = today - retention.keep_days - state.memory.kept_from
         if not self.device.ready:
-            expiry.drop_contacts(state, state.memory.kept_from + max(expired_days, 0))
+            forgetting.drop_contacts(state, state.memory.kept_from + max(expired_days, 0))
             return
         if expired_days > _LONGEST_GAP:
             self.device.start_again(today)
             return
-        layout = self.device.edition.publication.layout
-        if not expiry.is_due(state.memory, retention, layout, today):
+        layout = self.device.held.publication.layout
+        if not forgetting.is_due(state.memory, retention, layout, today):
             return
         before = self._thought
         lost = before.likelihood if self._contributes else None
-        expiry.forget(state, before.view, before.setting, retention, layout, today)
+        forgetting.forget(state, before.graph, before.standpoint, retention, layout, today)
         del self._thought
         if lost is not None:
-            archived = accounts.total([state.account.archived])
-            state.account.archived = accounts.pack(archived + lost - self._thought.likelihood)
+            archived = ledger.total([state.account.archived])
+            state.account.archived = ledger.pack(archived + lost - self._thought.likelihood)
 
     @cached_property
     def _thought(self) -> _Thought:
@@ -255,32 +256,32 @@ class Sync:
 
     def _contribute(self) -> None:
         """One message a day, and one for each further round, whatever the owner's health."""
-        account, edition = self.state.account, self.device.edition
+        account, held = self.state.account, self.device.held
         self._deliver()
-        if account.last_sent == (self.today, edition.publication.round):
+        if account.last_sent == (self.today, held.publication.round):
             return
         # The quiet tallies are never archived, so that the default follows the present.
-        tallies = strangers.quiet_tallies(self.state.mail, self._thought.drafts, edition.common)
+        tallies = strangers.quiet_tallies(self.state.mail, self._thought.drafts, held.shared)
         live = self._thought.likelihood + contribution.tallies_alone(tallies)
-        self._send(accounts.total([account.archived]) + within_range(live))
-        account.last_sent = self.today, edition.publication.round
+        self._send(ledger.total([account.archived]) + within_range(live))
+        account.last_sent = self.today, held.publication.round
 
     def _withdraw(self) -> None:
         self._deliver()
         for _ in range(_WITHDRAWAL_MESSAGES):
-            if accounts.sent(self.state.account):
+            if ledger.sent(self.state.account):
                 self._send(Likelihood.zero(0))
 
     def _send(self, target: Likelihood) -> None:
         """Move what the pool holds of this phone to `target`, or as far as one message may."""
-        edition = self.device.edition
-        change = target - accounts.sent(self.state.account)
+        held = self.device.held
+        change = target - ledger.sent(self.state.account)
         if (largest := int(abs(change.terms).max())) > LARGEST_TERM:
             change = change.tempered(LARGEST_TERM / (largest + 1))
-        change = edition.admissible(change)
+        change = held.admissible(change)
         message_id = self.device.random(ID_BYTES)
-        body = Message(message_id, self.today, edition.publication.layout, change).encode()
-        self.state.account.pending = Pending(self.today, body, accounts.pack(change))
+        body = Message(message_id, self.today, held.publication.layout, change).encode()
+        self.state.account.pending = Pending(self.today, body, ledger.pack(change))
         self._deliver(strictly=True)
 
     def _deliver(self, strictly: bool = False) -> None:
@@ -293,42 +294,44 @@ class Sync:
             payment = self._payment("messages", pending.body)
             pending.in_doubt = True
             self.device.save()
-            number = self.routes.post_message(pending.body, payment)
+            number = self.api.post_message(pending.body, payment)
         except Setback as setback:
             if setback.changed_nothing:
                 pending.in_doubt = was_in_doubt
             if setback.code == "expired":
-                accounts.give_up(account)
+                ledger.give_up(account)
             elif setback.code in _NEVER_COUNTED or not pending.in_doubt:
                 account.pending = None
             self._date_refused |= strictly and setback.code == "from_the_future"
             if account.pending or strictly:
                 raise
         else:
-            accounts.receive(account, number)
-            accounts.reconcile(account, self.device.edition.publication)
+            ledger.receive(account, number)
+            ledger.reconcile(account, self.device.held.publication)
             self.report.messages_sent += 1
 
     def _publish(self) -> None:
-        state, edition = self.state, self.device.edition
-        view = self._thought.view
+        state, held = self.state, self.device.held
+        graph = self._thought.graph
         strangers.write(state, self._thought.drafts)
         if state.mail.partners:
-            if len(view.partners) < len(state.mail.partners):
-                view = look(state, edition.common, self._thought.setting, state.mail.partners)
-            slopes = cache(lambda: contribution.outgoing_slopes(view, edition.publication))
-            partners.write(state, view, self.today - 1, self.device.random, slopes)
+            if len(graph.partners) < len(state.mail.partners):
+                graph = build_graph(
+                    state, held.shared, self._thought.standpoint, state.mail.partners
+                )
+            slopes = cache(lambda: contribution.outgoing_slopes(graph, held.publication))
+            partners.write(state, graph, self.today - 1, self.device.random, slopes)
         self._upload()
 
     def _upload(self) -> None:
         outbox = self.state.mail.outbox
-        most = self.device.edition.publication.limits["keys_per_request"]
+        most = self.device.held.publication.limits["keys_per_request"]
         waiting = iter(list(outbox.items()))
         while postings := dict(islice(waiting, most)):
             body = upload_body(postings, self.state.identity.secret)
             payment = self._payment("keys", body)
             self.device.save()
-            results = self.routes.post_keys(body, len(postings), payment)
+            results = self.api.post_keys(body, len(postings), payment)
             for key, result in zip(sorted(postings), results, strict=True):
                 if result.status == "accepted":
                     self.report.keys_published += 1

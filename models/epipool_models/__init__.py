@@ -2,6 +2,6 @@
 
 from epipool_models.curves import Curves, TestCurve
 from epipool_models.errors import FormatError
-from epipool_models.publication import Publication
+from epipool_models.protocol.publication import Publication
 
 __all__ = ["Curves", "FormatError", "Publication", "TestCurve"]

@@ -13,9 +13,9 @@ import numpy as np
 
 from epipool_models.curves import Floats
 from epipool_models.errors import FormatError
-from epipool_models.layout import Layout
-from epipool_models.likelihood import TALLIES, Likelihood, Stack
-from epipool_models.publication import Publication
+from epipool_models.protocol.publication import Publication
+from epipool_models.quadratic.layout import Layout
+from epipool_models.quadratic.likelihood import TALLIES, Likelihood, Stack
 
 VERSION = 1
 

@@ -10,15 +10,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 from epipool_models.families.model import Model
-from epipool_models.likelihood import Likelihood
+from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.clock import SharedClock, today
-from epipool_server.embedded import EmbeddedRedis
-from epipool_server.launch import Launch
-from epipool_server.processes import claim_port
-from epipool_server.publisher import Outcome, Publisher
+from epipool_server.rounds.publisher import Outcome, Publisher
+from epipool_server.rounds.worker import Worker
+from epipool_server.runtime.embedded_redis import EmbeddedRedis
+from epipool_server.runtime.launch import Launch
+from epipool_server.runtime.processes import claim_port
 from epipool_server.settings import Settings
 from epipool_server.store import Store, connect
-from epipool_server.worker import Worker
 
 if TYPE_CHECKING:
     from epipool_server.refit import Refitter

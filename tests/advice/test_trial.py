@@ -14,7 +14,7 @@ from epipool.trial.design import Design, Outcome, run_outbreak
 from epipool.trial.phones import true_curves
 from epipool.trial.rules import FixedRules
 from epipool_client.inference.beliefs import update
-from epipool_client.inference.lanes import accelerate
+from epipool_client.inference.jit import accelerate
 from epipool_client.inference.logs import Log, TestResult
 from epipool_models.costs import Costs
 

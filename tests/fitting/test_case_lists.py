@@ -13,7 +13,7 @@ from epipool.fitting.populations import CasePhones
 from epipool.simulation import CaseList, Disease, simulate_cases
 from epipool.tables import read_study
 from epipool_models.families.model import Model
-from epipool_models.publication import Divider
+from epipool_models.quadratic.leave_one_out import LeaveOneOut
 from epipool_server.local import LocalService
 from epipool_server.refit import Posterior
 from validation.centralised import centralised_fit
@@ -93,14 +93,18 @@ def test_a_phone_divides_out_exactly_what_was_published(refitter):
         courier.refresh(publication, phones.likelihoods(publication))
         assert courier.publication().round == publication.round
         draws = courier.draws(publication)
-    divider, means = Divider(publication, draws), layout.split(draws)["incubation"] @ days
+    leave_one_out, means = (
+        LeaveOneOut(publication.layout, publication.mean, draws),
+        layout.split(draws)["incubation"] @ days,
+    )
     shifts = {
-        person: divider.weights(share) @ means - means.mean() for person, share in shares.items()
+        person: leave_one_out.weights(share) @ means - means.mean()
+        for person, share in shares.items()
     }
     for person in sorted(shifts, key=lambda person: -abs(shifts[person]))[:2]:
         without = Posterior.decode(refitter.refit(model, pool - shares[person], earlier, 1).record)
         expected = layout.split(without.draws.values)["incubation"] @ days
-        divided = layout.split(divider.mean_without(shares[person]))["incubation"] @ days
+        divided = layout.split(leave_one_out.mean_without(shares[person]))["incubation"] @ days
         assert abs(means.mean() - expected.mean()) > 0.25 * expected.std()
         assert abs(divided - expected.mean()) < 0.15 * expected.std()
 

@@ -7,10 +7,10 @@ import pytest
 from scipy import integrate, stats
 
 from epipool.fitting.case_logs import Case, evidence_log, selection_log
-from epipool_client.inference.expansion import Expander
+from epipool_client.inference.derivatives.differentiator import Differentiator
 from epipool_client.inference.logs import Logs
 from epipool_models.families.delays import date_difference_rule
-from epipool_models.layout import Layout
+from epipool_models.quadratic.layout import Layout
 
 LAYOUT = Layout(step=0.125, incubation_steps=280)
 DELAYS = [stats.lognorm(0.4, scale=4), stats.lognorm(0.45, scale=6)]
@@ -22,7 +22,11 @@ def on_the_grid(case, delay, growth_rate):
     values[LAYOUT.blocks["incubation"].values] = delay.pdf(days) @ rule
 
     def log_likelihood(log):
-        return Expander(LAYOUT, values, logs := Logs.of([log])).expand(logs).value if log else 0
+        return (
+            Differentiator(LAYOUT, values, logs := Logs.of([log])).differentiate(logs).value
+            if log
+            else 0
+        )
 
     evidence, selection = (
         make(case, LAYOUT, growth_rate) for make in (evidence_log, selection_log)

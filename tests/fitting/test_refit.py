@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from epipool_models.families.model import Model
-from epipool_models.layout import Layout
-from epipool_models.likelihood import Likelihood
+from epipool_models.quadratic.layout import Layout
+from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.refit import RefitFailed, Refitter
 from epipool_server.refit.effort import DRAFT
-from epipool_server.refit.evidence import log_evidence
+from epipool_server.refit.marginal_likelihood import log_evidence
 from epipool_server.refit.surface import TRUSTED_GAIN, Surface
 
 MODEL = Model(LAYOUT := Layout())

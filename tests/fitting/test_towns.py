@@ -13,9 +13,9 @@ from epipool.fitting.populations import NetworkPhones
 from epipool.records import Tests as Swabs
 from epipool.simulation import Disease, Town, simulate_outbreak, write_study
 from epipool_models.families.model import DEFAULT_TEST_SPAN, Model
-from epipool_models.layout import Layout
-from epipool_models.likelihood import Likelihood
-from epipool_server.refit.allowance import Allowance
+from epipool_models.quadratic.layout import Layout
+from epipool_models.quadratic.likelihood import Likelihood
+from epipool_server.refit.widening import Widening
 
 
 def small_study(seed=0):
@@ -77,7 +77,7 @@ def test_only_households_of_three_or_more_count_as_loops(refitter):
         study = simulate_outbreak(Disease(seeding=0.2), town, np.random.default_rng(0)).study
         phones = NetworkPhones(StudyGrid(study, 1).network())
         pool = sum((own for _, own in phones.likelihoods(prior)), nothing)
-        assert Allowance.of(pool) == (share, False)
+        assert Widening.of(pool) == (share, False)
 
 
 def test_an_index_case_alone_is_no_evidence(refitter):

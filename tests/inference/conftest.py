@@ -1,6 +1,6 @@
 import pytest
 
-from epipool_client.inference.lanes import accelerate
+from epipool_client.inference.jit import accelerate
 
 
 @pytest.fixture(autouse=True)

@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
+from epipool.crowd.derivatives import NetworkDerivatives
 from epipool.crowd.exchange import Exchange
-from epipool.crowd.expansions import Expansions
 from epipool.crowd.network import connect
-from epipool_client.inference.expansion import Expander
-from epipool_client.inference.lanes import accelerate
+from epipool_client.inference.derivatives.differentiator import Differentiator
+from epipool_client.inference.jit import accelerate
 from epipool_client.inference.logs import Log, Logs, TestResult
-from epipool_models.layout import Layout, Span
+from epipool_models.quadratic.layout import Layout, Span
 
 STEPS = 9
 LAYOUT = Layout(incubation_steps=5, shedding=Span(-2, 12), tests=(("pcr", Span(-2, 12)),))
@@ -55,7 +55,7 @@ def summed(meetings, values):
     network = connect(PEOPLE, step, a, b, np.full(len(a), 2.0), known > 0)
     exchange = Exchange(network, LAYOUT.curves(values))
     exchange.settle(1e-9, 12)
-    phones = list(Expansions(exchange).at(LAYOUT, values, range(len(PEOPLE))))
+    phones = list(NetworkDerivatives(exchange).at(LAYOUT, values, range(len(PEOPLE))))
     return [sum(phone[part] for phone in phones) for part in range(3)]
 
 
@@ -108,10 +108,10 @@ def test_phones_that_met_sum_to_the_whole_in_shedding(meetings, tolerance, seed)
 
 def test_a_listed_case_says_nothing_of_the_asymptomatic_share():
     logs = Logs.of([Log(STEPS, reported=DAY == 6, never_weight=0.0, is_case=True)])
-    expansion = Expander(LAYOUT, VALUES, logs).expand(logs)
+    derivatives = Differentiator(LAYOUT, VALUES, logs).differentiate(logs)
     at = LAYOUT.blocks["asymptomatic_share"].coordinates
-    assert not expansion.gradient[at].any()
-    assert not expansion.hessian[at].any()
+    assert not derivatives.gradient[at].any()
+    assert not derivatives.hessian[at].any()
 
 
 def test_the_gradient_of_a_tree_is_exact_in_every_direction():

@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 import pytest
 
-from epipool.infer import infer
-from epipool.scenario import Scenario
+from epipool.scenarios.infer import infer
+from epipool.scenarios.scenario import Scenario
 
 DAYS, DELAYS = 5, 3
 

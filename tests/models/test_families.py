@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from epipool_models.basis import smooth_basis
 from epipool_models.families import positive, probability
 from epipool_models.families.model import Model
 from epipool_models.families.registry import ModelError
-from epipool_models.layout import Layout, Span
-from epipool_models.likelihood import Likelihood
-from epipool_server.refit.chain_rule import CurveMap
+from epipool_models.quadratic.basis import smooth_basis
+from epipool_models.quadratic.layout import Layout, Span
+from epipool_models.quadratic.likelihood import Likelihood
+from epipool_server.refit.log_density import CurveMap
 from epipool_server.refit.surface import Surface
 
 MEAN, CV = 4.0, 0.5

@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 
 from epipool_models import FormatError
 from epipool_models.families.model import DEFAULT_LAYOUT
-from epipool_models.layout import Layout
-from epipool_models.likelihood import Likelihood, term_count
-from epipool_models.message import LARGEST_TERM, Message, message_size, within_range
+from epipool_models.protocol.message import LARGEST_TERM, Message, message_size, within_range
+from epipool_models.quadratic.layout import Layout
+from epipool_models.quadratic.likelihood import Likelihood, term_count
 
 LAYOUT = DEFAULT_LAYOUT
 SMALLER = Layout(tests=LAYOUT.tests[:1])

@@ -5,8 +5,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from epipool_models import FormatError
-from epipool_models.layout import Layout, Span
-from epipool_models.publication import Publication
+from epipool_models.protocol.publication import Publication
+from epipool_models.quadratic.layout import Layout, Span
 
 LAYOUT = Layout(incubation_steps=4, shedding=Span(-1, 2), tests=(("pcr", Span(0, 2)),))
 VALUES = np.full(LAYOUT.value_count, 0.25)

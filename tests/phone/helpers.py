@@ -1,7 +1,8 @@
 import json
 from pathlib import Path
 
-from epipool_client import HttpTransport, account
+from epipool_client import HttpTransport
+from epipool_client.pool import ledger
 
 DAY = 86_400
 HOUR = 3600
@@ -14,7 +15,7 @@ def state(phone):
 
 def sent(phone):
     """What the phone believes that the pool holds of it."""
-    return account.sent(state(phone).account)
+    return ledger.sent(state(phone).account)
 
 
 def fall_ill(phone):

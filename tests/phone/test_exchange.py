@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from epipool.errors import InputError
-from epipool.infer import infer
-from epipool.scenario import Scenario, read_scenario
-from epipool.wire import _DAY_ZERO, _Town, infer_by_wire
-from epipool_client import partners, strangers
-from epipool_client.state import Sighting
-from epipool_client.view import Setting, look
-from epipool_models.board import decode_batch
+from epipool.scenarios.infer import infer
+from epipool.scenarios.scenario import Scenario, read_scenario
+from epipool.scenarios.wire import _DAY_ZERO, _Town, infer_by_wire
+from epipool_client.beliefs.local_graph import Standpoint, build_graph
+from epipool_client.contacts import partners, strangers
+from epipool_client.log.state import Sighting
+from epipool_models.protocol.key_batch import decode_batch
 from tests.inference.test_cases import CASES
 
 SCENARIOS = {path.stem: read_scenario(path) for path in CASES}
@@ -19,10 +19,10 @@ SCENARIOS = {path.stem: read_scenario(path) for path in CASES}
 def read_through(town, phone, last):
     for data in town.board[phone.mail.last_batch : last]:
         batch = decode_batch(data)
-        strangers.read(phone, batch, [town.common])
+        strangers.read(phone, batch, [town.shared])
         partners.read(phone.mail, batch, len(town.days))
         phone.mail.last_batch = batch.number
-    return look(phone, town.common, Setting(town.days[-1]))
+    return build_graph(phone, town.shared, Standpoint(town.days[-1]))
 
 
 def two_people(a_onset, b_onset):
@@ -43,9 +43,9 @@ def test_what_a_reader_takes_from_a_key_does_not_depend_on_what_its_publisher_ha
     for lag in (0, 0, 1, 2, 0):
         town.write(a, read_through(town, a, len(town.board) - lag))
         payloads.add(a.mail.published[_DAY_ZERO + 4][-1].payload)
-        view = town.read(b)
-        messages.append((view.inbox.forward.item(), view.inbox.backward.item()))
-        town.write(b, view)
+        graph = town.read(b)
+        messages.append((graph.inbox.forward.item(), graph.inbox.backward.item()))
+        town.write(b, graph)
     assert len(payloads) > 1
     np.testing.assert_allclose(messages, [messages[0]] * 5, rtol=0.03)
 
@@ -58,7 +58,7 @@ def test_a_reader_does_not_divide_out_what_the_publisher_had_not_read():
     town.write(a, unaware)
     # What a would tell b if b's key did not exist: b's strong message must not come out of it.
     row = unaware.beliefs.infectious[0, [4]]
-    expected = town.common.forward(row, unaware.inbox.backward, unaware.weights)
+    expected = town.shared.forward(row, unaware.inbox.backward, unaware.weights)
     assert town.read(a).inbox.backward.item() > 20
     assert town.read(b).inbox.forward == pytest.approx(expected, rel=0.02)
 
@@ -83,8 +83,8 @@ def test_phones_that_measure_different_weights_err_by_at_most_that_ratio(ratio):
         for phone, weight in zip(town.phones.values(), (a_weight, b_weight), strict=True):
             (seen,) = phone.sightings
             phone.entries[seen.id] = Sighting(seen.id, seen.time, seen.identifier, weight)
-        view = town.settle()["b"]
-        return view.inbox.forward.item(), view.inbox.backward.item()
+        graph = town.settle()["b"]
+        return graph.inbox.forward.item(), graph.inbox.backward.item()
 
     error = np.abs(np.log(np.divide(odds(2 * ratio, 2), odds(2, 2))))
     assert np.all(error <= abs(np.log(ratio)))

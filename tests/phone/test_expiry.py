@@ -7,7 +7,7 @@ import pytest
 from benchmarks.phone import disease, gap, world
 from epipool_client import Onset, PhoneError, Sighting
 from epipool_models.families.model import DEFAULT_LAYOUT, Model
-from epipool_models.layout import Span
+from epipool_models.quadratic.layout import Span
 from tests.phone.helpers import DAY, Line, fall_ill, sent, state, warned
 
 

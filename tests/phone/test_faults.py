@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta, timezone
 import pytest
 
 from benchmarks.phone import world
-from epipool_client.state import Posting
+from epipool_client.log.state import Posting
 from tests.phone.helpers import DAY, HOUR, Line, at, fall_ill, state, warned
 
 

@@ -11,10 +11,10 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from epipool_client import keys, letters
-from epipool_client.keys import DAY_SECONDS, Matcher
-from epipool_client.letters import Letter, PairDay
-from epipool_client.payload import Payload, check_fits
+from epipool_client.formats import daily_keys, letters
+from epipool_client.formats.daily_keys import DAY_SECONDS, Matcher
+from epipool_client.formats.letters import Letter, PairDay
+from epipool_client.formats.payload import Payload, check_fits
 from epipool_models import FormatError
 
 KEY, DAY = bytes(range(16)), 20_000
@@ -24,16 +24,16 @@ rng = np.random.default_rng(0)
 def test_keys_match_the_published_vectors(real_data):
     vectors = json.loads((real_data / "gaen" / "vectors.json").read_text())
     key, day = bytes.fromhex(vectors["tek"]), vectors["interval_number"] // 144
-    assert keys.derive(key, b"EN-RPIK").hex() == vectors["rpik"]
-    assert keys.derive(key, b"EN-AEMK").hex() == vectors["aemk"]
+    assert daily_keys.derive(key, b"EN-RPIK").hex() == vectors["rpik"]
+    assert daily_keys.derive(key, b"EN-AEMK").hex() == vectors["aemk"]
     metadata = bytes.fromhex(vectors["metadata"])
     assert [
         {
             "interval_number": number,
             "rpi": identifier.hex(),
-            "aem": keys.crypt_metadata(key, identifier, metadata).hex(),
+            "aem": daily_keys.crypt_metadata(key, identifier, metadata).hex(),
         }
-        for number, identifier in enumerate(keys.identifiers(key, day), day * 144)
+        for number, identifier in enumerate(daily_keys.identifiers(key, day), day * 144)
     ] == vectors["intervals"]
 
 
@@ -47,9 +47,9 @@ def test_keys_follow_the_specification_step_by_step():
     for interval in (0, 77, 143):
         number = (DAY * 144 + interval).to_bytes(4, "little")
         identifier = aes(subkey(b"EN-RPIK"), b"EN-RPI" + bytes(6) + number)
-        assert keys.identifier_at(KEY, DAY * DAY_SECONDS + interval * 600 + 599) == identifier
+        assert daily_keys.identifier_at(KEY, DAY * DAY_SECONDS + interval * 600 + 599) == identifier
         stream = aes(subkey(b"EN-AEMK"), identifier)
-        assert keys.crypt_metadata(KEY, identifier, bytes(4)) == stream[:4]
+        assert daily_keys.crypt_metadata(KEY, identifier, bytes(4)) == stream[:4]
 
 
 @pytest.mark.parametrize("interval", [0, 70, 143])
@@ -58,7 +58,7 @@ def test_keys_follow_the_specification_step_by_step():
 )
 def test_matching_allows_two_hours_of_drift_each_way(interval, late, matches):
     begins = DAY * DAY_SECONDS + interval * 600
-    sightings = [(rng.bytes(16), begins), (keys.identifier_at(KEY, begins), begins + late)]
+    sightings = [(rng.bytes(16), begins), (daily_keys.identifier_at(KEY, begins), begins + late)]
     board = [(rng.bytes(16), DAY), (KEY, DAY + 1), (KEY, DAY)]
     assert list(Matcher(sightings).matches(board)) == [(2, 1)] * matches
 
@@ -66,13 +66,13 @@ def test_matching_allows_two_hours_of_drift_each_way(interval, late, matches):
 def test_matching_finds_keys_anywhere_in_a_long_batch():
     board = [(rng.bytes(16), DAY) for _ in range(2100)]
     places, noon = [0, 1023, 1024, 2099], (DAY + 0.5) * DAY_SECONDS
-    matcher = Matcher((keys.identifier_at(board[place][0], noon), noon) for place in places)
+    matcher = Matcher((daily_keys.identifier_at(board[place][0], noon), noon) for place in places)
     assert list(matcher.matches(board)) == [(place, n) for n, place in enumerate(places)]
 
 
 def test_a_key_is_public_from_two_hours_after_its_day():
     two_o_clock = (DAY + 1) * DAY_SECONDS + 7200
-    assert [keys.last_public_day(two_o_clock + step) for step in (-1, 0)] == [DAY - 1, DAY]
+    assert [daily_keys.last_public_day(two_o_clock + step) for step in (-1, 0)] == [DAY - 1, DAY]
 
 
 @pytest.mark.parametrize(("lags", "types"), [(1, 2), (24, 4), (48, 4), (96, 2)])

@@ -7,10 +7,10 @@ from benchmarks.phone import disease
 from epipool.crowd.exchange import Exchange
 from epipool.crowd.network import connect
 from epipool_client import PhoneError
+from epipool_client.formats.daily_keys import identifier_at
 from epipool_client.inference.beliefs import update
-from epipool_client.inference.expansion import Expander
+from epipool_client.inference.derivatives.differentiator import Differentiator
 from epipool_client.inference.logs import Log, TestResult
-from epipool_client.keys import identifier_at
 from epipool_models import FormatError
 from epipool_models.families.model import DEFAULT_LAYOUT
 from tests.phone.helpers import DAY, Line, fall_ill, sent, state
@@ -96,11 +96,13 @@ def test_a_couple_reaches_the_bundled_answer(town):
     # What they tell the pool, slopes and all, is what the same couple gives in a study.
     town.service.run_round()
     town.sync(ill, well)
-    expander = Expander(DEFAULT_LAYOUT, VALUES, exchange.logs)
+    differentiator = Differentiator(DEFAULT_LAYOUT, VALUES, exchange.logs)
     sides = [exchange.read(slice(row, row + 1)) for row in range(2)]
-    slopes = [expander.pair_slopes(*side[:2]) for side in sides]
+    slopes = [differentiator.pair_slopes(*side[:2]) for side in sides]
     expected = [
-        expander.likelihood(expander.expand(*sides[n], slopes[1 - n]), contact_weight=1)
+        differentiator.likelihood(
+            differentiator.differentiate(*sides[n], slopes[1 - n]), contact_weight=1
+        )
         for n in range(2)
     ]
     at = DEFAULT_LAYOUT.blocks["shedding_hazard"].coordinates

@@ -12,16 +12,16 @@ import pytest
 
 from benchmarks.phone import FIRST_DAY, disease, world
 from epipool_client import NotReady, Phone, PhoneError, Sighting
-from epipool_client.entries import contact_weight
+from epipool_client.formats.daily_keys import identifier_at
+from epipool_client.formats.payload import Payload
 from epipool_client.inference.beliefs import update
 from epipool_client.inference.logs import Log, Logs, TestResult
 from epipool_client.inference.messages import Inbox
-from epipool_client.keys import identifier_at
-from epipool_client.payload import Payload
-from epipool_client.state import Posting
+from epipool_client.log.checks import contact_weight
+from epipool_client.log.state import Posting
 from epipool_models.families.model import DEFAULT_LAYOUT, Model
-from epipool_models.layout import Layout
-from epipool_models.signing import new_private_key, public_key
+from epipool_models.protocol.signing import new_private_key, public_key
+from epipool_models.quadratic.layout import Layout
 from tests.phone.helpers import DAY, FIXTURE, HOUR, Line, fall_ill, sent, state, warned
 
 

@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 
 from benchmarks.phone import KnownDisease, world
-from epipool_client import Phone, PhoneError, Sighting, account
-from epipool_client.edition import Edition
+from epipool_client import Phone, PhoneError, Sighting
+from epipool_client.pool import ledger
+from epipool_client.pool.publication import HeldPublication
 from epipool_models.families.model import DEFAULT_LAYOUT, DEFAULT_TEST_SPAN, Model
-from epipool_models.likelihood import Likelihood
-from epipool_models.signing import SIGNATURE_HEADER, Signed, sign
+from epipool_models.protocol.signing import SIGNATURE_HEADER, Signed, sign
+from epipool_models.quadratic.likelihood import Likelihood
 from tests.phone.helpers import DAY, HOUR, Line, at, fall_ill, sent, state, warned
 
 
@@ -22,7 +23,7 @@ def held(phones):
 
 
 def share(phone):
-    return account.share(state(phone).account, phone._device.edition.publication)
+    return ledger.share(state(phone).account, phone._device.held.publication)
 
 
 def test_refreshes_add_up_to_one_message_and_a_withdrawal_leaves_no_trace(town, tmp_path):
@@ -90,8 +91,8 @@ def test_risk_uses_the_curves_without_the_phones_own_evidence():
         town.service.run_round()
         town.sync(phone)
         # The mean stays put, so taking out a true onset must leave a lower rate of infection.
-        assert phone._view().common.curves.background_rate < 0.97 * 5e-4
-        assert phone._device.edition.common.curves.background_rate == 5e-4
+        assert phone._graph().shared.curves.background_rate < 0.97 * 5e-4
+        assert phone._device.held.shared.curves.background_rate == 5e-4
 
 
 @pytest.mark.parametrize("lost", ["lose_request", "lose_reply"])
@@ -152,7 +153,7 @@ def test_an_inadmissible_message_is_dropped_and_the_rest_follows(town, monkeypat
     assert state(phone).account.pending is None
     line.http = http
     with monkeypatch.context() as patch:
-        patch.setattr(Edition, "admissible", lambda self, change: change.tempered(0.5))
+        patch.setattr(HeldPublication, "admissible", lambda self, change: change.tempered(0.5))
         town.sync(phone)
     town.service.run_round()
     town.sync(phone, whole)

@@ -5,7 +5,8 @@ from shutil import copyfile
 import pytest
 
 from benchmarks.phone import FIRST_DAY, world
-from epipool_client import Phone, storage
+from epipool_client import Phone
+from epipool_client.log import storage
 from tests.phone.helpers import DAY, FIXTURE, fall_ill, sent, state
 
 

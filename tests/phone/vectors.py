@@ -4,14 +4,15 @@ import hashlib
 
 import numpy as np
 
-from epipool_client import keys, letters, pairing
-from epipool_client.letters import Letter, PairDay
-from epipool_client.payload import Payload
-from epipool_client.state import Identity
-from epipool_models import board, signing
-from epipool_models.layout import Layout, Span
-from epipool_models.likelihood import Likelihood
-from epipool_models.message import Message
+from epipool_client.contacts import pairing
+from epipool_client.formats import daily_keys, letters
+from epipool_client.formats.letters import Letter, PairDay
+from epipool_client.formats.payload import Payload
+from epipool_client.log.state import Identity
+from epipool_models.protocol import key_batch, signing
+from epipool_models.protocol.message import Message
+from epipool_models.quadratic.layout import Layout, Span
+from epipool_models.quadratic.likelihood import Likelihood
 
 KEY, DAY = bytes(range(16)), 20_000
 LAYOUT = Layout(incubation_steps=16, shedding=Span(-1, 2))
@@ -30,10 +31,10 @@ def numbers(values):
 
 
 def vectors():
-    identifier = keys.identifiers(KEY, DAY)[72]
+    identifier = daily_keys.identifiers(KEY, DAY)[72]
     infectious = np.array([0.25, 0.125, 0, 1e-6, 0.625])
     payload = Payload(infectious, 2, 1000, 0.01, 3, 7, 42).encode()
-    batch = board.encode_batch(5, [board.Entry(KEY, DAY, payload)])
+    batch = key_batch.encode_batch(5, [key_batch.Entry(KEY, DAY, payload)])
 
     a, b = pairing.Handshake(filled(1)), pairing.Handshake(filled(2))
     partner, code = a.agree(b.offer, DAY + 1)
@@ -49,9 +50,9 @@ def vectors():
     message = Message(KEY, DAY, LAYOUT, change).encode()
     values = np.full(LAYOUT.value_count, 1 / 16)
     return {
-        "identifier key": keys.derive(KEY, b"EN-RPIK").hex(),
+        "identifier key": daily_keys.derive(KEY, b"EN-RPIK").hex(),
         "identifier": identifier.hex(),
-        "metadata": keys.crypt_metadata(KEY, identifier, bytes([0x40, 8, 0, 0])).hex(),
+        "metadata": daily_keys.crypt_metadata(KEY, identifier, bytes([0x40, 8, 0, 0])).hex(),
         "payload": payload.rstrip(b"\0").hex(),
         "decoded": numbers(Payload.decode(payload).infectious),
         "batch": digest(batch),

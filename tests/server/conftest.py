@@ -2,10 +2,10 @@ from contextlib import closing
 
 import pytest
 
-from epipool_server.embedded import EmbeddedRedis
 from epipool_server.refit.effort import DRAFT
+from epipool_server.runtime.embedded_redis import EmbeddedRedis
 from epipool_server.store import Store
-from epipool_server.store.connection import Connection
+from epipool_server.store.redis.connection import Connection
 from tests.server.helpers import MODEL, NOON, local
 
 

@@ -4,11 +4,11 @@ from dataclasses import replace
 import numpy as np
 import urllib3
 
-from epipool_models.board import PAYLOAD_BYTES
 from epipool_models.families.model import Model
-from epipool_models.layout import Layout
-from epipool_models.likelihood import Likelihood, term_count
-from epipool_models.message import LARGEST_TERM, Message
+from epipool_models.protocol.key_batch import PAYLOAD_BYTES
+from epipool_models.protocol.message import LARGEST_TERM, Message
+from epipool_models.quadratic.layout import Layout
+from epipool_models.quadratic.likelihood import Likelihood, term_count
 from epipool_server.clock import DAY_SECONDS, today
 from epipool_server.local import LOCAL_SETTINGS, LocalService
 

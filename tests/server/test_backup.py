@@ -3,16 +3,16 @@ from contextlib import closing
 
 import pytest
 
-from epipool_models.board import Entry, decode_batch
-from epipool_server.embedded import EmbeddedRedis
+from epipool_models.protocol.key_batch import Entry, decode_batch
 from epipool_server.errors import SetupError
-from epipool_server.publisher import Publisher
+from epipool_server.rounds.publisher import Publisher
+from epipool_server.runtime.embedded_redis import EmbeddedRedis
 from epipool_server.settings import Settings
 from epipool_server.store import Store, names
 from epipool_server.store.backup import SPARE_NUMBERS, back_up, restore
 from epipool_server.store.board import Posting
-from epipool_server.store.connection import Connection
 from epipool_server.store.pool import Arrival
+from epipool_server.store.redis.connection import Connection
 from tests.server.helpers import DAY, MODEL, NOON, faint, message, rng, total
 
 SETTINGS = Settings(min_new_messages=0)

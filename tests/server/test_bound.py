@@ -6,8 +6,8 @@ import pytest
 
 from benchmarks.poisoning import KEY, worst_message
 from epipool_models.admissible import Bound
-from epipool_models.likelihood import TALLIES, Likelihood
-from epipool_models.publication import Publication
+from epipool_models.protocol.publication import Publication
+from epipool_models.quadratic.likelihood import TALLIES, Likelihood
 from epipool_server.refit import Posterior
 from epipool_server.store.pool import Arrival
 from tests.server.helpers import (

@@ -3,7 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from epipool_server.combiner import Combiner
+from epipool_server.group_commit import GroupCommit
 
 
 def test_threads_that_wait_go_together_and_share_only_their_own_batchs_failure():
@@ -15,7 +15,7 @@ def test_threads_that_wait_go_together_and_share_only_their_own_batchs_failure()
         release.wait()
         return [12 // item for item in items]
 
-    combined = Combiner(work)
+    combined = GroupCommit(work)
     for others, fails in (([2, 3, 4], False), ([0, 6], True)):
         started.clear()
         release.clear()

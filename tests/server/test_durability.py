@@ -8,8 +8,8 @@ from benchmarks._cluster import cluster, wait_for
 from benchmarks.durability import storm
 from epipool_server.errors import Unavailable
 from epipool_server.store import Store
-from epipool_server.store.connection import Connection
 from epipool_server.store.pool import Arrival
+from epipool_server.store.redis.connection import Connection
 from tests.server.helpers import DAY, MODEL, message, noise, rng, total
 
 

@@ -12,12 +12,19 @@ from schemathesis.specs.openapi.checks import (
     status_code_conformance,
 )
 
-from epipool_models.board import PAYLOAD_BYTES, Entry, decode_batch, encode_batch
 from epipool_models.errors import FormatError
-from epipool_models.likelihood import Likelihood
-from epipool_models.message import HEADER_BYTES, Message
-from epipool_models.signing import SignatureError, Signed, new_private_key, public_key, sign, verify
-from epipool_models.tokens import Shown
+from epipool_models.protocol.key_batch import PAYLOAD_BYTES, Entry, decode_batch, encode_batch
+from epipool_models.protocol.message import HEADER_BYTES, Message
+from epipool_models.protocol.signing import (
+    SignatureError,
+    Signed,
+    new_private_key,
+    public_key,
+    sign,
+    verify,
+)
+from epipool_models.protocol.tokens import Shown
+from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.store.sums import Sums
 from tests.server.helpers import (
     LAYOUT,

@@ -2,8 +2,8 @@ import base64
 
 import pytest
 
-from epipool_models.board import decode_batch
-from epipool_models.signing import SIGNATURE_HEADER, SignatureError, Signed, verify
+from epipool_models.protocol.key_batch import decode_batch
+from epipool_models.protocol.signing import SIGNATURE_HEADER, SignatureError, Signed, verify
 from epipool_server.clock import DAY_SECONDS
 from tests.server.helpers import (
     DAY,

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from epipool_models.families.registry import ModelError
-from epipool_models.layout import Span
-from epipool_models.likelihood import Likelihood
-from epipool_models.message import LARGEST_TERM, message_size
+from epipool_models.protocol.message import LARGEST_TERM, message_size
+from epipool_models.quadratic.layout import Span
+from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.store import Store
 from epipool_server.store.pool import FORGOTTEN, Arrival
 from epipool_server.store.sums import Sums

@@ -4,14 +4,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from epipool_models.likelihood import Likelihood
-from epipool_models.publication import Publication
-from epipool_models.signing import SIGNATURE_HEADER, Signed, verify
-from epipool_server.alerts import implausible_moves
+from epipool_models.protocol.publication import Publication
+from epipool_models.protocol.signing import SIGNATURE_HEADER, Signed, verify
+from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.errors import SetupError
-from epipool_server.publisher import Publisher
+from epipool_server.operator_client import Operator
 from epipool_server.refit.effort import DRAFT
-from epipool_server.remote import Operator
+from epipool_server.rounds.alerts import implausible_moves
+from epipool_server.rounds.publisher import Publisher
 from epipool_server.store.sums import Sums
 from tests.server.helpers import (
     DAY,

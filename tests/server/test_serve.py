@@ -12,11 +12,11 @@ import urllib3
 
 from benchmarks._cluster import wait_for
 from epipool.cli import main
-from epipool_models.publication import Publication
-from epipool_server.embedded import EmbeddedRedis
+from epipool_models.protocol.publication import Publication
 from epipool_server.errors import SetupError
-from epipool_server.processes import claim_port
-from epipool_server.service import reach_redis
+from epipool_server.runtime.embedded_redis import EmbeddedRedis
+from epipool_server.runtime.processes import claim_port
+from epipool_server.runtime.serve import reach_redis
 from epipool_server.settings import Settings
 from epipool_server.store import Store
 from tests.server.helpers import MODEL, faint, get, message, post, total
@@ -73,7 +73,7 @@ def test_serve_from_start_to_clean_stop(tmp_path, capsys):
 
         started = descendants(server.process.pid)
         for pid, command in started.items():
-            if "/bin/sh" not in command and "epipool_server.worker" not in command:
+            if "/bin/sh" not in command and "epipool_server.rounds.worker" not in command:
                 os.kill(pid, signal.SIGKILL)
         last = message(changes[9], day)
         wait_for(lambda: accepts(server, last))
@@ -95,7 +95,7 @@ def test_serve_from_start_to_clean_stop(tmp_path, capsys):
             for pid, command in running.items()
             if not is_gone(pid) and "nutpie" in Path(f"/proc/{pid}/maps").read_text()
         }
-        assert loads_pymc == {"epipool_server.worker"}
+        assert loads_pymc == {"epipool_server.rounds.worker"}
         server.process.terminate()
         assert server.process.wait(30) == 0
         wait_for(lambda: all(map(is_gone, [*started, *running])), 10)
@@ -121,7 +121,7 @@ def test_a_killed_server_leaves_no_process_and_its_folder_is_free(tmp_path):
 
 
 def test_two_servers_cannot_share_a_folder(tmp_path, monkeypatch):
-    monkeypatch.setattr("epipool_server.embedded._LOCK_SECONDS", 0.1)
+    monkeypatch.setattr("epipool_server.runtime.embedded_redis._LOCK_SECONDS", 0.1)
     with EmbeddedRedis(tmp_path), pytest.raises(SetupError, match="another server is using"):
         EmbeddedRedis(tmp_path)
 

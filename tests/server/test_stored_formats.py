@@ -8,22 +8,22 @@ from pathlib import Path
 
 import numpy as np
 
-from epipool_client.tokens import TokenRequest, enrolment
-from epipool_models.board import decode_batch
+from epipool_client.network.tokens import TokenRequest, enrolment
 from epipool_models.families.model import Model
-from epipool_models.layout import Layout, Span
-from epipool_models.likelihood import Likelihood, term_count
-from epipool_models.message import Message
-from epipool_models.publication import Publication
-from epipool_models.signing import SIGNATURE_HEADER, Signed, verify
-from epipool_models.tokens import TOKEN_HEADER
-from epipool_server.embedded import EmbeddedRedis
+from epipool_models.protocol.key_batch import decode_batch
+from epipool_models.protocol.message import Message
+from epipool_models.protocol.publication import Publication
+from epipool_models.protocol.signing import SIGNATURE_HEADER, Signed, verify
+from epipool_models.protocol.tokens import TOKEN_HEADER
+from epipool_models.quadratic.layout import Layout, Span
+from epipool_models.quadratic.likelihood import Likelihood, term_count
 from epipool_server.local import LOCAL_SETTINGS, LocalService
 from epipool_server.refit.posterior import Draws, Posterior
+from epipool_server.runtime.embedded_redis import EmbeddedRedis
 from epipool_server.store import names
 from epipool_server.store.backup import back_up, restore
-from epipool_server.store.connection import Connection
 from epipool_server.store.pool import Arrival
+from epipool_server.store.redis.connection import Connection
 from tests.server.helpers import DAY, NOON, get, post, refusal, text
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

@@ -6,10 +6,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from epipool_client.tokens import TokenRequest, enrolment, new_credential
+from epipool_client.network.tokens import TokenRequest, enrolment, new_credential
 from epipool_models.errors import FormatError
-from epipool_models.signing import SIGNATURE_HEADER, SignatureError, new_private_key, public_key
-from epipool_models.tokens import TOKEN_HEADER
+from epipool_models.protocol.signing import (
+    SIGNATURE_HEADER,
+    SignatureError,
+    new_private_key,
+    public_key,
+)
+from epipool_models.protocol.tokens import TOKEN_HEADER
 from tests.server.helpers import (
     DAY,
     NOON,

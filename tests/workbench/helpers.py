@@ -13,7 +13,7 @@ from epipool.cli import main
 from epipool.fitting.populations import CasePhones
 from epipool.simulation import CaseList, Disease, simulate_cases
 from epipool_models.families.model import Model
-from epipool_models.layout import Layout, Span
+from epipool_models.quadratic.layout import Layout, Span
 from epipool_server.local import LOCAL_SETTINGS, LocalService
 from epipool_server.refit.effort import DRAFT
 

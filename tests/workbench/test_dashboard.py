@@ -4,9 +4,9 @@ from dataclasses import replace
 import pytest
 
 from epipool.fitting.courier import Courier
-from epipool_server.dashboard.wording import estimate
-from epipool_server.exports.formats import FORMATS
 from epipool_server.refit.effort import DRAFT
+from epipool_server.reports.dashboard.wording import estimate
+from epipool_server.reports.exports.formats import FORMATS
 from tests.workbench.helpers import (
     FORMULA_KIND,
     HTML_KIND,

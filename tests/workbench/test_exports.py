@@ -13,14 +13,14 @@ import epipool
 from epipool.authoring.fetch import choose_round
 from epipool_models.families.delays import date_difference_rule
 from epipool_models.families.epiparameter import priors_of
-from epipool_models.layout import Layout, Span
-from epipool_server.exports import daily
-from epipool_server.exports.cache import DocumentCache
-from epipool_server.exports.epiparameter import to_epiparameter
-from epipool_server.exports.formats import FORMATS
-from epipool_server.exports.history import void_rounds
-from epipool_server.exports.result import Result
+from epipool_models.quadratic.layout import Layout, Span
 from epipool_server.refit import Posterior
+from epipool_server.reports.exports import daily
+from epipool_server.reports.exports.epiparameter import to_epiparameter
+from epipool_server.reports.exports.formats import FORMATS
+from epipool_server.reports.exports.history import void_rounds
+from epipool_server.reports.exports.result import Result
+from epipool_server.web.cache import DocumentCache
 from epipool_server.web.replies import Document
 from tests.workbench.helpers import FORMULA_KIND, HTML_KIND, code_blocks, get, rows_of, run
 

@@ -9,7 +9,7 @@ from epipool_models.families.epiparameter import priors_of, read_entry
 from epipool_models.families.model import Model
 from epipool_models.families.model_file import format_model, read_model
 from epipool_models.families.registry import ModelError
-from epipool_models.layout import Layout, Span
+from epipool_models.quadratic.layout import Layout, Span
 from tests.workbench.helpers import ODD_LAYOUT, code_blocks, run
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "model-v1.toml"

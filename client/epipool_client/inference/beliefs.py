@@ -23,13 +23,13 @@ class ImpossibleEvidence(ValueError):
 
 def rate_multiples(logs: Logs) -> Floats:
     """`(3, people, steps)`: how many times the background, seeding and earlier rates apply."""
-    evidence = logs.evidence
-    since_start = np.arange(logs.steps) - evidence.logged_from[:, None]
+    observations = logs.observations
+    since_start = np.arange(logs.steps) - observations.logged_from[:, None]
     return np.array(
         [
-            evidence.background * (since_start >= 0),
-            evidence.seeded[:, None] * (since_start == 0),
-            evidence.background * (since_start < 0),
+            observations.background * (since_start >= 0),
+            observations.seeded[:, None] * (since_start == 0),
+            observations.background * (since_start < 0),
         ]
     )
 
@@ -52,22 +52,22 @@ def within_float_range(backward: Floats, owner: Integers) -> Floats:
 
 
 def local_factors(logs: Logs, curves: Curves, hazard: Floats) -> Local:
-    evidence = logs.evidence
+    observations = logs.observations
     rates = np.clip([curves.background_rate, curves.seeding, curves.earlier_rate], 0, 1 - RAREST)
     spared = np.exp(rate_multiples(logs).transpose(1, 2, 0) @ np.log1p(-rates) - hazard)
     escape = np.ones((logs.people, logs.steps + 1))
-    np.cumprod(spared * (1 - evidence.imposed), axis=1, out=escape[:, 1:])
-    is_case = evidence.is_case > 0
+    np.cumprod(spared * (1 - observations.imposed), axis=1, out=escape[:, 1:])
+    is_case = observations.is_case > 0
     false_rate = np.where(is_case, 1, max(curves.false_onset_rate, RAREST))
     asymptomatic = np.where(is_case, 0, curves.asymptomatic_share)
-    onset = 1 - evidence.watched + evidence.reported / false_rate[:, None]
+    onset = 1 - observations.watched + observations.reported / false_rate[:, None]
     return Local(
         escape,
-        np.column_stack([onset, evidence.late_weight]) * (1 - asymptomatic[:, None]),
+        np.column_stack([onset, observations.late_weight]) * (1 - asymptomatic[:, None]),
         asymptomatic,
-        evidence.exposure_weight,
-        evidence.never_weight,
-        evidence.past_weight,
+        observations.exposure_weight,
+        observations.never_weight,
+        observations.past_weight,
         logs.carried,
     )
 

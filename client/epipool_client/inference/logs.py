@@ -77,7 +77,7 @@ class Events(NamedTuple):
     test_positive: Integers
 
 
-class Evidence(NamedTuple):
+class Observations(NamedTuple):
     """The fields of `Log` that have one row for each person."""
 
     reported: Floats
@@ -93,7 +93,7 @@ class Evidence(NamedTuple):
     is_case: Floats
 
 
-_PER_STEP = 5  # the first fields of Evidence
+_PER_STEP = 5  # the first fields of Observations
 
 
 def _starts(rows: Sequence[Any]) -> Integers:
@@ -104,7 +104,7 @@ def _starts(rows: Sequence[Any]) -> Integers:
 class Logs:
     """A batch of logs with the same number of steps."""
 
-    evidence: Evidence
+    observations: Observations
     events: Events
     carried: Floats  # (people, steps, incubation steps * types), or empty
     weights: Floats  # the distinct weights of contact
@@ -114,7 +114,7 @@ class Logs:
     def of(cls, logs: Sequence[Log]) -> "Logs":
         steps = logs[0].steps
         columns = []
-        for position, name in enumerate(Evidence._fields):
+        for position, name in enumerate(Observations._fields):
             column = np.empty((len(logs), steps) if position < _PER_STEP else len(logs))
             for row, log in enumerate(logs):
                 column[row] = getattr(log, name)
@@ -144,15 +144,15 @@ class Logs:
             carried = np.ones((len(logs), steps, given[0][1][0].size))
             for row, factor in given:
                 carried[row] = factor.reshape(steps, -1)
-        return cls(Evidence(*columns), events, carried, weights, kinds)
+        return cls(Observations(*columns), events, carried, weights, kinds)
 
     @property
     def people(self) -> int:
-        return len(self.evidence.reported)
+        return len(self.observations.reported)
 
     @property
     def steps(self) -> int:
-        return int(self.evidence.reported.shape[1])
+        return int(self.observations.reported.shape[1])
 
     @property
     def contact_key(self) -> Integers:
@@ -183,5 +183,5 @@ class Logs:
             events.test_kind[tests],
             events.test_positive[tests],
         )
-        evidence = Evidence(*(column[people] for column in self.evidence))
-        return Logs(evidence, own, self.carried[people], self.weights, self.test_kinds)
+        observations = Observations(*(column[people] for column in self.observations))
+        return Logs(observations, own, self.carried[people], self.weights, self.test_kinds)

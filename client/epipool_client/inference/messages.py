@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from epipool_client.inference.lanes import kernel, lanes, total
+from epipool_client.inference.jit import kernel, lanes, total
 from epipool_client.inference.logs import Integers, Logs
 from epipool_client.inference.tables import Tables
 from epipool_models.curves import Floats

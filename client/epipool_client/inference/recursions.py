@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epipool_client.inference.lanes import at_least, helper, kernel, lanes, total
+from epipool_client.inference.jit import at_least, helper, kernel, lanes, total
 from epipool_client.inference.logs import Events
 from epipool_client.inference.messages import Inbox
 from epipool_client.inference.tables import Tables

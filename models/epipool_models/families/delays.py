@@ -3,7 +3,7 @@
 import numpy as np
 
 from epipool_models.curves import Floats
-from epipool_models.layout import Layout
+from epipool_models.quadratic.layout import Layout
 
 # Quadrature needs only a density, which every PyMC distribution has with a gradient.
 NODES_PER_STEP = 4

@@ -10,8 +10,8 @@ from epipool_models.curves import TOP_FIFTH
 from epipool_models.families.family import Family, Role
 from epipool_models.families.parameter import Parameter, positive, probability
 from epipool_models.families.registry import ModelError, find_family
-from epipool_models.layout import Layout, Span
-from epipool_models.publication import DEFAULT_REGION
+from epipool_models.protocol.publication import DEFAULT_REGION
+from epipool_models.quadratic.layout import Layout, Span
 
 VERSION = 1
 

@@ -16,8 +16,8 @@ from epipool_models.costs import Costs
 from epipool_models.families.epiparameter import read_entry
 from epipool_models.families.model import DEFAULT_LAYOUT, DEFAULT_TEST_SPAN, Model
 from epipool_models.families.registry import ModelError, names_file
-from epipool_models.layout import MAX_NAME_LENGTH, MAX_STEPS, Layout, Span
-from epipool_models.publication import DEFAULT_REGION
+from epipool_models.protocol.publication import DEFAULT_REGION
+from epipool_models.quadratic.layout import MAX_NAME_LENGTH, MAX_STEPS, Layout, Span
 
 VERSION = 1
 

@@ -6,9 +6,9 @@ from typing import TypedDict
 import numpy as np
 
 from epipool_models.curves import Floats
-from epipool_models.layout import Layout
-from epipool_models.likelihood import Likelihood
-from epipool_models.publication import Publication
+from epipool_models.protocol.publication import Publication
+from epipool_models.quadratic.layout import Layout
+from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.refit.surface import Surface
 
 # Above this estimate of the error from extrapolating, in posterior SDs, a result is provisional.

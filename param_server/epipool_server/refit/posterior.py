@@ -14,7 +14,7 @@ import numpy as np
 from epipool_models.curves import Floats
 from epipool_models.errors import FormatError
 from epipool_models.families.model import Model
-from epipool_models.layout import Layout
+from epipool_models.quadratic.layout import Layout
 
 VERSION = 1
 

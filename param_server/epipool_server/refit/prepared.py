@@ -7,13 +7,13 @@ import numpy as np
 from epipool_models.curves import Floats
 from epipool_models.families.model import Model
 from epipool_models.families.registry import ModelError, names_file
-from epipool_server.refit.chain_rule import CurveMap
 from epipool_server.refit.effort import FULL, Effort
+from epipool_server.refit.log_density import CurveMap
 from epipool_server.refit.posterior import Draws
 from epipool_server.refit.quantities import quantities
 from epipool_server.refit.sampling import Chains, Sampler
 from epipool_server.refit.surface import Surface
-from epipool_server.refit.tether import Located, locate
+from epipool_server.refit.trust_region import Located, locate
 
 _START_SPREAD = 0.25  # prior SDs
 

@@ -9,11 +9,9 @@ import numpy as np
 
 from epipool_models.curves import Floats
 from epipool_models.families.model import Model
-from epipool_models.likelihood import Likelihood
-from epipool_models.publication import Publication, encode_draws
-from epipool_server.refit.allowance import Allowance
+from epipool_models.protocol.publication import Publication, encode_draws
+from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.refit.effort import FULL, Effort
-from epipool_server.refit.evidence import log_evidence
 from epipool_server.refit.expansion import (
     centre_of,
     doubts,
@@ -21,8 +19,10 @@ from epipool_server.refit.expansion import (
     next_expansion,
     next_step,
 )
+from epipool_server.refit.marginal_likelihood import log_evidence
 from epipool_server.refit.posterior import Posterior
 from epipool_server.refit.surface import NO_GAIN, Surface
+from epipool_server.refit.widening import Widening
 
 if TYPE_CHECKING:
     from epipool_server.refit.prepared import PreparedModel
@@ -131,9 +131,9 @@ class Refitter:
         if pooled and self.effort.min_ess < FULL.min_ess:
             caveats.append("the sampler ran only briefly")
         # Phones keep the draws as sampled: only from those can they divide their own share out.
-        reported, allowance = draws, Allowance.of(pooled)
-        if allowance.reasons:
-            reported, _ = prepared.draws(allowance.blur(standard, model, prepared.prior, rng))
+        reported, widening = draws, Widening.of(pooled)
+        if widening.reasons:
+            reported, _ = prepared.draws(widening.blur(standard, model, prepared.prior, rng))
         posterior = Posterior(model, reported, prepared.prior, chains.diverging)
         report: dict[str, Any] = {
             "summary": posterior.summary(),
@@ -149,8 +149,8 @@ class Refitter:
                 "strain": strain,
                 "beyond_span": beyond_span,
                 "beyond_trust": beyond_trust,
-                "looped_share": allowance.looped_share,
-                "widened_for": allowance.reasons,
+                "looped_share": widening.looped_share,
+                "widened_for": widening.reasons,
                 "settled": not caveats,
                 "causes": caveats,
                 "step": step,

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from epipool_models.curves import Floats
-from epipool_server.refit.chain_rule import CurveMap
 from epipool_server.refit.effort import Effort
+from epipool_server.refit.log_density import CurveMap
 from epipool_server.refit.surface import Surface
 
 with warnings.catch_warnings():

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epipool_models.curves import Floats
-from epipool_models.likelihood import Likelihood
+from epipool_models.quadratic.likelihood import Likelihood
 
 # A true log-likelihood curves upwards here and there, by a nat or two across the posterior, and
 # clipping that would narrow the intervals. Extrapolated, though, it invents distant modes. So the

@@ -4,18 +4,18 @@ import secrets
 from typing import Any
 
 from epipool_models.families.model import Model
-from epipool_models.likelihood import Likelihood
-from epipool_models.signing import new_private_key, public_key
+from epipool_models.protocol.signing import new_private_key, public_key
+from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.errors import SetupError, Unavailable
 from epipool_server.settings import Settings
 from epipool_server.store import names
 from epipool_server.store.board import Board
-from epipool_server.store.calls import Script
-from epipool_server.store.connection import Connection
 from epipool_server.store.devices import Devices
 from epipool_server.store.jobs import Jobs
 from epipool_server.store.models import Models, encode_model
 from epipool_server.store.pool import Pool
+from epipool_server.store.redis.calls import Script
+from epipool_server.store.redis.connection import Connection
 from epipool_server.store.rounds import Rounds
 from epipool_server.store.sums import Sums
 

@@ -22,8 +22,8 @@ from epipool_server.clock import DAY_SECONDS
 from epipool_server.errors import SetupError
 from epipool_server.settings import Settings
 from epipool_server.store import Store, names
-from epipool_server.store.calls import command
-from epipool_server.store.connection import Connection
+from epipool_server.store.redis.calls import command
+from epipool_server.store.redis.connection import Connection
 from epipool_server.store.shards import Shards
 
 # Beyond the scheduled ones, a restore allows for this many rounds and batches on demand.

@@ -4,11 +4,11 @@ import hashlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from epipool_models.board import Entry, encode_batch
-from epipool_models.signing import Signed, sign
+from epipool_models.protocol.key_batch import Entry, encode_batch
+from epipool_models.protocol.signing import Signed, sign
 from epipool_server.store import names
-from epipool_server.store.calls import Script, as_dict, command
-from epipool_server.store.connection import Connection
+from epipool_server.store.redis.calls import Script, as_dict, command
+from epipool_server.store.redis.connection import Connection
 from epipool_server.store.shards import Shards
 
 _DAY_BYTES = 4

@@ -4,8 +4,8 @@ import hashlib
 import secrets
 from collections.abc import Sequence
 
-from epipool_server.store.calls import Script, command
-from epipool_server.store.connection import Connection
+from epipool_server.store.redis.calls import Script, command
+from epipool_server.store.redis.connection import Connection
 from epipool_server.store.shards import Shards
 
 # Crockford's base 32: no letter that can be mistaken for a digit. 16 of them are 80 bits.

@@ -10,8 +10,8 @@ from typing import Any
 
 from epipool_server.errors import Unavailable
 from epipool_server.store import names
-from epipool_server.store.calls import Script, as_dict, command
-from epipool_server.store.connection import Connection
+from epipool_server.store.redis.calls import Script, as_dict, command
+from epipool_server.store.redis.connection import Connection
 
 _LEASE_SECONDS = 15
 _HEARTBEAT_SECONDS = 60

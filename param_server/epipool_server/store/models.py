@@ -7,8 +7,8 @@ from typing import Any
 from epipool_models.families.model import Model
 from epipool_models.families.registry import ModelError
 from epipool_server.store import names
-from epipool_server.store.calls import Script, as_dict
-from epipool_server.store.connection import Connection
+from epipool_server.store.redis.calls import Script, as_dict
+from epipool_server.store.redis.connection import Connection
 
 _SET = Script(
     """

@@ -4,11 +4,11 @@ import hashlib
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from epipool_models.message import changes_of
+from epipool_models.protocol.message import changes_of
 from epipool_server.errors import Unavailable
-from epipool_server.store.calls import Argument, Script, as_dict, command
-from epipool_server.store.connection import Connection
 from epipool_server.store.names import Shard
+from epipool_server.store.redis.calls import Argument, Script, as_dict, command
+from epipool_server.store.redis.connection import Connection
 from epipool_server.store.shards import Shards
 from epipool_server.store.sums import Sums
 

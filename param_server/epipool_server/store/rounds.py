@@ -4,11 +4,11 @@ import json
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
-from epipool_models.publication import Publication
-from epipool_models.signing import Signed, sign
+from epipool_models.protocol.publication import Publication
+from epipool_models.protocol.signing import Signed, sign
 from epipool_server.store import names
-from epipool_server.store.calls import Script, as_dict, command
-from epipool_server.store.connection import Connection
+from epipool_server.store.redis.calls import Script, as_dict, command
+from epipool_server.store.redis.connection import Connection
 from epipool_server.store.sums import Sums
 
 File = Literal["publication", "signature", "draws", "record", "sums"]

@@ -2,9 +2,9 @@
 
 import zlib
 
-from epipool_server.store.calls import Script, command
-from epipool_server.store.connection import Connection
 from epipool_server.store.names import Shard
+from epipool_server.store.redis.calls import Script, command
+from epipool_server.store.redis.connection import Connection
 
 # A shard that was never closed is filling number 1.
 _CLOSE = Script(

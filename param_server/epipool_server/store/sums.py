@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epipool_models.errors import FormatError
-from epipool_models.likelihood import Likelihood
+from epipool_models.quadratic.likelihood import Likelihood
 
 VERSION = 1
 

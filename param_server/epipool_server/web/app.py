@@ -3,13 +3,22 @@
 from flask import Flask, Response
 from werkzeug.exceptions import HTTPException
 
-from epipool_server.dashboard import routes as dashboard
 from epipool_server.errors import Refused, Unavailable
-from epipool_server.exports import routes as exports
-from epipool_server.web import admin, health, keys, messages, metrics, openapi, publications, tokens
+from epipool_server.web import openapi
 from epipool_server.web.context import EXTENSION, Context
 from epipool_server.web.guards import RateLimit
 from epipool_server.web.replies import error_reply
+from epipool_server.web.routes import (
+    admin,
+    dashboard,
+    exports,
+    health,
+    keys,
+    messages,
+    metrics,
+    publications,
+    tokens,
+)
 
 # A new group of routes is a blueprint in this list. Its views reach the store through
 # `context.current()`, and join the OpenAPI document with `openapi.described`.

@@ -8,11 +8,11 @@ from functools import cached_property
 from flask import current_app
 
 from epipool_models.admissible import Bound
-from epipool_models.layout import Layout
-from epipool_models.publication import Publication
+from epipool_models.protocol.publication import Publication
+from epipool_models.quadratic.layout import Layout
 from epipool_server.clock import Clock, today
-from epipool_server.combiner import Combiner
 from epipool_server.errors import Unavailable
+from epipool_server.group_commit import GroupCommit
 from epipool_server.settings import Settings
 from epipool_server.store import Store, connect, names
 from epipool_server.web.intake import take_in
@@ -45,7 +45,7 @@ class Context:
         self._redis = connect(settings)
         self._snapshot: Snapshot | None = None
         self._loading = threading.Lock()
-        self.intake = Combiner(take_in)
+        self.intake = GroupCommit(take_in)
 
     @cached_property
     def store(self) -> Store:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from epipool_models.admissible import Bound
-from epipool_models.message import changes_of
+from epipool_models.protocol.message import changes_of
 from epipool_server.errors import Unavailable
 from epipool_server.store.pool import Arrival, Pool
 

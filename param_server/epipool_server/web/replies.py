@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from flask import Response, request
 from pydantic import BaseModel, ValidationError
 
-from epipool_models.signing import SIGNATURE_HEADER
+from epipool_models.protocol.signing import SIGNATURE_HEADER
 from epipool_server.errors import Refused
 
 IMMUTABLE = "public, max-age=31536000, immutable"

@@ -10,10 +10,10 @@ from granian.constants import HTTPModes, Interfaces
 from granian.http import HTTP1Settings
 from granian.log import LogLevels
 
-from epipool_server.launch import Launch, log_to_stderr
+from epipool_server.rounds.worker import repeat
+from epipool_server.runtime.launch import Launch, log_to_stderr
 from epipool_server.web.app import create_app
 from epipool_server.web.context import Context
-from epipool_server.worker import repeat
 
 _SHUTDOWN_SECONDS = 5
 _CONNECTIONS = 4096

@@ -42,7 +42,7 @@ def fetch_json(url: str, route: str, *keys: str) -> list[Any]:
 
 def choose_round(url: str, number: int | None) -> tuple[int, list[str]]:
     """The round, by default the latest, and each reason to be wary of it."""
-    from epipool_server.exports.history import void_rounds
+    from epipool_server.reports.exports.history import void_rounds
 
     if number is not None and number < 0:
         raise InputError(f"rounds are numbered from 0, not {number}")

@@ -10,11 +10,11 @@ from epipool.errors import InputError
 from epipool.fitting.grid import describe_layout
 from epipool_models.families.model import Model
 from epipool_models.families.registry import names_file
-from epipool_models.publication import Publication
+from epipool_models.protocol.publication import Publication
 from epipool_server.errors import SetupError
+from epipool_server.operator_client import Operator
 from epipool_server.refit import Refitter
-from epipool_server.remote import Operator
-from epipool_server.service import reach_redis
+from epipool_server.runtime.serve import reach_redis
 from epipool_server.settings import Settings
 from epipool_server.store import Store
 from epipool_server.store.sums import Sums

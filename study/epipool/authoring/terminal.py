@@ -9,8 +9,8 @@ from epipool.authoring.pool import LivePool, Outcome
 from epipool.errors import InputError
 from epipool_models.families.builtin import BUILTIN
 from epipool_models.families.model import Model
-from epipool_server.dashboard.wording import estimate, in_reading_order, name_of
 from epipool_server.refit import RefitFailed, Refitter
+from epipool_server.reports.dashboard.wording import estimate, in_reading_order, name_of
 
 EXIT_FAILED = 1
 

@@ -17,7 +17,7 @@ from epipool.errors import InputError
 from epipool_server.settings import Settings
 
 if TYPE_CHECKING:
-    from epipool_server.remote import Operator
+    from epipool_server.operator_client import Operator
 
 _EXIT_REFIT_FAILED = 1
 
@@ -60,7 +60,7 @@ def run(arguments: argparse.Namespace) -> int | None:
 
 
 def _operator(arguments: argparse.Namespace, settings: Settings) -> "Operator":
-    from epipool_server.remote import Operator
+    from epipool_server.operator_client import Operator
 
     return Operator.find(settings, arguments.url)
 
@@ -140,7 +140,7 @@ def _codes(arguments: argparse.Namespace, settings: Settings) -> None:
 
 def _backup(arguments: argparse.Namespace, settings: Settings) -> None:
     """Write the whole pool, its private keys included, to a file. The server may be running."""
-    from epipool_server.service import reach_redis
+    from epipool_server.runtime.serve import reach_redis
     from epipool_server.store import Store
     from epipool_server.store.backup import back_up
 
@@ -153,7 +153,7 @@ def _backup(arguments: argparse.Namespace, settings: Settings) -> None:
 
 def _restore(arguments: argparse.Namespace, settings: Settings) -> None:
     """Fill an empty data folder or Redis from a backup."""
-    from epipool_server.service import reach_redis
+    from epipool_server.runtime.serve import reach_redis
     from epipool_server.store.backup import check, restore
 
     check(arguments.file)

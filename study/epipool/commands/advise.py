@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from epipool.errors import InputError
 
 if TYPE_CHECKING:
-    from epipool.scenario import Scenario
+    from epipool.scenarios.scenario import Scenario
     from epipool_client.advice import Advice
 
 _IDS_SHOWN = 10
@@ -22,7 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _advise(scenario: "Scenario", person: str) -> "Advice":
-    from epipool.infer import settled_exchange
+    from epipool.scenarios.infer import settled_exchange
     from epipool_client.advice.decide import advise_first
     from epipool_models.costs import Costs
 
@@ -40,7 +40,7 @@ def _advise(scenario: "Scenario", person: str) -> "Advice":
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from epipool.scenario import read_scenario
+    from epipool.scenarios.scenario import read_scenario
     from epipool_client.advice.reasons import when
 
     scenario = read_scenario(arguments.scenario)

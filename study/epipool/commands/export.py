@@ -49,7 +49,7 @@ def _save(path: Path, data: bytes) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from epipool_server.exports.formats import FORMATS
+    from epipool_server.reports.exports.formats import FORMATS
 
     names = arguments.names or list(FORMATS)
     for name in names:

@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from epipool.authoring.arguments import add_action, add_output_options, run_action
+from epipool.commands._authoring import add_action, add_output_options, run_action
 from epipool.errors import InputError
 from epipool_server.settings import Settings
 

@@ -96,7 +96,7 @@ def _options(arguments: argparse.Namespace) -> "FitOptions":
     from epipool.fitting.fit import FitOptions
     from epipool.fitting.populations import Habits
     from epipool_models.families.model import DEFAULT_TEST_SPAN, Model
-    from epipool_models.layout import Layout
+    from epipool_models.quadratic.layout import Layout
 
     model = Model()
     if arguments.model:

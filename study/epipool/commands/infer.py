@@ -13,15 +13,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from epipool.scenario import read_scenario
+    from epipool.scenarios.scenario import read_scenario
 
     scenario = read_scenario(arguments.scenario)
     if arguments.wire:
-        from epipool.wire import infer_by_wire
+        from epipool.scenarios.wire import infer_by_wire
 
         result = infer_by_wire(scenario)
     else:
-        from epipool.infer import infer
+        from epipool.scenarios.infer import infer
 
         result = infer(scenario)
     print(json.dumps(result, indent=1))

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from epipool.authoring.arguments import add_action, add_output_options, run_action
+from epipool.commands._authoring import add_action, add_output_options, run_action
 from epipool_server.settings import Settings
 
 

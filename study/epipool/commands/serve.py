@@ -22,8 +22,8 @@ def run(arguments: argparse.Namespace) -> None:
     with settings_of(arguments) as settings:
         settings.check_exposure()
         from epipool_models.families.registry import ModelError
-        from epipool_server.launch import log_to_stderr
-        from epipool_server.service import serve
+        from epipool_server.runtime.launch import log_to_stderr
+        from epipool_server.runtime.serve import serve
 
         log_to_stderr()
         try:

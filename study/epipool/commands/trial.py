@@ -97,7 +97,7 @@ def run(arguments: argparse.Namespace) -> None:
     from rich.progress import track
 
     from epipool.trial.display import plot, print_table
-    from epipool_client.inference.lanes import accelerate
+    from epipool_client.inference.jit import accelerate
 
     accelerate()
     console = Console(stderr=True)

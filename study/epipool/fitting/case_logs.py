@@ -9,7 +9,7 @@ from epipool.fitting.grid import overlap
 from epipool.records import Study
 from epipool_client.inference.logs import Log, TestResult
 from epipool_models.curves import Floats
-from epipool_models.layout import Layout
+from epipool_models.quadratic.layout import Layout
 
 Window = tuple[float, float]
 

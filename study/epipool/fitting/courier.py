@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable
 import urllib3
 
 from epipool_models.curves import Floats
-from epipool_models.likelihood import Likelihood
-from epipool_models.message import ID_BYTES, Message, within_range
-from epipool_models.publication import Publication
+from epipool_models.protocol.message import ID_BYTES, Message, within_range
+from epipool_models.protocol.publication import Publication
+from epipool_models.quadratic.likelihood import Likelihood
 
 _MESSAGES_PER_REQUEST = 256
 

@@ -7,9 +7,9 @@ from typing import Any
 
 from epipool.errors import InputError
 from epipool.fitting.fit import Fit
-from epipool_server.dashboard.page import Candidate, Page, render
-from epipool_server.exports.formats import FORMATS
-from epipool_server.exports.result import Result
+from epipool_server.reports.dashboard.page import Candidate, Page, render
+from epipool_server.reports.exports.formats import FORMATS
+from epipool_server.reports.exports.result import Result
 
 _BESIDE = "posterior.nc"
 _INSIDE = ("summary.csv", "curves.csv", "daily.csv", "epiparameter.json")

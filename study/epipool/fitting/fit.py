@@ -15,13 +15,13 @@ from epipool.fitting.populations import CasePhones, Habits, NetworkPhones, Phone
 from epipool.fitting.rounds import Progress, Settled, run_rounds
 from epipool.records import Study
 from epipool_client.inference.beliefs import ImpossibleEvidence
-from epipool_client.inference.lanes import accelerate
+from epipool_client.inference.jit import accelerate
 from epipool_models.curves import Floats
 from epipool_models.families.builtin import BUILTIN
 from epipool_models.families.model import Model
-from epipool_models.layout import MAX_TEST_KINDS, Layout
-from epipool_models.likelihood import Likelihood
-from epipool_models.publication import Divider
+from epipool_models.quadratic.layout import MAX_TEST_KINDS, Layout
+from epipool_models.quadratic.leave_one_out import LeaveOneOut
+from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.local import LOCAL_SETTINGS, LocalService
 from epipool_server.refit import Refitter
 from epipool_server.refit.expansion import MAX_BEYOND_SPAN
@@ -97,10 +97,10 @@ def make_phones(study: Study, layout: Layout, options: FitOptions) -> Phones:
 
 def _risks(study: Study, phones: Phones, courier: Courier, result: Settled) -> Floats:
     publication, layout = result.publication, result.publication.layout
-    divider = Divider(publication, courier.draws(publication))
+    leave_one_out = LeaveOneOut(publication.layout, publication.mean, courier.draws(publication))
     nothing = Likelihood.zero(layout.dimension)
     own = (
-        layout.curves(divider.mean_without(courier.sent.get(person, nothing)))
+        layout.curves(leave_one_out.mean_without(courier.sent.get(person, nothing)))
         for person in range(len(study.people.ids))
     )
     return phones.risks(layout.curves(publication.mean), own)

@@ -7,7 +7,7 @@ import numpy as np
 from epipool.records import Study
 from epipool_models.curves import Floats
 from epipool_models.families.model import DEFAULT_LAYOUT, DEFAULT_TEST_SPAN
-from epipool_models.layout import MAX_STEPS, Layout, Span
+from epipool_models.quadratic.layout import MAX_STEPS, Layout, Span
 
 _SPAN_IN_TYPICAL_DELAYS = 7
 _SPAN_WITH_NO_DELAYS = 60.0  # days: enough for the default prior

@@ -10,7 +10,7 @@ from epipool.errors import InputError
 from epipool.fitting.grid import overlap
 from epipool.records import NO, YES, Study
 from epipool_client.inference.logs import Log, TestResult
-from epipool_models.layout import MAX_STEPS
+from epipool_models.quadratic.layout import MAX_STEPS
 
 # People may have been infected before anyone was following them.
 LEAD_IN_DAYS = 7

@@ -16,9 +16,9 @@ from epipool.fitting.grid import describe_layout
 from epipool.fitting.rounds import Progress
 from epipool.records import Study
 from epipool_models.curves import Floats
-from epipool_models.likelihood import Likelihood
-from epipool_models.spreadsheet import as_text
+from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.refit.posterior import describe
+from epipool_server.reports.exports.spreadsheet import as_text
 
 
 def progress_bars(people: int) -> Progress:

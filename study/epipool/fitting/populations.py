@@ -7,19 +7,19 @@ from typing import Protocol
 
 import numpy as np
 
+from epipool.crowd.derivatives import NetworkDerivatives
 from epipool.crowd.exchange import Convergence, Exchange, only
-from epipool.crowd.expansions import Expansions
 from epipool.crowd.network import Network
 from epipool.fitting.case_logs import Case, cases_of, evidence_log, selection_log
 from epipool.records import Study
 from epipool_client.inference.beliefs import ImpossibleEvidence, update
-from epipool_client.inference.expansion import Expander, Expansion
+from epipool_client.inference.derivatives.differentiator import Derivatives, Differentiator
 from epipool_client.inference.logs import Logs
 from epipool_client.inference.tables import make_tables
 from epipool_models.curves import Curves, Floats
-from epipool_models.layout import Layout
-from epipool_models.likelihood import Likelihood
-from epipool_models.publication import Publication
+from epipool_models.protocol.publication import Publication
+from epipool_models.quadratic.layout import Layout
+from epipool_models.quadratic.likelihood import Likelihood
 
 # Belief propagation has settled when this few people still move by more than the tolerance.
 _TOLERANCE, _ALLOWED_SHARE = 0.01, 0.002
@@ -53,23 +53,23 @@ class CasePhones:
             self._groups.append((people, evidence, selection and Logs.of([selection])))
 
     def likelihoods(self, publication: Publication) -> Iterator[tuple[int, Likelihood]]:
-        expanders: dict[tuple[str, ...], Expander] = {}
+        differentiators: dict[tuple[str, ...], Differentiator] = {}
 
-        def expander(logs: Logs) -> Expander:
-            if logs.test_kinds not in expanders:
-                expanders[logs.test_kinds] = Expander(
+        def differentiator(logs: Logs) -> Differentiator:
+            if logs.test_kinds not in differentiators:
+                differentiators[logs.test_kinds] = Differentiator(
                     publication.layout, publication.expansion, logs
                 )
-            return expanders[logs.test_kinds]
+            return differentiators[logs.test_kinds]
 
         for people, evidence, selection in self._groups:
             try:
-                expansion = expander(evidence).expand(evidence)
+                derivatives = differentiator(evidence).differentiate(evidence)
             except ImpossibleEvidence:
                 raise ImpossibleEvidence(people[0]) from None
             if selection:
-                expansion = expansion.given(expander(selection).expand(selection))
-            likelihood = expander(evidence).likelihood(expansion)
+                derivatives = derivatives.given(differentiator(selection).differentiate(selection))
+            likelihood = differentiator(evidence).likelihood(derivatives)
             yield from ((person, likelihood) for person in people)
 
     def doubts(self) -> list[str]:
@@ -95,7 +95,7 @@ class NetworkPhones:
         self._networks = [network] if enrolment is None else [network, enrolment]
         self._habits, self._rng = habits, np.random.default_rng(habits.seed)
         self.exchanges: list[Exchange] = []
-        self._expansions: list[Expansions] = []
+        self._derivatives: list[NetworkDerivatives] = []
         self._convergence: list[Convergence] = []
 
     def _absentees(self) -> np.ndarray:
@@ -106,7 +106,7 @@ class NetworkPhones:
     ) -> None:
         if not self.exchanges:
             self.exchanges = [Exchange(n, curves, self._habits.threshold) for n in self._networks]
-            self._expansions = [Expansions(exchange) for exchange in self.exchanges]
+            self._derivatives = [NetworkDerivatives(exchange) for exchange in self.exchanges]
         self._convergence = []
         for exchange in self.exchanges:
             exchange.use(curves, quiet_multiple)
@@ -120,19 +120,19 @@ class NetworkPhones:
             self.settle(curves, multiple, _FURTHER_SWEEPS, _UNSETTLED_SHARE)
         exchange, network = self.exchanges[0], self._networks[0]
         logs, events = network.logs, network.logs.events
-        expander = Expander(layout, values, logs)
+        differentiator = Differentiator(layout, values, logs)
         people = np.flatnonzero(~self._absentees()).tolist()
-        found, *selections = (each.at(layout, values, people) for each in self._expansions)
+        found, *selections = (each.at(layout, values, people) for each in self._derivatives)
         if selections:
-            found = map(Expansion.given, found, *selections)
-        for person, expansion in zip(people, found, strict=True):
+            found = map(Derivatives.given, found, *selections)
+        for person, derivatives in zip(people, found, strict=True):
             weight = logs.weights[events.contact_weight[logs.contacts_of(only(person))]].sum()
             weight += logs.weights[events.pair_weight[logs.pairs_of(only(person))]].sum()
             assumed, believed = exchange.quiet_forward[:, person]
             yield (
                 person,
-                expander.likelihood(
-                    expansion,
+                differentiator.likelihood(
+                    derivatives,
                     contact_weight=weight,
                     unmatched_weight=network.unmatched_weight[person],
                     quiet_assumed=assumed / publication.quiet_multiple,

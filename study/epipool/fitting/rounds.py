@@ -8,8 +8,8 @@ import numpy as np
 
 from epipool.fitting.courier import Courier
 from epipool.fitting.populations import Phones
-from epipool_models.likelihood import Likelihood
-from epipool_models.publication import Publication
+from epipool_models.protocol.publication import Publication
+from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.local import LocalService
 from epipool_server.refit import Posterior, Refitter
 from epipool_server.refit.effort import DRAFT, FULL

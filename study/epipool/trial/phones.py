@@ -11,7 +11,7 @@ from epipool.simulation.disease import SENSITIVITY_DAYS, SHEDDING_DAYS
 from epipool.trial.design import Design, Mask, People
 from epipool_client.advice.courses import courses_of
 from epipool_client.inference.beliefs import local_factors, stranger_hazard
-from epipool_client.inference.lanes import kernel
+from epipool_client.inference.jit import kernel
 from epipool_client.inference.logs import Events, Integers, Log, TestResult
 from epipool_client.inference.messages import Inbox
 from epipool_client.inference.recursions import Local, weigh
@@ -86,7 +86,7 @@ class Phones:
         self.contact_rate: Floats = np.round(known + design.town.strangers, 1)
 
     def report(self, day: int, reported: Mask) -> None:
-        evidence = self.exchange.logs.evidence
+        evidence = self.exchange.logs.observations
         evidence.watched[:, day], evidence.reported[:, day] = 1, reported
 
     def record_tests(self, day: int, tested: People, positive: Mask) -> None:
@@ -145,7 +145,7 @@ class Phones:
             contact_weights=logs.weights[events.contact_weight[met]],
             pair_weights=logs.weights[events.pair_weight[:, days]],
             tests=[TestResult(step, self.design.kind, bool(result)) for step, result in results],
-            reported=logs.evidence.reported[0, days],
+            reported=logs.observations.reported[0, days],
             seeded=True,
         )
         pairs = (own.pair_forward[:, days].copy(), own.pair_backward[:, days].copy())

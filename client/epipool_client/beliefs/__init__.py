@@ -1,0 +1,1 @@
+"""From a phone's records to what it believes about its owner."""

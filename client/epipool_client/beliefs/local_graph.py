@@ -1,0 +1,249 @@
+"""From what a phone remembers to the arrays that inference takes."""
+
+import math
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from epipool_client.beliefs.shared_curves import SharedCurves
+from epipool_client.formats.daily_keys import Matcher
+from epipool_client.formats.letters import SLOPES, PairDay
+from epipool_client.formats.payload import Payload, with_types
+from epipool_client.inference.beliefs import Beliefs, update, within_float_range
+from epipool_client.inference.logs import Log, Logs, TestResult
+from epipool_client.inference.messages import (
+    Inbox,
+    Sources,
+    backward_messages,
+    transmission_probability,
+)
+from epipool_client.log.state import Memory, Onset, Partner, Records, Sighting, Test
+from epipool_models.curves import Curves, Floats
+
+CARRIED_TYPES = 4
+
+
+class Contact(NamedTuple):
+    """One day's sightings of one key; or, while the key is unpublished, of one identifier."""
+
+    day: int
+    key: bytes | None
+    sightings: list[Sighting]
+
+    @property
+    def weight(self) -> float:
+        return sum(sighting.weight for sighting in self.sightings)
+
+
+def merge(sightings: Iterable[Sighting], owners: Mapping[int, bytes]) -> list[Contact]:
+    """In order of day."""
+    groups = defaultdict(list)
+    for sighting in sightings:
+        groups[sighting.day, owners.get(sighting.id) or sighting.identifier].append(sighting)
+    return [Contact(day, owners.get(own[0].id), own) for (day, _), own in sorted(groups.items())]
+
+
+def sightings_of(partners: Mapping[str, Partner], sightings: list[Sighting]) -> dict[int, str]:
+    """The partner behind each sighting that is of one, by its id."""
+    keys = [(name, key, day) for name, each in partners.items() for day, key in each.keys.items()]
+    if not keys:
+        return {}
+    matcher = Matcher((sighting.identifier, sighting.time) for sighting in sightings)
+    found = matcher.matches([(key, day) for _, key, day in keys])
+    return {sightings[sighting].id: keys[key][0] for key, sighting in found}
+
+
+def first_transmission(forward: Floats) -> Floats:
+    """From each day's chance of transmitting, if not before, to the chance that it is the first."""
+    return np.asarray(forward * np.append(1, np.cumprod(1 - forward[:-1])))
+
+
+def pair_message(
+    days: Mapping[int, PairDay], weights: Floats, first_day: int, shared: SharedCurves
+) -> tuple[Floats, Floats, Floats]:
+    """Forward, backward and slopes on the grid. Days that no letter covered are quiet."""
+    ages = np.arange(len(weights))[::-1]
+    forward, backward = np.zeros(len(weights)), shared.quiet(ages).day_ratio
+    slopes = np.zeros((len(weights), SLOPES))
+    quiet = [step for step in np.flatnonzero(weights).tolist() if first_day + step not in days]
+    forward[quiet], _ = shared.quiet_messages(ages[quiet], weights[quiet])
+    for day, told in days.items():
+        if 0 <= (step := day - first_day) < len(weights):
+            forward[step], backward[step], slopes[step] = told
+    first = first_transmission(forward)
+    return first, backward, slopes * first[:, None]
+
+
+def stored_factors(memory: Memory) -> Floats:
+    """`(days, incubation steps, types)`, from the grid's first day."""
+    shape = (-1, max(memory.incubation_steps, 1), CARRIED_TYPES)
+    return np.frombuffer(memory.carried, "<f8").reshape(shape)
+
+
+def carried_factors(memory: Memory, steps: int, incubation_steps: int, types: int) -> Floats:
+    """`Log.carried`, for curves that need not be those under which it was made."""
+    carried = np.ones((steps, incubation_steps, types))
+    if not memory.carried:
+        return carried
+    periods = np.minimum(np.arange(incubation_steps), memory.incubation_steps - 1)
+    held = stored_factors(memory)[:steps, periods]
+    shares = with_types(np.ones(2), CARRIED_TYPES)
+    carried[: len(held)] = held if types == CARRIED_TYPES else with_types(held * shares, types)
+    return carried
+
+
+@dataclass(frozen=True)
+class Standpoint:
+    """The moment and place from which a phone looks at its evidence.
+
+    elapsed: the share of today that has passed, and so has been watched for symptoms.
+    background: the region's multiple of the rate of exposure from the environment.
+    illness_days: a report of symptoms this soon after another is of the same illness.
+    longest_test: kinds of test that can stay positive for more days after onset are left out.
+    """
+
+    today: int
+    elapsed: float = 1.0
+    background: float = 1.0
+    illness_days: int = 0
+    longest_test: float = math.inf
+
+    def counts(self, kind: str, curves: Curves) -> bool:
+        test = curves.tests.get(kind)
+        return test is not None and test.first_step + len(test.sensitivity) <= self.longest_test
+
+
+def onset_days(records: Records, illness_days: int) -> list[int]:
+    days: list[int] = []
+    for day in sorted({e.day for e in records.entries.values() if isinstance(e, Onset)}):
+        if not days or day - days[-1] > illness_days:
+            days.append(day)
+    return days
+
+
+def _own_log(records: Records, shared: SharedCurves, standpoint: Standpoint) -> Log:
+    memory, curves = records.memory, shared.curves
+    days = np.arange(memory.first_day, standpoint.today + 1)
+    reported = np.isin(days, onset_days(records, standpoint.illness_days))
+    watched = (days >= records.identity.started) * np.where(days < days[-1], 1, standpoint.elapsed)
+    return Log(
+        len(days),
+        tests=[
+            TestResult._make((test.day - memory.first_day, test.kind, test.positive))
+            for test in records.entries.values()
+            if isinstance(test, Test) and standpoint.counts(test.kind, curves)
+            if memory.first_day <= test.day <= standpoint.today
+        ],
+        reported=reported,
+        watched=np.maximum(watched, reported),
+        background=standpoint.background,
+        imposed=np.append(memory.imposed, np.zeros(len(days)))[: len(days)],
+        past_weight=memory.past_weight,
+        carried=carried_factors(memory, len(days), len(curves.incubation), shared.types),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class LocalGraph:
+    """One log with its inbox. `contacts` and `partners` name their rows."""
+
+    shared: SharedCurves
+    first_day: int
+    contacts: list[Contact]
+    partners: list[str]
+    log: Log
+    inbox: Inbox
+    sources: Sources
+    pair_slopes: Floats
+
+    @property
+    def today(self) -> int:
+        return self.first_day + self.log.steps - 1
+
+    @cached_property
+    def logs(self) -> Logs:
+        return Logs.of([self.log])
+
+    @cached_property
+    def beliefs(self) -> Beliefs:
+        return update(self.logs, self.shared.curves, self.inbox)
+
+    @property
+    def weights(self) -> Floats:
+        return np.asarray(self.log.contact_weights, dtype=float)
+
+    @property
+    def pair_weights(self) -> Floats:
+        return np.asarray(self.log.pair_weights, dtype=float).reshape(-1, self.log.steps)
+
+    def transmissions(self) -> tuple[Floats, Floats]:
+        """For each contact, the chance of a transmission from them, and of one to them."""
+        beliefs, inbox, steps = self.beliefs, self.inbox, self.logs.events.contact_step
+        ratio, hazard = beliefs.day_ratio[0, steps], beliefs.day_hazard[0, steps]
+        forward = self.shared.forward(beliefs.infectious[0, steps], inbox.backward, self.weights)
+        return (
+            transmission_probability(
+                inbox.forward, backward_messages(ratio, hazard, inbox.forward)
+            ),
+            transmission_probability(forward, inbox.backward),
+        )
+
+
+def build_graph(
+    records: Records,
+    shared: SharedCurves,
+    standpoint: Standpoint,
+    bundled: Collection[str] | None = None,
+) -> LocalGraph:
+    """`bundled` are the partners to treat as such: by default, those who have written."""
+    mail, first_day = records.mail, records.memory.first_day
+    if bundled is None:
+        bundled = [name for name, partner in mail.partners.items() if partner.last_heard]
+    partners = {name: mail.partners[name] for name in bundled}
+    log = _own_log(records, shared, standpoint)
+    sightings = [
+        s for s in records.sightings if first_day <= s.day <= standpoint.today and s.weight
+    ]
+
+    known = sightings_of(partners, sightings)
+    days = range(first_day, standpoint.today + 1)
+    together = {
+        name: np.array([partner.weights.get(day, 0.0) for day in days])
+        for name, partner in partners.items()
+    }
+    for sighting in sightings:
+        if sighting.id in known:
+            together[known[sighting.id]][sighting.day - first_day] += sighting.weight
+    pair_forward, pair_backward = np.empty((2, len(partners), log.steps))
+    pair_slopes = np.empty((len(partners), log.steps, SLOPES))
+    for row, (name, partner) in enumerate(partners.items()):
+        pair_forward[row], pair_backward[row], pair_slopes[row] = pair_message(
+            partner.heard, together[name], first_day, shared
+        )
+
+    contacts = merge((s for s in sightings if s.id not in known), mail.owners)
+    steps = np.array([contact.day - first_day for contact in contacts], dtype=int)
+    weights = np.array([contact.weight for contact in contacts], dtype=float)
+    rows, ratio = shared.quiet(log.steps - 1 - steps)
+    hazard, forward_echo = np.zeros((2, len(contacts)))
+    backward_echo = np.ones(len(contacts))
+    for row, contact in enumerate(contacts):
+        if contact.key and (heard := mail.heard.get(contact.day, {}).get(contact.key)):
+            payload = Payload.decode(heard.payload)
+            rows[row] = payload.row(shared.types)
+            ratio[row], hazard[row] = payload.day_ratio, payload.day_hazard
+            forward_echo[row], backward_echo[row] = heard.forward_echo, heard.backward_echo
+    backward = backward_messages(ratio, hazard, forward_echo)
+    backward = within_float_range(backward, np.zeros_like(steps))
+    inbox = Inbox(
+        shared.forward(rows, backward_echo, weights), backward, pair_forward, pair_backward
+    )
+    log = replace(
+        log, contact_steps=steps, contact_weights=weights, pair_weights=list(together.values())
+    )
+    sources = Sources(rows, np.arange(len(contacts)), backward_echo)
+    return LocalGraph(shared, first_day, contacts, list(partners), log, inbox, sources, pair_slopes)

@@ -1,0 +1,136 @@
+"""Meetings with strangers that look like one person, and what a user's confirmation does."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from epipool_client.beliefs.local_graph import LocalGraph, first_transmission
+from epipool_client.formats.daily_keys import DAY_SECONDS
+from epipool_client.formats.letters import SLOPES
+from epipool_client.inference.messages import Inbox, Sources
+from epipool_client.inference.tables import make_tables
+from epipool_client.log.state import Mail
+from epipool_models.curves import Floats
+
+_SLOT_SECONDS = 1800
+_ROUTINE_DAYS = 3
+# The chance of company at one time of day so often, if the phone's meetings were spread evenly.
+_ROUTINE_CHANCE = 1e-3
+
+_SAME_TIME_SECONDS = 3600
+# Payloads that say less than this are all alike, and bundling them would change nothing.
+_LEAST_INFECTIOUS = 0.05
+_LEAST_OVERLAP = 0.8
+
+
+def _routine(graph: LocalGraph) -> list[int]:
+    """The contacts at times of day when the phone has company unusually often."""
+    slots = [{s.time % DAY_SECONDS // _SLOT_SECONDS for s in c.sightings} for c in graph.contacts]
+    days = graph.today + 1 - graph.contacts[0].day
+    company = np.zeros((days, DAY_SECONDS // _SLOT_SECONDS), dtype=bool)
+    for contact, own in zip(graph.contacts, slots, strict=True):
+        company[graph.today - contact.day, list(own)] = True
+    share = company.mean()
+    tail, least = 0.0, days + 1
+    while least > _ROUTINE_DAYS:
+        times = least - 1
+        tail += math.comb(days, times) * share**times * (1 - share) ** (days - times)
+        if tail > _ROUTINE_CHANCE:
+            break
+        least = times
+    usual = set(np.flatnonzero(company.sum(axis=0) >= least).tolist())
+    return [row for row, own in enumerate(slots) if own & usual]
+
+
+def _alike(graph: LocalGraph, earlier: int, later: int) -> bool:
+    """Met at one time of day, and with payloads that tell of the same onset."""
+    first, second = graph.contacts[earlier], graph.contacts[later]
+    apart = (second.sightings[0].time - first.sightings[0].time) % DAY_SECONDS
+    if first.day == second.day or min(apart, DAY_SECONDS - apart) > _SAME_TIME_SECONDS:
+        return False
+    shift = (second.day - first.day) * graph.shared.types
+    before, after = graph.sources.infectious[[earlier, later], :-1]
+    overlap = np.minimum(before[shift:], after[:-shift]).sum()
+    return bool(overlap >= _LEAST_OVERLAP * min(before.sum(), after.sum()))
+
+
+def lookalikes(graph: LocalGraph) -> list[list[int]]:
+    """Groups of contacts, each on a different day, that may be one person who has news."""
+    groups: list[list[int]] = []
+    for row, contact in enumerate(graph.contacts):
+        if contact.key and 1 - graph.sources.infectious[row, -1] >= _LEAST_INFECTIOUS:
+            group = next((group for group in groups if _alike(graph, group[-1], row)), None)
+            if group is None:
+                groups.append([row])
+            else:
+                group.append(row)
+    return [group for group in groups if len(group) > 1]
+
+
+def confirmed(graph: LocalGraph, mail: Mail) -> list[list[int]]:
+    groups = (
+        [row for row, contact in enumerate(graph.contacts) if contact.key in keys]
+        for keys in mail.same_person
+    )
+    return [group for group in groups if len(group) > 1]
+
+
+def repeated_weight(graph: LocalGraph, mail: Mail) -> float:
+    """The contact with strangers whom the phone seems to keep meeting."""
+    if not graph.contacts:
+        return 0.0
+    rows = set(_routine(graph)).union(*lookalikes(graph), *confirmed(graph, mail))
+    return float(graph.weights[list(rows)].sum())
+
+
+def _as_pair(graph: LocalGraph, group: Sequence[int]) -> tuple[Floats, Floats, Floats]:
+    """Weights, forward and backward on the grid, as if the stranger had sent a pair message."""
+    events, types = graph.logs.events, graph.shared.types
+    transmission = make_tables(graph.shared.curves, graph.logs).transmission
+    weights, spared = np.zeros(graph.log.steps), np.ones(graph.log.steps)
+    backward = np.ones(graph.log.steps)
+    # By the stranger's state on the latest day: the chance of not having transmitted to us yet.
+    survived, last_step = np.ones(transmission.shape[1]), events.contact_step[group[0]]
+    for row in group:
+        step, chance = events.contact_step[row], transmission[events.contact_weight[row]]
+        survived = np.append(survived, np.ones((step - last_step) * types))[-len(chance) :]
+        belief = graph.sources.infectious[row]
+        waiting = belief[:-1] / (1 + (graph.sources.echo[row] - 1) * chance) * survived
+        spared[step] *= 1 - waiting @ chance / max(waiting.sum() + belief[-1], 1e-300)
+        weights[step] += graph.weights[row]
+        backward[step] = graph.inbox.backward[row]
+        survived, last_step = survived * (1 - chance), step
+    return weights, first_transmission(1 - spared), backward
+
+
+def bundle(graph: LocalGraph, groups: Sequence[Sequence[int]]) -> LocalGraph:
+    """The view with each group as one more partner, after those that it names.
+
+    Their phone has agreed to nothing, and still treats each meeting apart. So this view is only for
+    the user's own risk: what is published and pooled comes from the other.
+    """
+    if not groups:
+        return graph
+    weights, forward, backward = np.stack([_as_pair(graph, group) for group in groups], axis=1)
+    rest = sorted(set(range(len(graph.contacts))).difference(*groups))
+    inbox, sources = graph.inbox, graph.sources
+    return replace(
+        graph,
+        contacts=[graph.contacts[row] for row in rest],
+        log=replace(
+            graph.log,
+            contact_steps=graph.logs.events.contact_step[rest],
+            contact_weights=graph.weights[rest],
+            pair_weights=np.vstack([graph.pair_weights, weights]),
+        ),
+        inbox=Inbox(
+            inbox.forward[rest],
+            inbox.backward[rest],
+            np.vstack([inbox.pair_forward, forward]),
+            np.vstack([inbox.pair_backward, backward]),
+        ),
+        sources=Sources(sources.infectious[rest], np.arange(len(rest)), sources.echo[rest]),
+        pair_slopes=np.vstack([graph.pair_slopes, np.zeros((*weights.shape, SLOPES))]),
+    )

@@ -1,0 +1,153 @@
+"""Belief propagation with strangers, through the payloads of daily keys.
+
+A reader divides out what the publisher had read from it. The payload names the last batch read, and
+the reader knows which of its own revisions was on the board by then, and what went into that.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from epipool_client.beliefs.local_graph import Contact, LocalGraph, merge
+from epipool_client.beliefs.shared_curves import SharedCurves
+from epipool_client.formats.daily_keys import Matcher
+from epipool_client.formats.payload import ROUNDS, Payload
+from epipool_client.inference.messages import Inbox, backward_messages
+from epipool_client.inference.threshold import news
+from epipool_client.log.state import Heard, Mail, Posting, Records, Revision
+from epipool_models.curves import Floats
+from epipool_models.errors import FormatError
+from epipool_models.protocol.key_batch import Batch
+
+
+def _as_read(
+    revision: Revision | None, contacts: Sequence[Contact], age: int, shared: SharedCurves
+) -> tuple[Floats, Floats]:
+    """The (forward, backward) messages that the contacts of one own key take from it."""
+    weights = np.array([contact.weight for contact in contacts])
+    if revision is None:
+        return shared.quiet_messages(age, weights)
+    payload = Payload.decode(revision.payload)
+    forward, backward = shared.quiet_messages(payload.age, weights)
+    for row, contact in enumerate(contacts):
+        if contact.key and contact.key in revision.used:
+            forward[row], backward[row] = revision.used[contact.key]
+    rows = np.tile(payload.row(shared.types), (len(contacts), 1))
+    return (
+        shared.forward(rows, backward, weights),
+        backward_messages(np.array(payload.day_ratio), np.array(payload.day_hazard), forward),
+    )
+
+
+def _note_own(records: Records, batch: Batch) -> None:
+    """The board itself says where a revision landed, whatever became of the server's reply."""
+    own = {records.identity.keys.get(day): day for day in records.mail.published}
+    for entry in batch.entries:
+        if entry.key in own:
+            for revision in records.mail.published[own[entry.key]]:
+                if revision.batch is None and revision.payload == entry.payload:
+                    revision.batch = batch.number
+
+
+def read(records: Records, batch: Batch, rounds: Sequence[SharedCurves]) -> int:
+    """Take in a batch, and return the number of contacts that it has news of.
+
+    `rounds` are those whose curves the phone has, the newest last.
+    """
+    mail, shared, sightings = records.mail, rounds[-1], records.sightings
+    _note_own(records, batch)
+    matcher = Matcher((sighting.identifier, sighting.time) for sighting in sightings)
+    own = set(records.identity.keys.values())
+    matched = defaultdict(list)
+    for place, sighting in matcher.matches([entry[:2] for entry in batch.entries]):
+        matched[place].append(sightings[sighting])
+    count = 0
+    for place, seen in matched.items():
+        key, key_day, data = batch.entries[place]
+        try:
+            payload = Payload.decode(data)
+        except FormatError:
+            continue  # anyone can post anything; the contact stays as it was
+        if key in own or payload.lags != len(shared.curves.shedding):
+            continue
+        mail.owners.update({sighting.id: key for sighting in seen})
+        theirs = next((each for each in rounds if each.round % ROUNDS == payload.round), shared)
+        for contact in merge(seen, mail.owners):
+            visible = [
+                revision
+                for revision in mail.published.get(contact.day, [])
+                if revision.batch and revision.batch <= payload.last_batch
+            ]
+            age = key_day + payload.age - contact.day
+            forward, backward = _as_read(visible[-1] if visible else None, [contact], age, theirs)
+            heard = Heard(data, key_day, forward.item(), backward.item())
+            mail.heard.setdefault(contact.day, {})[key] = heard
+            count += 1
+    return count
+
+
+class Draft(NamedTuple):
+    """What one own key could say now.
+
+    worthy: whether its contacts would learn enough from it.
+    fresh_forward, held_forward: their forward messages with it and without it, summed.
+    """
+
+    day: int
+    revision: Revision
+    worthy: bool
+    fresh_forward: float
+    held_forward: float
+
+
+def drafts(mail: Mail, graph: LocalGraph, days: range) -> Iterator[Draft]:
+    """One for each of `days` on which the phone met a stranger."""
+    rows_by_day = defaultdict(list)
+    for row, contact in enumerate(graph.contacts):
+        if contact.day in days:
+            rows_by_day[contact.day].append(row)
+    beliefs, shared = graph.beliefs, graph.shared
+    for day, rows in rows_by_day.items():
+        step, age = day - graph.first_day, graph.today - day
+        contacts = [graph.contacts[row] for row in rows]
+        inbox = Inbox(graph.inbox.forward[rows], graph.inbox.backward[rows], *np.empty((2, 0)))
+        payload = Payload(
+            beliefs.infectious[0, step],
+            shared.types,
+            beliefs.day_ratio[0, step],
+            beliefs.day_hazard[0, step],
+            age,
+            shared.round,
+            mail.last_batch,
+        )
+        messages = zip(contacts, inbox.forward.tolist(), inbox.backward.tolist(), strict=True)
+        used = {contact.key: (into, back) for contact, into, back in messages if contact.key}
+        revision = Revision(payload.encode(), used)
+        latest = mail.published[day][-1] if day in mail.published else None
+        fresh, held = (_as_read(each, contacts, age, shared) for each in (revision, latest))
+        if shared.threshold:
+            worthy = bool(news(inbox, fresh, held).sum() > shared.threshold)
+        else:
+            worthy = latest is None or not np.array_equal(fresh, held)
+        yield Draft(day, revision, worthy, fresh[0].sum(), held[0].sum())
+
+
+def write(records: Records, drafts: Iterable[Draft]) -> None:
+    """Put the worthy drafts into the outbox."""
+    mail = records.mail
+    for draft in drafts:
+        if draft.worthy and (key := records.identity.keys.get(draft.day)):
+            revisions = mail.published.setdefault(draft.day, [])
+            mail.outbox[key] = Posting(draft.day, draft.revision.payload, len(revisions))
+            revisions.append(draft.revision)
+
+
+def quiet_tallies(mail: Mail, drafts: Iterable[Draft], shared: SharedCurves) -> dict[str, float]:
+    """How the default for unpublished keys compares with what this phone's would have said."""
+    quiet = [draft for draft in drafts if not draft.worthy and draft.day not in mail.published]
+    return {
+        "quiet_assumed": sum(draft.held_forward for draft in quiet) / shared.quiet_multiple,
+        "quiet_believed": sum(draft.fresh_forward for draft in quiet),
+    }

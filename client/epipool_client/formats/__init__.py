@@ -1,0 +1,1 @@
+"""The bytes that pass between phones, which the server never reads."""

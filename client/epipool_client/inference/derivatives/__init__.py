@@ -1,0 +1,1 @@
+"""The slopes and curvature of one phone's log-likelihood."""

@@ -1,0 +1,1 @@
+"""What a phone remembers, and the file that holds it."""

@@ -1,0 +1,257 @@
+"""Everything that a phone remembers, as plain data. Days are UTC days, counted from 1970.
+
+These are also the stored format: a change here needs a new `storage.VERSION`.
+"""
+
+from dataclasses import dataclass, field
+
+from epipool_client.formats.daily_keys import Random, day_of
+from epipool_client.formats.letters import PairDay
+from epipool_models.protocol.key_batch import KEY_BYTES
+from epipool_models.protocol.publication import DEFAULT_REGION
+from epipool_models.protocol.tokens import Purpose
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """`time` is in seconds since 1970."""
+
+    id: int
+    time: int
+    identifier: bytes
+    weight: float
+
+    @property
+    def day(self) -> int:
+        return day_of(self.time)
+
+
+@dataclass(frozen=True)
+class Test:
+    __test__ = False  # not a pytest class, whatever its name
+
+    id: int
+    day: int
+    kind: str
+    positive: bool
+
+
+@dataclass(frozen=True)
+class Onset:
+    """Symptoms began on `day`."""
+
+    id: int
+    day: int
+
+
+Entry = Sighting | Test | Onset
+
+
+@dataclass
+class Identity:
+    """`secret` yields the proof of owning each published key. `started` is the first day."""
+
+    secret: bytes
+    started: int
+    keys: dict[int, bytes] = field(default_factory=dict)
+    entries_made: int = 0
+
+    def key(self, day: int, random: Random) -> bytes:
+        if day not in self.keys:
+            self.keys[day] = random(KEY_BYTES)
+        return self.keys[day]
+
+
+@dataclass
+class Revision:
+    """One payload published for an own key.
+
+    used: the (forward, backward) messages that went into it, by the other phone's key. Every
+        other contact was at the quiet default.
+    batch: where it was seen on the board.
+    """
+
+    payload: bytes
+    used: dict[bytes, tuple[float, float]]
+    batch: int | None = None
+
+
+@dataclass
+class Heard:
+    """A contact's latest payload, with the messages that its publisher had read from us."""
+
+    payload: bytes
+    day: int
+    forward_echo: float
+    backward_echo: float
+
+
+@dataclass(frozen=True)
+class Posting:
+    """An entry on its way to the board."""
+
+    day: int
+    payload: bytes
+    revision: int
+
+
+@dataclass
+class Partner:
+    """Someone whose phone agreed to be recognised.
+
+    sending, receiving: the pair's secret for each direction.
+    keys: their daily keys.
+    weights: the contact with them on days whose sightings have expired.
+    heard, told: the pair messages, by day; `last_heard` and `last_told` are (day, revision).
+    chunks: of letters that have not all arrived, by address, with their day on the board.
+    """
+
+    sending: bytes
+    receiving: bytes
+    since: int
+    keys: dict[int, bytes] = field(default_factory=dict)
+    weights: dict[int, float] = field(default_factory=dict)
+    heard: dict[int, PairDay] = field(default_factory=dict)
+    told: dict[int, PairDay] = field(default_factory=dict)
+    last_heard: tuple[int, int] | None = None
+    last_told: tuple[int, int] | None = None
+    owed_keys: bool = False
+    chunks: dict[bytes, tuple[int, bytes]] = field(default_factory=dict)
+
+
+@dataclass
+class Mail:
+    """What has passed between this phone and the board.
+
+    read_before: for each day, the last batch read before keys of that day could be public.
+    owners: the daily key behind each matched sighting, by its id.
+    heard: by the own day of the meeting, then by the other phone's key.
+    outbox: by key or mailbox address.
+    same_person: groups of other phones' keys that the user says are one stranger.
+    """
+
+    last_batch: int = 0
+    read_before: dict[int, int] = field(default_factory=dict)
+    owners: dict[int, bytes] = field(default_factory=dict)
+    heard: dict[int, dict[bytes, Heard]] = field(default_factory=dict)
+    published: dict[int, list[Revision]] = field(default_factory=dict)
+    partners: dict[str, Partner] = field(default_factory=dict)
+    outbox: dict[bytes, Posting] = field(default_factory=dict)
+    same_person: list[list[bytes]] = field(default_factory=list)
+
+
+@dataclass
+class Memory:
+    """What is left of expired days.
+
+    first_day: where the grid of exposure days begins.
+    kept_from: contacts and keys before this day are gone.
+    imposed: for each day between, the chance that its strangers transmitted.
+    carried: `Log.carried` from `first_day` on, as float64 with `incubation_steps` and 4 types.
+    """
+
+    first_day: int
+    kept_from: int
+    imposed: list[float] = field(default_factory=list)
+    incubation_steps: int = 0
+    carried: bytes = b""
+    past_weight: float = 0.0
+
+
+@dataclass
+class Records:
+    """All that inference reads."""
+
+    identity: Identity
+    memory: Memory
+    entries: dict[int, Entry] = field(default_factory=dict)
+    mail: Mail = field(default_factory=Mail)
+
+    @property
+    def sightings(self) -> list[Sighting]:
+        return [entry for entry in self.entries.values() if isinstance(entry, Sighting)]
+
+
+@dataclass
+class Receipt:
+    """The sum of the messages that count from `round`, or from it and later ones.
+
+    held_on: the day of the first publication seen to hold them.
+    """
+
+    round: int
+    terms: bytes
+    held_on: int | None = None
+
+
+@dataclass
+class Pending:
+    """A message with no receipt yet. `in_doubt` says that the server may have counted it."""
+
+    day: int
+    body: bytes
+    terms: bytes
+    in_doubt: bool = False
+
+
+@dataclass
+class Account:
+    """What this phone has put into the pool. Terms are a `Likelihood`'s, as int64; none is zero.
+
+    doubtful: messages that the server forgot before they had a receipt. They count as sent.
+    archived: the likelihood of what has expired.
+    last_sent: the day and the round of the last message with a receipt.
+    """
+
+    receipts: list[Receipt] = field(default_factory=list)
+    pending: Pending | None = None
+    doubtful: bytes = b""
+    archived: bytes = b""
+    last_sent: tuple[int, int] | None = None
+    withdrawing: bool = False
+
+
+@dataclass
+class Subscription:
+    """The last two publications, as they came, and the draws of the latest."""
+
+    publication: bytes = b""
+    previous: bytes = b""
+    draws: bytes = b""
+    etag: str = ""
+    former_pools: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Whereabouts:
+    """`sync_days` are the last two different days on which the clock said a sync took place."""
+
+    sync_days: tuple[int, int]
+    region: str = DEFAULT_REGION
+
+
+@dataclass
+class HeldToken:
+    """`paid_for` is the hash of the body with which it was shown."""
+
+    purpose: Purpose
+    day: int
+    nonce: bytes
+    output: bytes
+    paid_for: bytes | None = None
+
+
+@dataclass
+class Wallet:
+    credential: bytes = b""
+    enrolled: bool = False
+    fetched_days: list[int] = field(default_factory=list)
+    tokens: list[HeldToken] = field(default_factory=list)
+
+
+@dataclass
+class State(Records):
+    whereabouts: Whereabouts = field(kw_only=True)
+    account: Account = field(default_factory=Account)
+    subscription: Subscription = field(default_factory=Subscription)
+    wallet: Wallet = field(default_factory=Wallet)

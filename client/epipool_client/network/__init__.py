@@ -1,0 +1,1 @@
+"""Calls to the server, and the tokens that pay for them."""

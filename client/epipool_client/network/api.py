@@ -1,0 +1,152 @@
+"""The server's routes as calls, with every reply checked."""
+
+import base64
+import json
+from collections.abc import Mapping
+from typing import TypeVar
+
+from pydantic import BaseModel, Field, ValidationError
+
+from epipool_client.formats.daily_keys import derive
+from epipool_client.log.state import Posting
+from epipool_client.network.transport import Reply, Transport
+from epipool_models.errors import FormatError
+from epipool_models.protocol.key_batch import Batch, decode_batch
+from epipool_models.protocol.signing import SIGNATURE_HEADER, Signed, verify
+
+JSON = {"Content-Type": "application/json"}
+SIGNATURE = SIGNATURE_HEADER.lower()
+
+_Document = TypeVar("_Document", bound=BaseModel)
+
+
+class Setback(Exception):
+    """A step that could not be done now. `code` is the server's own, if it said no."""
+
+    def __init__(
+        self, cause: str, status: int = 0, code: str = "", retry_after: float | None = None
+    ) -> None:
+        super().__init__(cause)
+        self.status, self.code, self.retry_after = status, code, retry_after
+
+    @property
+    def changed_nothing(self) -> bool:
+        """A gateway's error, or none, leaves open whether the server acted."""
+        return bool(self.code) and 400 <= self.status < 500
+
+
+class _Cause(BaseModel):
+    code: str = ""
+    message: str = ""
+
+
+class _Error(BaseModel):
+    error: _Cause
+
+
+class Span(BaseModel):
+    first: int
+    last: int
+
+
+class KeyResult(_Cause):
+    status: str
+
+
+class _KeyResults(BaseModel):
+    results: list[KeyResult]
+
+
+class _Receipts(BaseModel):
+    rounds: list[int] = Field(min_length=1, max_length=1)
+
+
+def _parse(kind: type[_Document], reply: Reply) -> _Document:
+    try:
+        return kind.model_validate_json(reply.body)
+    except ValidationError:
+        raise FormatError(f"the reply is not the server's: {reply.body[:40]!r}") from None
+
+
+def upload_body(postings: Mapping[bytes, Posting], secret: bytes) -> bytes:
+    """Sorted by key, so that their order says nothing. `secret` is the phone's own."""
+
+    def text(data: bytes) -> str:
+        return base64.b64encode(data).decode()
+
+    keys = [
+        {
+            "key": text(key),
+            "day": posting.day,
+            "payload": text(posting.payload),
+            "revision": posting.revision,
+            "secret": text(derive(secret, b"epipool owner v1" + key)),
+        }
+        for key, posting in sorted(postings.items())
+    ]
+    return json.dumps({"version": 1, "keys": keys}, separators=(",", ":")).encode()
+
+
+class Api:
+    """Each call raises Setback, or FormatError for a reply that is not to be believed."""
+
+    def __init__(self, transport: Transport, server_key: bytes) -> None:
+        self._transport = transport
+        self.server_key = server_key
+        self.bytes_up = self.bytes_down = 0
+
+    def call(self, path: str, body: bytes = b"", headers: Mapping[str, str] | None = None) -> Reply:
+        """A POST if there is a body, else a GET. The reply's header names are in lower case."""
+        self.bytes_up += len(body)
+        try:
+            reply = self._transport("POST" if body else "GET", path, body, headers or {})
+        except OSError as error:
+            raise Setback(f"no reply from the server: {error}") from None
+        self.bytes_down += len(reply.body)
+        reply = reply._replace(headers={k.lower(): value for k, value in reply.headers.items()})
+        if reply.status in (200, 304):
+            return reply
+        try:
+            cause = _parse(_Error, reply).error
+        except FormatError:
+            cause = _Cause()
+        wait = reply.headers.get("retry-after", "")
+        raise Setback(
+            f"the server answered {reply.status}: {cause.message[:200] or 'no reason given'}",
+            reply.status,
+            cause.code,
+            float(wait) if wait.isdecimal() else None,
+        )
+
+    def publication(self, etag: str) -> tuple[bytes, str] | None:
+        """Its bytes and tag, or None if it is still the one with `etag`."""
+        reply = self.call("/v1/posterior", headers={"If-None-Match": etag} if etag else {})
+        if reply.status == 304 and etag:
+            return None
+        verify(self.server_key, Signed.PUBLICATION, reply.body, reply.headers.get(SIGNATURE))
+        return reply.body, reply.headers.get("etag", "")
+
+    def draws(self, number: int) -> bytes:
+        return self.call(f"/v1/rounds/{number}/draws").body
+
+    def span(self) -> Span:
+        return _parse(Span, self.call("/v1/keys"))
+
+    def batch(self, number: int) -> Batch:
+        reply = self.call(f"/v1/keys/{number}")
+        verify(self.server_key, Signed.BATCH, reply.body, reply.headers.get(SIGNATURE))
+        batch = decode_batch(reply.body)
+        if batch.number != number:
+            raise FormatError(f"batch {batch.number} came in place of batch {number}")
+        return batch
+
+    def post_keys(self, body: bytes, count: int, payment: Mapping[str, str]) -> list[KeyResult]:
+        results = _parse(_KeyResults, self.call("/v1/keys", body, {**JSON, **payment})).results
+        if len(results) != count:
+            raise FormatError(f"{len(results)} results came for {count} keys")
+        return results
+
+    def post_message(self, body: bytes, payment: Mapping[str, str]) -> int:
+        """The round from which it counts."""
+        headers = {"Content-Type": "application/octet-stream", **payment}
+        return _parse(_Receipts, self.call("/v1/messages", body, headers)).rounds[0]

@@ -1,0 +1,53 @@
+"""Getting and spending anonymous tokens, for a server that asks for them."""
+
+import hashlib
+from contextlib import suppress
+
+from epipool_client.log.state import HeldToken, Wallet
+from epipool_client.network import tokens
+from epipool_client.network.api import JSON, SIGNATURE, Api, Setback
+from epipool_models.protocol.tokens import DAYS_AHEAD, TOKEN_HEADER, Purpose
+
+
+def enrol(wallet: Wallet, api: Api, code: str | None, proof: str | None) -> None:
+    api.call("/v1/devices", tokens.enrolment(wallet.credential, code, proof), JSON)
+    wallet.enrolled = True
+
+
+def _fetch(wallet: Wallet, api: Api, day: int) -> list[tokens.Token]:
+    allowance = api.call(f"/v1/tokens/{day}")
+    signature = allowance.headers.get(SIGNATURE)
+    request = tokens.TokenRequest(wallet.credential, day, allowance.body, signature, api.server_key)
+    # Only this very request can be repeated, and it does not outlive the sync.
+    with suppress(Setback):
+        return request.finish(api.call("/v1/tokens", request.body, JSON).body)
+    try:
+        return request.finish(api.call("/v1/tokens", request.body, JSON).body)
+    except Setback as setback:
+        if setback.code == "already_issued":
+            return []
+        raise
+
+
+def refill(wallet: Wallet, api: Api, today: int) -> None:
+    if not wallet.enrolled:
+        raise Setback("this server takes writes only from enrolled devices: call enrol()")
+    wallet.tokens = [token for token in wallet.tokens if token.day >= today - 1]
+    wallet.fetched_days = [day for day in wallet.fetched_days if day >= today - 1]
+    for day in range(today, today + DAYS_AHEAD + 1):
+        if day not in wallet.fetched_days:
+            fetched = _fetch(wallet, api, day)
+            wallet.tokens += [HeldToken(t.purpose, t.day, t.nonce, t.output) for t in fetched]
+            wallet.fetched_days.append(day)
+
+
+def pay(wallet: Wallet, purpose: Purpose, today: int, body: bytes) -> dict[str, str]:
+    """The header for `body`. A retry shows the same token, and so costs nothing."""
+    digest = hashlib.sha256(body).digest()
+    for paid_for in (digest, None):
+        for held in wallet.tokens:
+            if (held.purpose, held.day, held.paid_for) == (purpose, today, paid_for):
+                held.paid_for = digest
+                token = tokens.Token(purpose, today, held.nonce, held.output)
+                return {TOKEN_HEADER: token.header(body)}
+    raise Setback(f"no token is left for {purpose} today; they wait for tomorrow")

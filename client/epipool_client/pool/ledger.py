@@ -1,0 +1,70 @@
+"""Keeping track of exactly what the pool holds of this phone."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from epipool_client.log.state import Account, Receipt
+from epipool_models.protocol.publication import Publication
+from epipool_models.quadratic.likelihood import Likelihood
+
+# For how long a round can be voided, if the publication does not say.
+_ROUND_DAYS = 30
+# The server can void its latest rounds however old they are.
+_LATEST_RECEIPTS = 2
+
+
+def pack(likelihood: Likelihood) -> bytes:
+    return likelihood.terms.astype("<i8").tobytes() if likelihood else b""
+
+
+def total(packed: Iterable[bytes]) -> Likelihood:
+    likelihoods = (Likelihood(np.frombuffer(terms, "<i8")) for terms in packed if terms)
+    return sum(likelihoods, Likelihood.zero(0))
+
+
+def sent(account: Account) -> Likelihood:
+    """What the pool holds, published or not, leaving aside a pending message."""
+    return total([account.doubtful, *(receipt.terms for receipt in account.receipts)])
+
+
+def share(account: Account, publication: Publication) -> Likelihood:
+    """What the publication holds."""
+    held = (receipt.terms for receipt in account.receipts if receipt.round <= publication.round)
+    return total([account.doubtful, *held])
+
+
+def receive(account: Account, number: int) -> None:
+    """The pending message counts from round `number`."""
+    assert account.pending
+    if not account.receipts or account.receipts[-1].round != number:
+        account.receipts.append(Receipt(number, b""))
+    account.receipts[-1].terms = pack(total([account.receipts[-1].terms, account.pending.terms]))
+    account.pending = None
+
+
+def give_up(account: Account) -> None:
+    """The pending message is too old for the server to say whether it was counted.
+
+    If it may have been, it is taken to have been. Evidence can then be missing, but never doubled.
+    """
+    assert account.pending
+    if account.pending.in_doubt:
+        account.doubtful = pack(total([account.doubtful, account.pending.terms]))
+    account.pending = None
+
+
+def reconcile(account: Account, publication: Publication) -> None:
+    """Drop voided receipts, so that the next message makes them good, and merge the old ones."""
+    voided = set(publication.voided_rounds)
+    # A void takes all later rounds too, so a merged receipt goes with its first round.
+    receipts = [receipt for receipt in account.receipts if receipt.round not in voided]
+    for receipt in receipts:
+        if receipt.held_on is None and receipt.round <= publication.round:
+            receipt.held_on = publication.day
+    final_before = publication.day - publication.limits.get("round_days", _ROUND_DAYS) - 1
+    while len(receipts) > _LATEST_RECEIPTS + 1:
+        if receipts[1].held_on is None or receipts[1].held_on >= final_before:
+            break
+        receipts[0].terms = pack(total([receipts[0].terms, receipts.pop(1).terms]))
+    account.receipts = receipts

@@ -1,0 +1,1 @@
+"""The bytes that pass between phones and the server (docs/protocol.md)."""

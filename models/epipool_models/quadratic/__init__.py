@@ -1,0 +1,1 @@
+"""A log-likelihood as a quadratic in coordinates that name no family."""

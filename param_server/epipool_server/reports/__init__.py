@@ -1,0 +1,1 @@
+"""A round, rendered for people. Nothing here knows of HTTP."""

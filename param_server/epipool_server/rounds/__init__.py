@@ -1,0 +1,1 @@
+"""Closing, refitting and publishing rounds."""

@@ -1,0 +1,126 @@
+"""`epipool serve`: start Redis, the worker and the web server, and keep them running."""
+
+import logging
+import os
+import secrets
+import signal
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+
+from epipool_models.families.model import Model
+from epipool_server.errors import SetupError, Unavailable
+from epipool_server.runtime.embedded_redis import EmbeddedRedis, private_folder, running_url
+from epipool_server.runtime.launch import Launch
+from epipool_server.runtime.processes import Child, claim_port
+from epipool_server.settings import SECRET_FILE, URL_FILE, Settings
+from epipool_server.store import Store, connect
+from epipool_server.store.redis.connection import Connection
+
+log = logging.getLogger(__name__)
+
+_WATCH_SECONDS = 0.1
+_RESTART_SECONDS = 1.0
+_CONNECT_SECONDS = 5.0
+
+
+def serve(settings: Settings, model: Model | None, on_ready: Callable[[str], None]) -> None:
+    """Run until SIGINT or SIGTERM. `model` replaces the stored one; None keeps it."""
+    settings.check_exposure()
+    runs_web, runs_worker = settings.role != "worker", settings.role != "web"
+    if settings.role != "all" and not settings.redis:
+        raise SetupError(f"--role {settings.role} needs --redis, to meet the other role")
+    if runs_web:
+        settings = replace(settings, port=claim_port(settings.host, settings.port))
+        if settings.enrolment_hook:
+            from epipool_server.web.routes.tokens import load_hook
+
+            load_hook(settings.enrolment_hook)
+    folder = Path(settings.data_dir)
+    # SIGTERM unwinds like Ctrl-C. Children stop in reverse order, so Redis outlasts its writers.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with ExitStack() as stack:
+        children: list[Child] = []
+        if not settings.redis:
+            embedded = stack.enter_context(EmbeddedRedis(folder, True, settings.redis_memory_mb))
+            settings = replace(settings, redis=embedded.url)
+            children.append(embedded.process)
+        _prepare_store(settings, model)
+        if runs_web and not settings.operator_secret:
+            settings = replace(settings, operator_secret=_kept_secret(folder))
+        launch = Launch(settings)
+        if runs_worker:
+            children.append(launch.start_worker())
+            stack.callback(children[-1].stop)
+        if runs_web:
+            scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="epipool-"))
+            children.append(launch.start_web(Path(scratch)))
+            stack.callback(children[-1].stop)
+            children[-1].wait_until(launch.web_answers)
+            with suppress(OSError):  # with --redis and a secret, there may be no folder
+                (folder / URL_FILE).write_text(launch.url)
+                stack.callback((folder / URL_FILE).unlink, missing_ok=True)
+            on_ready(launch.url)
+        try:
+            keep_running(children, threading.Event())
+        except KeyboardInterrupt:
+            for number in (signal.SIGINT, signal.SIGTERM):
+                signal.signal(number, signal.SIG_IGN)
+            log.info("stopping")
+
+
+def keep_running(children: list[Child], stop: threading.Event) -> None:
+    started = dict.fromkeys(children, 0.0)
+    while not stop.wait(_WATCH_SECONDS):
+        for child in children:
+            if not child.running and time.monotonic() - started[child] > _RESTART_SECONDS:
+                log.warning("%s ended; starting it again", child.name)
+                child.restart()
+                started[child] = time.monotonic()
+
+
+@contextmanager
+def reach_redis(settings: Settings, create: bool = False) -> Iterator[Connection]:
+    """The Redis of `--redis`, or that of the data folder, started for the while if need be."""
+    folder = Path(settings.data_dir)
+    with ExitStack() as stack:
+        url = settings.redis or running_url(folder)
+        if not url:
+            if not (create or (folder / "redis").is_dir()):
+                raise SetupError(f"{folder} holds no pool; give --data or --redis")
+            url = stack.enter_context(EmbeddedRedis(folder)).url
+        try:
+            yield stack.enter_context(closing(connect(replace(settings, redis=url))))
+        except Unavailable as error:
+            raise SetupError(str(error)) from None
+
+
+def _prepare_store(settings: Settings, model: Model | None) -> None:
+    with reach_redis(settings) as redis:
+        # Redis may be starting beside this process.
+        deadline = time.monotonic() + _CONNECT_SECONDS
+        while True:
+            try:
+                store = Store.create(redis, model or Model(), settings.shards)
+                break
+            except Unavailable:
+                if time.monotonic() > deadline:
+                    raise
+                time.sleep(0.2)
+        for weakness in redis.weaknesses():
+            log.warning("warning: %s", weakness)
+        if model is not None and (before := store.models.numbered()[0]) != store.models.set(model):
+            log.info("the model replaces number %d; asking for a round", before)
+            store.jobs.submit({"task": "round"})
+
+
+def _kept_secret(folder: Path) -> str:
+    path = private_folder(folder) / SECRET_FILE
+    if not (path.is_file() and path.read_text().strip()):
+        with open(path, "w", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+            file.write(secrets.token_urlsafe(32) + "\n")
+    return path.read_text().strip()

@@ -1,0 +1,1 @@
+"""Talking to one Redis or a cluster, with no knowledge of what is stored."""

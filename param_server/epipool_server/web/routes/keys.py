@@ -1,0 +1,130 @@
+"""The routes of the key board."""
+
+from typing import Annotated, Any
+
+from flask import Blueprint, Response
+from pydantic import Field, ValidationError
+
+from epipool_models.protocol.key_batch import KEY_BYTES, PAYLOAD_BYTES, SECRET_BYTES, Entry
+from epipool_server.clock import DAY_SECONDS
+from epipool_server.errors import Refused
+from epipool_server.store.board import Posting
+from epipool_server.web.context import current
+from epipool_server.web.openapi import BINARY, WHOLE, described, list_of, record
+from epipool_server.web.replies import (
+    BRIEFLY,
+    Document,
+    cause,
+    json_reply,
+    parse_json,
+    read_body,
+)
+from epipool_server.web.routes.tokens import take_payment
+from epipool_server.web.schemas import VERSION, Day, Strict, Versioned, exactly
+
+# Matching allows this much drift, so until then a published key could still be replayed.
+_EMBARGO_SECONDS = 2 * 3600
+# A key takes about 470 bytes of compact JSON; the rest is room for spaces and escapes.
+_BYTES_PER_KEY = 1024
+
+_REASONS = {
+    "not_owner": "only the key's first publisher may revise it",
+    "superseded": "a later revision of this key is already published",
+    "conflict": "this revision is already published with another payload; use the next number",
+    "wrong_day": "this key is already published for another day",
+}
+
+routes = Blueprint("keys", __name__, url_prefix="/v1")
+
+
+class Key(Strict):
+    key: Annotated[bytes, *exactly(KEY_BYTES)]
+    day: Day
+    payload: Annotated[bytes, *exactly(PAYLOAD_BYTES)]
+    revision: Annotated[int, Field(ge=0, lt=2**53)]
+    secret: Annotated[bytes, *exactly(SECRET_BYTES)]
+
+
+class Upload(Versioned):
+    keys: list[Key]
+
+
+class _UncheckedUpload(Versioned):
+    """Keys are checked one by one, so that a bad one does not fail the rest."""
+
+    keys: list[Any]
+
+
+def _refused(code: str, message: str) -> dict[str, Any]:
+    return {"status": "refused", "code": code, "message": message}
+
+
+def _posting(item: object, now: float, days: range) -> Posting | dict[str, Any]:
+    try:
+        key = Key.model_validate(item)
+    except ValidationError as error:
+        return _refused("malformed", cause(error))
+    if now < (key.day + 1) * DAY_SECONDS + _EMBARGO_SECONDS:
+        return _refused("too_early", f"a key of day {key.day} is public two hours after it ends")
+    if key.day < days.start:
+        return _refused("expired", f"day {key.day} is before the oldest day held, {days.start}")
+    return Posting(Entry(key.key, key.day, key.payload), key.revision, key.secret)
+
+
+@routes.post("/keys")
+@described(
+    record(results=list_of(record(status={"enum": ["accepted", "refused"]}))),
+    *(400, 401, 403, 413, 429, 503),
+    body=Upload,
+    security="token",
+)
+def post_keys() -> Response:
+    """Publish or revise daily keys.
+
+    There is one result for each key, in order: accepted, with its `batch`, or refused, with a
+    `code` and a `message`. One bad key never fails the others.
+    """
+    context = current()
+    most = context.settings.keys_per_request
+    body = read_body(_BYTES_PER_KEY * (most + 1))
+    items = parse_json(_UncheckedUpload, body).keys
+    if len(items) > most:
+        raise Refused(413, "too_large", f"too large: {len(items)} keys, and the limit is {most}")
+    take_payment(context, "keys", [body])
+    now, today = context.clock(), context.today
+    days = range(today - context.settings.key_days, today)
+    checked = [_posting(item, now, days) for item in items]
+    answers = iter(context.store.board.post([p for p in checked if isinstance(p, Posting)], days))
+    results = [_result(next(answers)) if isinstance(p, Posting) else p for p in checked]
+    return json_reply({"results": results})
+
+
+def _result(answer: int | str) -> dict[str, Any]:
+    if isinstance(answer, str):
+        return _refused(answer, _REASONS[answer])
+    return {"status": "accepted", "batch": answer}
+
+
+@routes.get("/keys")
+@described(record(version=WHOLE, first=WHOLE, last=WHOLE), 503)
+def index() -> Response:
+    """The oldest batch still held and the newest sealed. `last` is 0 while there is none."""
+    first, last = current().store.board.span()
+    return json_reply({"version": VERSION, "first": first, "last": last}, cache_control=BRIEFLY)
+
+
+@routes.get("/keys/<int:number>")
+@described(BINARY, 304, 404, 410, 503)
+def batch(number: int) -> Response:
+    """A sealed batch, signed in the header Epipool-Signature. It never changes."""
+    context = current()
+    first, last = context.store.board.span()
+    if not 1 <= number <= last:
+        raise Refused(404, "not_found", f"batch {number} is not sealed; the last is {last}")
+    sealed = context.store.board.batch(number) if number >= first else None
+    if sealed is None:
+        raise Refused(410, "expired", f"batch {number} has expired")
+    # Not for a year, as rounds are: caches should forget keys too.
+    lifetime = context.settings.key_days * DAY_SECONDS
+    document = Document.of(sealed.body, "application/octet-stream", sealed.signature)
+    return document.reply(f"public, max-age={lifetime}, immutable")

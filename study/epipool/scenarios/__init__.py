@@ -1,0 +1,1 @@
+"""Small cases with fixed curves (docs/scenarios.md)."""
