@@ -61,6 +61,6 @@ def _empty_app() -> Flask:
 
 
 if __name__ == "__main__":
-    from epipool_server.web.server import serve
+    from epipool_server.runtime.web_process import serve
 
     serve(_empty_app)

@@ -29,7 +29,7 @@ from epipool_models.quadratic.likelihood import Likelihood, term_count
 from epipool_server.clock import today
 from epipool_server.rounds.publisher import Publisher
 from epipool_server.runtime.embedded_redis import EmbeddedRedis
-from epipool_server.runtime.launch import Launch
+from epipool_server.runtime.launch import WEB_MODULE, Launch
 from epipool_server.runtime.processes import claim_port
 from epipool_server.settings import Settings
 from epipool_server.store import Store, connect
@@ -113,7 +113,7 @@ def route_rates() -> list[Figure]:
         Publisher(store, replace(settings, tokens=True), time.time).publish_prior()
         stack.callback(Launch(settings).start_worker().kill)
 
-        def web(module: str = "epipool_server.web", **changes: Any) -> Launch:
+        def web(module: str = WEB_MODULE, **changes: Any) -> Launch:
             launch = Launch(replace(settings, port=claim_port("127.0.0.1"), **changes))
             child = launch.start_web(folder, module, PYTHONPATH=str(Path(__file__).parents[1]))
             stack.callback(child.kill)

@@ -15,6 +15,7 @@ from epipool.cli import main
 from epipool_models.protocol.publication import Publication
 from epipool_server.errors import SetupError
 from epipool_server.runtime.embedded_redis import EmbeddedRedis
+from epipool_server.runtime.launch import WORKER_MODULE
 from epipool_server.runtime.processes import claim_port
 from epipool_server.runtime.serve import reach_redis
 from epipool_server.settings import Settings
@@ -73,7 +74,7 @@ def test_serve_from_start_to_clean_stop(tmp_path, capsys):
 
         started = descendants(server.process.pid)
         for pid, command in started.items():
-            if "/bin/sh" not in command and "epipool_server.rounds.worker" not in command:
+            if "/bin/sh" not in command and WORKER_MODULE not in command:
                 os.kill(pid, signal.SIGKILL)
         last = message(changes[9], day)
         wait_for(lambda: accepts(server, last))
@@ -95,7 +96,7 @@ def test_serve_from_start_to_clean_stop(tmp_path, capsys):
             for pid, command in running.items()
             if not is_gone(pid) and "nutpie" in Path(f"/proc/{pid}/maps").read_text()
         }
-        assert loads_pymc == {"epipool_server.rounds.worker"}
+        assert loads_pymc == {WORKER_MODULE}
         server.process.terminate()
         assert server.process.wait(30) == 0
         wait_for(lambda: all(map(is_gone, [*started, *running])), 10)
@@ -127,7 +128,7 @@ def test_two_servers_cannot_share_a_folder(tmp_path, monkeypatch):
 
 
 def test_the_web_process_imports_no_pymc():
-    code = "import sys, epipool_server.web.server; print(*sys.modules)"
+    code = "import sys, epipool_server.runtime.web_process; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
     assert "flask" in loaded.split()
     assert not {"pymc", "pytensor", "nutpie", "arviz"} & set(loaded.split())

@@ -1,8 +1,6 @@
 """The worker: it folds, seals, expires and runs rounds. Any number can run at once."""
 
 import logging
-import os
-import signal
 import threading
 import time
 from collections.abc import Callable, Mapping
@@ -13,11 +11,10 @@ from epipool_models.families.registry import ModelError
 from epipool_server.clock import Clock, today
 from epipool_server.errors import Unavailable
 from epipool_server.rounds.publisher import Outcome, Publisher
-from epipool_server.runtime.launch import Launch, log_to_stderr
 from epipool_server.settings import Settings
-from epipool_server.store import Store, connect
+from epipool_server.store import Store
 
-log = logging.getLogger("epipool_server.rounds.worker")
+log = logging.getLogger(__name__)
 
 _TICK_SECONDS = 0.25
 _HOUSEKEEPING_SECONDS = 1.0
@@ -113,22 +110,3 @@ def repeat(step: Callable[[], None], stop: threading.Event, seconds: float = _TI
                 log.warning("%s; trying again", error, exc_info=not isinstance(error, Unavailable))
             trouble = str(error)
         stop.wait(seconds)
-
-
-def main() -> None:
-    # Every step is safe to abandon, so there is nothing to finish first.
-    signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
-    log_to_stderr()
-    launch = Launch.received()
-    redis, stop = connect(launch.settings), threading.Event()
-
-    def work() -> None:
-        store = Store(redis)
-        publisher = Publisher(store, launch.settings, launch.clock)
-        Worker(store, launch.settings, launch.clock, publisher).run(stop)
-
-    repeat(work, stop)
-
-
-if __name__ == "__main__":
-    main()

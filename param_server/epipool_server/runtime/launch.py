@@ -14,6 +14,9 @@ from epipool_server.clock import Clock, SharedClock
 from epipool_server.runtime.processes import Child
 from epipool_server.settings import Settings
 
+WEB_MODULE = "epipool_server.runtime.web_process"
+WORKER_MODULE = "epipool_server.runtime.worker_process"
+
 # In the environment, because other users can read a command line.
 _VARIABLE = "EPIPOOL_LAUNCH"
 
@@ -45,9 +48,7 @@ class Launch:
         command = [sys.executable, "-P", "-m", module]
         return Child(name, command, {_VARIABLE: json.dumps(asdict(self)), **environment})
 
-    def start_web(
-        self, scratch: Path, module: str = "epipool_server.web", **environment: str
-    ) -> Child:
+    def start_web(self, scratch: Path, module: str = WEB_MODULE, **environment: str) -> Child:
         """Web processes add up their metrics in the empty folder `scratch`."""
         return self.start(
             "the web server",
@@ -59,7 +60,7 @@ class Launch:
         )
 
     def start_worker(self) -> Child:
-        return self.start("the worker", "epipool_server.rounds.worker")
+        return self.start("the worker", WORKER_MODULE)
 
     def web_answers(self) -> bool:
         with urllib3.PoolManager(retries=False, timeout=5) as http:

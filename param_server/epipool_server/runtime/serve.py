@@ -13,6 +13,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from epipool_models.families.model import Model
+from epipool_server.enrolment import load_hook
 from epipool_server.errors import SetupError, Unavailable
 from epipool_server.runtime.embedded_redis import EmbeddedRedis, private_folder, running_url
 from epipool_server.runtime.launch import Launch
@@ -37,8 +38,6 @@ def serve(settings: Settings, model: Model | None, on_ready: Callable[[str], Non
     if runs_web:
         settings = replace(settings, port=claim_port(settings.host, settings.port))
         if settings.enrolment_hook:
-            from epipool_server.web.routes.tokens import load_hook
-
             load_hook(settings.enrolment_hook)
     folder = Path(settings.data_dir)
     # SIGTERM unwinds like Ctrl-C. Children stop in reverse order, so Redis outlasts its writers.

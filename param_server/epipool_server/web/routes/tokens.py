@@ -4,8 +4,7 @@ import base64
 import hmac
 import json
 import logging
-import pkgutil
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Annotated, Any
 
@@ -24,7 +23,8 @@ from epipool_models.protocol.tokens import (
     Shown,
     seal,
 )
-from epipool_server.errors import Refused, SetupError
+from epipool_server.enrolment import load_hook
+from epipool_server.errors import Refused
 from epipool_server.web.context import Context, current
 from epipool_server.web.openapi import TEXT, WHOLE, described, list_of, record
 from epipool_server.web.replies import Document, json_reply, read_json
@@ -51,16 +51,6 @@ class Order(Versioned):
     day: Day
     messages: _Blinded
     keys: _Blinded
-
-
-def load_hook(name: str) -> Callable[[str], object]:
-    try:
-        hook: Callable[[str], object] = pkgutil.resolve_name(name)
-    except Exception as error:
-        raise SetupError(f"--enrolment-hook {name} does not load: {error}") from None
-    if not callable(hook):
-        raise SetupError(f"--enrolment-hook {name} is not a function; write MODULE:FUNCTION")
-    return hook
 
 
 @lru_cache(maxsize=16)

@@ -1,4 +1,4 @@
-"""Running the Flask application under granian."""
+"""The web server's process, as `Launch.start_web` runs it: Flask under granian."""
 
 import logging
 import threading
@@ -55,3 +55,7 @@ def serve(load: Callable[[], Flask] = load_app) -> None:
         log_access=False,
     )
     server.serve(target_loader=load, wrap_loader=False)
+
+
+if __name__ == "__main__":
+    serve()

@@ -1,3 +1,0 @@
-from epipool_server.web.server import serve
-
-serve()
