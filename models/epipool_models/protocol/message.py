@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epipool_models.errors import FormatError
+from epipool_models.errors import FormatError, WrongModel, WrongSize, WrongVersion
 from epipool_models.quadratic.layout import Layout
 from epipool_models.quadratic.likelihood import SCALE, Likelihood, term_count
 
@@ -76,7 +76,7 @@ def header_of(data: bytes, layout: Layout) -> Header:
     """Check a whole message. Any terms are valid, so they can be left for `changes_of`."""
     own_layout = layout_of(data, layout)
     if len(data) != message_size(own_layout):
-        raise FormatError(
+        raise WrongSize(
             f"wrong size: a message of this model has {message_size(own_layout)} bytes, "
             f"got {len(data)}"
         )
@@ -97,16 +97,14 @@ def changes_of(messages: Sequence[bytes]) -> list[Likelihood]:
 def layout_of(data: bytes, layout: Layout) -> Layout:
     """Which layout in the lineage of `layout` the message at the start of `data` was made for."""
     if len(data) < HEADER_BYTES:
-        raise FormatError(
-            f"wrong size: a message has {message_size(layout)} bytes, got {len(data)}"
-        )
+        raise WrongSize(f"wrong size: a message has {message_size(layout)} bytes, got {len(data)}")
     magic, version, fingerprint, *_ = _HEADER.unpack_from(data)
     if magic != _MAGIC:
         raise FormatError(f"not an epipool message: it starts with {magic!r}, not {_MAGIC!r}")
     if version != VERSION:
-        raise FormatError(f"wrong version: this server reads version {VERSION}, got {version}")
+        raise WrongVersion(f"wrong version: this server reads version {VERSION}, got {version}")
     if fingerprint not in layout.lineage:
-        raise FormatError(
+        raise WrongModel(
             f"wrong model: the message is for {fingerprint.hex()}, the pool is "
             f"{layout.fingerprint.hex()}; fetch the posterior again"
         )

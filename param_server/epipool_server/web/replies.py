@@ -9,6 +9,7 @@ from flask import Response, request
 from pydantic import BaseModel, ValidationError
 
 from epipool_models.protocol.signing import SIGNATURE_HEADER
+from epipool_models.protocol.tokens import TOKEN_HEADER
 from epipool_server.errors import Refused
 
 IMMUTABLE = "public, max-age=31536000, immutable"
@@ -51,7 +52,7 @@ def error_reply(status: int, code: str, message: str, retry_after: int = RETRY_S
     if status in (429, 503):
         reply.headers["Retry-After"] = str(retry_after)
     if status == 401:
-        reply.headers["WWW-Authenticate"] = "Epipool-Token" if "token" in code else "Bearer"
+        reply.headers["WWW-Authenticate"] = "Bearer" if code == "unauthorized" else TOKEN_HEADER
     return reply
 
 

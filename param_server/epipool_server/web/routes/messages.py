@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from flask import Blueprint, Response
 
 from epipool_models.admissible import Bound
-from epipool_models.errors import FormatError
+from epipool_models.errors import FormatError, WrongModel, WrongSize, WrongVersion
 from epipool_models.protocol.message import (
     HEADER_BYTES,
     Header,
@@ -27,10 +27,10 @@ MESSAGES_PER_REQUEST = 256
 # A phone whose clock is a day fast, just before the server's midnight.
 _DAYS_AHEAD = 2
 
-_CAUSES = {
-    "wrong size": (400, "wrong_size"),
-    "wrong version": (400, "wrong_version"),
-    "wrong model": (409, "wrong_model"),
+_REFUSALS: dict[type[FormatError], tuple[int, str]] = {
+    WrongSize: (400, "wrong_size"),
+    WrongVersion: (400, "wrong_version"),
+    WrongModel: (409, "wrong_model"),
 }
 
 routes = Blueprint("messages", __name__, url_prefix="/v1")
@@ -118,7 +118,7 @@ def _refusal(error: FormatError, place: int, bytes_left: int, layout: Layout) ->
         return Refused(
             400, "wrong_size", f"wrong size: {bytes_left} bytes are left after message {place}"
         )
-    status, code = _CAUSES.get(str(error).partition(":")[0], (400, "malformed"))
+    status, code = _REFUSALS.get(type(error), (400, "malformed"))
     return Refused(status, code, f"message {place + 1}: {error}" if place else str(error))
 
 
