@@ -76,6 +76,10 @@ def test_a_list_cut_off_during_growth_needs_the_correction(refitter):
 
 def test_a_phone_divides_out_exactly_what_was_published(refitter):
     study = cases(4, cases=10, cut_off=False, longest_window=3).study
+    # Two cases take twice as long as the rest, so that each one's share plainly matters.
+    delays = np.c_[[4, 5, 5, 6, 4, 5, 6, 5, 11, 12]]
+    onset = study.people.exposure[:, :1] + delays + [0, 1]
+    study = replace(study, people=replace(study.people, onset=onset))
     model = Model(layout := choose_layout(study))
     phones = CasePhones(study, layout)
     days = np.arange(layout.incubation_steps) * layout.step
