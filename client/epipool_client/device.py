@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from epipool_client.beliefs.forgetting import Retention, drop_contacts
 from epipool_client.beliefs.local_graph import Standpoint
-from epipool_client.errors import NotReady, WrongClock
+from epipool_client.errors import NotReady, PhoneError, WrongClock
 from epipool_client.formats.daily_keys import DAY_SECONDS, Random, day_of
 from epipool_client.log.state import Identity, Memory, State, Whereabouts
 from epipool_client.log.storage import Storage
@@ -28,6 +28,10 @@ class Device:
     ) -> None:
         self.storage, self.retention, self.clock, self.random = storage, retention, clock, random
         self.lock = threading.RLock()
+        # Held for a whole exchange with the server, and always taken before `lock`.
+        self.line = threading.RLock()
+        self.changes = 0  # goes up when what was worked out from the records may be stale
+        self._waiting = False
         self._held: HeldPublication | None = None
         stored = storage.load()
         self.state = stored or self._new_state()
@@ -50,6 +54,7 @@ class Device:
         reach = self.retention.reach(self.held.publication.layout) if self.ready else 0
         drop_contacts(state, kept_from)
         state.entries = {n: entry for n, entry in state.entries.items() if entry.day >= kept_from}
+        self.changes += 1
         state.identity.started, state.memory = today, Memory(kept_from - reach, kept_from)
 
     def save(self) -> None:
@@ -62,6 +67,9 @@ class Device:
         Naming the only `parts` that change, besides the entries, is quicker.
         """
         with self.lock:
+            if self._waiting:
+                self.save()  # the sync's progress, which a failure here must not undo
+            self.changes += 1
             try:
                 yield self.state
                 if parts:
@@ -69,8 +77,23 @@ class Device:
                 else:
                     self.save()
             except BaseException:
-                self.state = self.storage.load() or self.state
+                saved = self.storage.load()
+                if saved and saved != self.state:
+                    self.state = saved
                 raise
+
+    @contextmanager
+    def waiting(self) -> Iterator[None]:
+        """Inside `changing`, let other threads use the phone while the network is slow."""
+        state, self._waiting = self.state, True
+        self.lock.release()
+        try:
+            yield
+        finally:
+            self.lock.acquire()
+            self._waiting = False
+            if self.state is not state:
+                raise PhoneError("another call failed to change the log meanwhile; try again")
 
     @property
     def ready(self) -> bool:

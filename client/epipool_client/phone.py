@@ -3,7 +3,7 @@
 import os
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -31,9 +31,10 @@ from epipool_client.log.checks import When
 from epipool_client.log.state import Entry, Mail, Onset, Partner, Sighting, State, Test
 from epipool_client.log.storage import Storage
 from epipool_client.network.api import Api, Setback
-from epipool_client.network.transport import HttpTransport, Transport
+from epipool_client.network.transport import HttpTransport, Reply, Transport
 from epipool_client.pool import ledger
-from epipool_client.sync import Sync, SyncReport
+from epipool_client.sync import daily
+from epipool_client.sync.visit import SyncReport
 from epipool_models.costs import Costs
 from epipool_models.protocol.tokens import CREDENTIAL_BYTES
 
@@ -126,6 +127,7 @@ class Phone:
             raise ValueError(f"server_key is {_SERVER_KEY_BYTES} raw bytes; decode it from base64")
         self._transport = HttpTransport(server) if isinstance(server, str) else server
         self._server_key, self._contribute = server_key, contribute
+        self._saved_key: tuple[int, bytes] | None = None
         retention = Retention(keep_days, immunity_days)
         storage = Storage(None if path is None else Path(path))
         try:
@@ -135,7 +137,8 @@ class Phone:
             raise
 
     def close(self) -> None:
-        with self._device.lock:
+        with self._device.line, self._device.lock:
+            self._saved_key = None
             self._device.storage.close()
 
     def __enter__(self) -> Self:
@@ -148,9 +151,14 @@ class Phone:
         """The 20 bytes to advertise now. They change every ten minutes. The power is in dBm."""
         if transmit_power not in range(-127, 128):
             raise ValueError(f"transmit_power is from -127 to 127 dBm, got {transmit_power!r}")
-        with self._device.changing("identity") as state:
-            now = self._device.clock()
-            key = _active(state).identity.key(day_of(now), self._device.random)
+        now, saved = self._device.clock(), self._saved_key
+        # Only the day's first call waits for the lock.
+        if saved is None or saved[0] != day_of(now):
+            with self._device.changing("identity") as state:
+                saved = day_of(now), _active(state).identity.key(day_of(now), self._device.random)
+            self._saved_key = saved
+        _active(self._device.state)
+        key = saved[1]
         identifier = identifier_at(key, now)
         metadata = bytes([_METADATA_VERSION, transmit_power % 256, 0, 0])
         return identifier + crypt_metadata(key, identifier, metadata)
@@ -239,21 +247,27 @@ class Phone:
 
         if (code is None) == (proof is None):
             raise ValueError("enrolling needs either a code or a proof")
-        with self._device.changing() as state:
+        with self._device.line, self._device.changing() as state:
             state.wallet.credential = state.wallet.credential or self._device.random(
                 CREDENTIAL_BYTES
             )
             self._device.save()
             try:
-                wallet.enrol(state.wallet, Api(self._transport, self._server_key), code, proof)
+                wallet.enrol(state.wallet, self._api(), code, proof)
             except Setback as setback:
                 raise PhoneError(f"enrolling failed: {setback}") from None
 
     def sync(self) -> SyncReport:
         """Call daily, online or not, and after a test or symptoms. It raises no network error."""
-        with self._device.changing():
-            api = Api(self._transport, self._server_key)
-            return Sync(self._device, api, self._contribute).run()
+        with self._device.line, self._device.changing():
+            return daily.sync(self._device, self._api(), self._contribute)
+
+    def _api(self) -> Api:
+        def call(method: str, path: str, body: bytes, headers: Mapping[str, str]) -> Reply:
+            with self._device.waiting():
+                return self._transport(method, path, body, headers)
+
+        return Api(call, self._server_key)
 
     def _graph(self) -> LocalGraph:
         device, state = self._device, _active(self._device.state)
@@ -332,7 +346,8 @@ class Phone:
         Keep calling `sync` until a report says `withdrawn`. Published keys stay until they expire.
         """
         device = self._device
-        with device.changing() as state:
+        with device.line, device.changing() as state:
+            self._saved_key = None
             if not state.account.withdrawing:
                 for key in state.identity.keys.values():
                     state.mail.outbox.pop(key, None)

@@ -106,5 +106,5 @@ def test_an_empty_board_and_an_empty_outbox_end_the_sync():
         line.requests.clear()
         town.sync(phone, times=2)
         paths = [path for _, path, _ in line.requests if "keys" in path]
-        assert paths == ["/v1/keys", "/v1/keys/1", "/v1/keys"]
+        assert paths == ["/v1/keys", f"/v1/keys/1?pool={town.service.store.pool_id}", "/v1/keys"]
         assert not line.uploaded()

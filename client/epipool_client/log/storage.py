@@ -71,6 +71,8 @@ class Storage:
             """
             PRAGMA locking_mode = EXCLUSIVE;
             PRAGMA secure_delete = ON;
+            -- On Apple devices a plain fsync leaves the data in the drive's cache.
+            PRAGMA fullfsync = ON;
             PRAGMA journal_mode = TRUNCATE;
             BEGIN EXCLUSIVE; COMMIT;
             """

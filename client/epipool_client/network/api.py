@@ -4,6 +4,7 @@ import base64
 import json
 from collections.abc import Mapping
 from typing import TypeVar
+from urllib.parse import urlencode
 
 from pydantic import BaseModel, Field, ValidationError
 
@@ -126,14 +127,21 @@ class Api:
         verify(self.server_key, Signed.PUBLICATION, reply.body, reply.headers.get(SIGNATURE))
         return reply.body, reply.headers.get("etag", "")
 
-    def draws(self, number: int) -> bytes:
-        return self.call(f"/v1/rounds/{number}/draws").body
+    def _lasting(self, pool: str, path: str) -> Reply:
+        """Caches keep these for a year, and a new pool starts its numbers again."""
+        return self.call(f"{path}?{urlencode({'pool': pool})}")
+
+    def draws(self, pool: str, number: int) -> bytes:
+        return self._lasting(pool, f"/v1/rounds/{number}/draws").body
+
+    def allowance(self, pool: str, day: int) -> Reply:
+        return self._lasting(pool, f"/v1/tokens/{day}")
 
     def span(self) -> Span:
         return _parse(Span, self.call("/v1/keys"))
 
-    def batch(self, number: int) -> Batch:
-        reply = self.call(f"/v1/keys/{number}")
+    def batch(self, pool: str, number: int) -> Batch:
+        reply = self._lasting(pool, f"/v1/keys/{number}")
         verify(self.server_key, Signed.BATCH, reply.body, reply.headers.get(SIGNATURE))
         batch = decode_batch(reply.body)
         if batch.number != number:

@@ -5,6 +5,8 @@ from typing import NamedTuple, Protocol
 
 import urllib3
 
+from epipool_models.proxies import connection_pool
+
 # The largest batch of keys that a server can be set to seal.
 _MOST_BYTES = 140_000_000
 
@@ -21,7 +23,10 @@ class Transport(Protocol):
 
 
 class HttpTransport:
-    """Plain HTTP or HTTPS to `url`. It keeps no cookies, and follows no redirects."""
+    """Plain HTTP or HTTPS to `url`. It keeps no cookies, and follows no redirects.
+
+    It goes through the system's proxy, such as `HTTPS_PROXY`, if that applies to the address.
+    """
 
     def __init__(self, url: str, timeout_seconds: float = 30.0) -> None:
         if not url.lower().startswith(("http://", "https://")):
@@ -32,7 +37,7 @@ class HttpTransport:
     def __call__(self, method: str, path: str, body: bytes, headers: Mapping[str, str]) -> Reply:
         # A connection each, so that the server cannot tie a message to keys by their connection.
         try:
-            with urllib3.PoolManager(retries=False, timeout=self._timeout) as http:
+            with connection_pool(self._url, retries=False, timeout=self._timeout) as http:
                 reply = http.request(
                     method,
                     self._url + path,

@@ -14,8 +14,8 @@ def enrol(wallet: Wallet, api: Api, code: str | None, proof: str | None) -> None
     wallet.enrolled = True
 
 
-def _fetch(wallet: Wallet, api: Api, day: int) -> list[tokens.Token]:
-    allowance = api.call(f"/v1/tokens/{day}")
+def _fetch(wallet: Wallet, api: Api, pool: str, day: int) -> list[tokens.Token]:
+    allowance = api.allowance(pool, day)
     signature = allowance.headers.get(SIGNATURE)
     request = tokens.TokenRequest(wallet.credential, day, allowance.body, signature, api.server_key)
     # Only this very request can be repeated, and it does not outlive the sync.
@@ -29,14 +29,14 @@ def _fetch(wallet: Wallet, api: Api, day: int) -> list[tokens.Token]:
         raise
 
 
-def refill(wallet: Wallet, api: Api, today: int) -> None:
+def refill(wallet: Wallet, api: Api, pool: str, today: int) -> None:
     if not wallet.enrolled:
         raise Setback("this server takes writes only from enrolled devices: call enrol()")
     wallet.tokens = [token for token in wallet.tokens if token.day >= today - 1]
     wallet.fetched_days = [day for day in wallet.fetched_days if day >= today - 1]
     for day in range(today, today + DAYS_AHEAD + 1):
         if day not in wallet.fetched_days:
-            fetched = _fetch(wallet, api, day)
+            fetched = _fetch(wallet, api, pool, day)
             wallet.tokens += [HeldToken(t.purpose, t.day, t.nonce, t.output) for t in fetched]
             wallet.fetched_days.append(day)
 

@@ -1,0 +1,45 @@
+"""Erasing old days when it is safe to, and setting aside what they said of the disease."""
+
+from epipool_client.beliefs import forgetting
+from epipool_client.pool import ledger
+from epipool_client.sync.visit import Visit
+
+# A clock that is further than this past any day the phone is sure of may be wrong.
+_TRUSTED_DAYS = 2
+# After more days than this, as when a phone was set up in 1970, nothing is worth carrying.
+_LONGEST_GAP = 1000
+
+
+def _trusted_day(visit: Visit, earlier_sync: int) -> int:
+    """Forgetting cannot be undone, so after a jump of the clock it waits for a second sign.
+
+    That is the server's date, or failing that a sync on the day before.
+    """
+    signs = [earlier_sync]
+    if visit.device.ready:
+        signs.append(visit.device.held.publication.day)
+    if visit.state.account.last_sent:
+        signs.append(visit.state.account.last_sent[0])
+    return visit.today if visit.today <= max(signs) + _TRUSTED_DAYS else max(signs)
+
+
+def forget(visit: Visit, earlier_sync: int = 0) -> None:
+    device, state, retention = visit.device, visit.state, visit.device.retention
+    today = _trusted_day(visit, earlier_sync)
+    expired_days = today - retention.keep_days - state.memory.kept_from
+    if not device.ready:
+        forgetting.drop_contacts(state, state.memory.kept_from + max(expired_days, 0))
+        return
+    if expired_days > _LONGEST_GAP:
+        device.start_again(today)
+        return
+    layout = device.held.publication.layout
+    if not forgetting.is_due(state.memory, retention, layout, today):
+        return
+    before = visit.conclusions
+    lost = before.likelihood if visit.contributes else None
+    forgetting.forget(state, before.graph, before.standpoint, retention, layout, today)
+    device.changes += 1
+    if lost is not None:
+        archived = ledger.total([state.account.archived])
+        state.account.archived = ledger.pack(archived + lost - visit.conclusions.likelihood)

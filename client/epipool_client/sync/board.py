@@ -1,0 +1,75 @@
+"""Reading the key board, and posting to it."""
+
+from functools import cache
+from itertools import islice
+
+from epipool_client.beliefs.local_graph import build_graph
+from epipool_client.contacts import partners, strangers
+from epipool_client.formats.daily_keys import last_public_day
+from epipool_client.network.api import Setback, upload_body
+from epipool_client.pool import contribution
+from epipool_client.pool.publication import shared_curves_of
+from epipool_client.sync.visit import Visit
+from epipool_models.protocol.publication import Publication
+
+
+def read(visit: Visit) -> None:
+    state, mail = visit.state, visit.state.mail
+    span = visit.api.span()
+    mail.read_before.setdefault(last_public_day(visit.now), mail.last_batch)
+    number = max(span.first, mail.last_batch + 1)
+    if not (mail.last_batch or state.sightings or mail.partners):
+        number = max(number, span.last)  # nothing can match yet
+    rounds = [visit.device.held.shared]
+    if state.subscription.previous:
+        rounds.insert(0, shared_curves_of(Publication.decode(state.subscription.previous)))
+    while number <= span.last:
+        last_read = mail.last_batch
+        try:
+            batch = visit.api.batch(visit.pool, number)
+        except Setback as setback:
+            if setback.code != "expired":
+                raise
+        else:
+            if mail.last_batch != last_read:  # a sighting was recorded late, so go back for it
+                number = max(span.first, mail.last_batch + 1)
+                continue
+            visit.report.contacts_heard += strangers.read(state, batch, rounds)
+            visit.report.letters_read += partners.read(mail, batch)
+            mail.last_batch = number
+            visit.device.changes += 1
+        number += 1
+
+
+def publish(visit: Visit, last_read: int) -> None:
+    state, held = visit.state, visit.device.held
+    if state.mail.last_batch < last_read:
+        read(visit)  # a payload must name the last batch that went into it
+    conclusions = visit.conclusions
+    graph = conclusions.graph
+    strangers.write(state, conclusions.drafts)
+    if state.mail.partners:
+        if len(graph.partners) < len(state.mail.partners):
+            graph = build_graph(state, held.shared, conclusions.standpoint, state.mail.partners)
+        slopes = cache(lambda: contribution.outgoing_slopes(graph, held.publication))
+        partners.write(state, graph, visit.today - 1, visit.device.random, slopes)
+    upload(visit)
+
+
+def upload(visit: Visit) -> None:
+    outbox, report = visit.state.mail.outbox, visit.report
+    most = visit.device.held.publication.limits["keys_per_request"]
+    waiting = iter(list(outbox.items()))
+    while postings := dict(islice(waiting, most)):
+        body = upload_body(postings, visit.state.identity.secret)
+        payment = visit.payment("keys", body)
+        visit.device.save()
+        results = visit.api.post_keys(body, len(postings), payment)
+        for key, result in zip(sorted(postings), results, strict=True):
+            if result.status == "accepted":
+                report.keys_published += 1
+            elif result.code != "expired":
+                report.problems.append(f"a key was refused: {result.message[:200]}")
+            # Unpairing may have put a farewell at the same address meanwhile.
+            if result.code != "too_early" and outbox.get(key) is postings[key]:
+                del outbox[key]

@@ -1,0 +1,93 @@
+"""The order of a sync's steps, and which wait when one fails."""
+
+from collections.abc import Callable
+
+from epipool_client.device import Device
+from epipool_client.errors import WrongClock
+from epipool_client.formats.daily_keys import day_of
+from epipool_client.inference.beliefs import ImpossibleEvidence
+from epipool_client.network.api import Api, Setback
+from epipool_client.pool import ledger
+from epipool_client.sync import archive, board, messages, subscription
+from epipool_client.sync.visit import SyncReport, Visit
+from epipool_models.errors import FormatError
+
+_SETBACKS = (Setback, FormatError, ImpossibleEvidence, WrongClock)
+
+
+def sync(device: Device, api: Api, contributes: bool) -> SyncReport:
+    state, report = device.state, SyncReport()
+    try:
+        subscription.fetch(device, api)
+    except _SETBACKS as error:
+        _note(report, "fetching the publication", error)
+    may_write = online = not report.problems
+    _mend_start(device)
+
+    visit = Visit(device, api, report, contributes)
+    if visit.today > day_of(device.clock()) + 1:
+        report.problems.append("the clock is behind: check the date")
+    if state.whereabouts.sync_days[1] != visit.today:
+        state.whereabouts.sync_days = state.whereabouts.sync_days[1], visit.today
+    if online and visit.needs_tokens:
+        _attempt(visit, "fetching tokens", _refill)
+        may_write = visit.today in state.wallet.fetched_days
+    if not state.account.withdrawing:
+        _take_part(visit, online, may_write)
+    elif may_write:
+        _attempt(visit, "telling partners", board.upload)
+        _attempt(visit, "withdrawing", messages.withdraw)
+
+    report.round = device.held.publication.round if device.ready else None
+    report.bytes_up, report.bytes_down = api.bytes_up, api.bytes_down
+    if state.account.withdrawing and not (state.account.pending or state.mail.outbox):
+        report.withdrawn = not ledger.sent(state.account)
+    return report
+
+
+def _take_part(visit: Visit, online: bool, may_write: bool) -> None:
+    caught_up = online and _attempt(visit, "reading the board", board.read)
+    last_read = visit.state.mail.last_batch
+    _attempt(visit, "forgetting old days", archive.forget)
+    if may_write and visit.contributes:
+        _attempt(visit, "sending the message", messages.contribute)
+    if may_write and caught_up and not visit.date_refused:
+        _attempt(visit, "publishing keys", board.publish, last_read)
+    if not visit.date_refused:
+        earlier_sync = min(visit.state.whereabouts.sync_days)
+        _attempt(visit, "forgetting old days", archive.forget, earlier_sync)
+
+
+def _note(report: SyncReport, doing: str, error: Exception) -> None:
+    report.problems.append(f"{doing}: {error}")
+    report.retry_after = getattr(error, "retry_after", None) or report.retry_after
+
+
+def _attempt(visit: Visit, doing: str, step: Callable[..., None], *arguments: int) -> bool:
+    try:
+        step(visit, *arguments)
+    except _SETBACKS as error:
+        _note(visit.report, doing, error)
+        visit.date_refused |= isinstance(error, WrongClock)
+        return False
+    return True
+
+
+def _mend_start(device: Device) -> None:
+    """A phone that was set up under a fast clock has a log that begins in the future."""
+    memory = device.state.memory
+    if device.ready and not memory.carried:
+        today = max(day_of(device.clock()), device.held.publication.day)
+        if today < memory.kept_from:
+            device.start_again(today)
+
+
+def _refill(visit: Visit) -> None:
+    from epipool_client.network import wallet  # loads the VOPRF library
+
+    try:
+        wallet.refill(visit.state.wallet, visit.api, visit.pool, visit.today)
+    except Setback as setback:
+        has_todays = visit.today in visit.state.wallet.fetched_days
+        visit.date_refused |= not has_todays and setback.code == "wrong_day"
+        raise

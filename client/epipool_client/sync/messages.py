@@ -1,0 +1,74 @@
+"""Bringing the pool up to date with this phone, so that each change counts once."""
+
+from epipool_client.contacts import strangers
+from epipool_client.log.state import Pending
+from epipool_client.network.api import Setback
+from epipool_client.pool import contribution, ledger
+from epipool_client.sync.visit import Visit
+from epipool_models.protocol.message import ID_BYTES, LARGEST_TERM, Message, within_range
+from epipool_models.quadratic.likelihood import Likelihood
+
+# The bound on a message can make a withdrawal take several.
+_WITHDRAWAL_MESSAGES = 8
+# Refusals which mean that the message's id has never counted.
+_NEVER_COUNTED = ("inadmissible", "from_the_future")
+
+
+def contribute(visit: Visit) -> None:
+    """One message a day, and one for each further round, whatever the owner's health."""
+    account, held = visit.state.account, visit.device.held
+    _deliver(visit)
+    if account.last_sent == (visit.today, held.publication.round):
+        return
+    conclusions = visit.conclusions
+    # The quiet tallies are never archived, so that the default follows the present.
+    tallies = strangers.quiet_tallies(visit.state.mail, conclusions.drafts, held.shared)
+    live = conclusions.likelihood + contribution.tallies_alone(tallies)
+    _send(visit, ledger.total([account.archived]) + within_range(live))
+    account.last_sent = visit.today, held.publication.round
+
+
+def withdraw(visit: Visit) -> None:
+    _deliver(visit)
+    for _ in range(_WITHDRAWAL_MESSAGES):
+        if ledger.sent(visit.state.account):
+            _send(visit, Likelihood.zero(0))
+
+
+def _send(visit: Visit, target: Likelihood) -> None:
+    """Move what the pool holds of this phone to `target`, or as far as one message may."""
+    account, held = visit.state.account, visit.device.held
+    change = target - ledger.sent(account)
+    if (largest := int(abs(change.terms).max())) > LARGEST_TERM:
+        change = change.tempered(LARGEST_TERM / (largest + 1))
+    change = held.admissible(change)
+    message = Message(visit.device.random(ID_BYTES), visit.today, held.publication.layout, change)
+    account.pending = Pending(visit.today, message.encode(), ledger.pack(change))
+    _deliver(visit, strictly=True)
+
+
+def _deliver(visit: Visit, strictly: bool = False) -> None:
+    """Settle the pending message, if any. Unless `strictly`, dropping it is no setback."""
+    account = visit.state.account
+    if not (pending := account.pending):
+        return
+    was_in_doubt = pending.in_doubt
+    try:
+        payment = visit.payment("messages", pending.body)
+        pending.in_doubt = True
+        visit.device.save()
+        number = visit.api.post_message(pending.body, payment)
+    except Setback as setback:
+        if setback.changed_nothing:
+            pending.in_doubt = was_in_doubt
+        if setback.code == "expired":
+            ledger.give_up(account)
+        elif setback.code in _NEVER_COUNTED or not pending.in_doubt:
+            account.pending = None
+        visit.date_refused |= strictly and setback.code == "from_the_future"
+        if account.pending or strictly:
+            raise
+    else:
+        ledger.receive(account, number)
+        ledger.reconcile(account, visit.device.held.publication)
+        visit.report.messages_sent += 1

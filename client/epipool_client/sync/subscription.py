@@ -1,0 +1,51 @@
+"""Fetching the day's publication."""
+
+from epipool_client.device import Device
+from epipool_client.log.state import Account, State, Subscription, Wallet
+from epipool_client.network.api import Api
+from epipool_client.pool import ledger
+from epipool_client.pool.publication import check_usable
+from epipool_models.errors import FormatError
+from epipool_models.protocol.publication import Publication
+
+
+def fetch(device: Device, api: Api) -> None:
+    state, held = device.state, device.state.subscription
+    fetched = api.publication(held.etag)
+    if fetched is None or fetched[0] == held.publication:
+        return
+    body, etag = fetched
+    new = Publication.decode(body)
+    check_usable(new)
+    old = device.held.publication if device.ready else None
+    if new.pool in held.former_pools:
+        raise FormatError("it is of a pool that this server has since replaced")
+    if old and old.pool == new.pool and new.round <= old.round:
+        return  # a cache is behind
+    same_draws = old and old.draws_sha256 == new.draws_sha256
+    draws = held.draws if same_draws else api.draws(new.pool, new.round)
+    new.read_draws(draws)
+
+    state.subscription = Subscription(body, held.publication, draws, etag, held.former_pools)
+    if not state.memory.carried:
+        state.memory.first_day = state.memory.kept_from - device.retention.reach(new.layout)
+    if old and old.pool != new.pool:
+        _join_new_pool(state, old, new)
+    ledger.reconcile(state.account, new)
+
+
+def _join_new_pool(state: State, old: Publication, new: Publication) -> None:
+    """It holds nothing of this phone, and its board starts again."""
+    mail = state.mail
+    state.subscription.former_pools.append(old.pool)
+    state.subscription.previous = b""
+    fits = old.layout.fingerprint in new.layout.lineage
+    state.account = Account(
+        archived=state.account.archived if fits else b"", withdrawing=state.account.withdrawing
+    )
+    state.wallet = Wallet(state.wallet.credential)
+    mail.last_batch, mail.read_before, mail.published, mail.outbox = 0, {}, {}, {}
+    if old.layout.shedding != new.layout.shedding:
+        mail.heard = {}
+    for partner in mail.partners.values():
+        partner.owed_keys = True

@@ -1,0 +1,89 @@
+"""What the steps of one sync share."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from epipool_client.beliefs.local_graph import build_graph
+from epipool_client.contacts import strangers
+from epipool_client.device import Device
+from epipool_client.formats.daily_keys import day_of, last_public_day
+from epipool_client.network.api import Api
+from epipool_client.pool import contribution
+from epipool_models.protocol.tokens import Purpose
+from epipool_models.quadratic.likelihood import Likelihood
+
+
+@dataclass
+class SyncReport:
+    """What a sync did. If there are `problems`, the rest waits for the next one.
+
+    round: of the publication now held, if any.
+    contacts_heard, letters_read, keys_published, messages_sent: in this sync.
+    bytes_up, bytes_down: of bodies, without headers.
+    retry_after: seconds for which the server asked to be left alone.
+    withdrawn: a withdrawal is complete, so the phone's file can be deleted.
+    """
+
+    round: int | None = None
+    contacts_heard: int = 0
+    letters_read: int = 0
+    keys_published: int = 0
+    messages_sent: int = 0
+    bytes_up: int = 0
+    bytes_down: int = 0
+    retry_after: float | None = None
+    withdrawn: bool = False
+    problems: list[str] = field(default_factory=list)
+
+
+class Conclusions:
+    """What follows from the records as they stand, each part worked out at most once."""
+
+    def __init__(self, device: Device, now: float) -> None:
+        self._mail, self._publication = device.state.mail, device.held.publication
+        self.changes = device.changes
+        self.standpoint = device.standpoint(now)
+        self.graph = build_graph(device.state, device.held.shared, self.standpoint)
+        kept = min(device.retention.keep_days, self._publication.limits["key_days"])
+        self._public_days = range(day_of(now) - kept, last_public_day(now) + 1)
+
+    @cached_property
+    def drafts(self) -> list[strangers.Draft]:
+        return list(strangers.drafts(self._mail, self.graph, self._public_days))
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        return contribution.likelihood(self.graph, self._mail, self._publication)
+
+
+class Visit:
+    """One visit to the server. The app may change the records during any call to `api`."""
+
+    def __init__(self, device: Device, api: Api, report: SyncReport, contributes: bool) -> None:
+        self.device, self.state, self.api = device, device.state, api
+        self.report, self.contributes = report, contributes
+        self.now = device.now()
+        self.today = day_of(self.now)
+        self.date_refused = False
+        self._conclusions: Conclusions | None = None
+
+    @property
+    def conclusions(self) -> Conclusions:
+        if self._conclusions is None or self._conclusions.changes != self.device.changes:
+            self._conclusions = Conclusions(self.device, self.now)
+        return self._conclusions
+
+    @property
+    def pool(self) -> str:
+        return self.device.held.publication.pool
+
+    @property
+    def needs_tokens(self) -> bool:
+        return bool(self.device.held.publication.limits.get("tokens"))
+
+    def payment(self, purpose: Purpose, body: bytes) -> dict[str, str]:
+        if not self.needs_tokens:
+            return {}
+        from epipool_client.network import wallet  # loads the VOPRF library
+
+        return wallet.pay(self.state.wallet, purpose, self.today, body)
