@@ -1,0 +1,32 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+from epipool_client import HttpTransport, Phone
+from epipool_models.families.model import Model
+from epipool_server.local import LocalService
+from tests.support.released import environment
+
+
+def test_a_folder_that_the_released_server_wrote_opens_whole_and_goes_on(
+    released, tmp_path, refitter
+):
+    script = Path(__file__).with_name("released_server.py")
+    command = [sys.executable, "-P", script, tmp_path]
+    held = json.loads(subprocess.check_output(command, env=environment(released)))
+    with LocalService(Model(), data_dir=tmp_path / "data", refitter=refitter) as service:
+        service.clock.set(held["now"])
+        assert service.signing_key.hex() == held["key"]
+        assert service.pooled().terms.tolist() == held["sum"]
+        http = HttpTransport(service.url)
+        assert b"Round 1" in http("GET", "/", b"", {}).body
+        assert http("GET", "/v1/exports/summary.csv", b"", {}).status == 200
+
+        service.seal_keys()
+        assert service.run_round(0).publication.report["evidence"]["phones"] == 2
+        for name in ("well.db", "case.db"):
+            with Phone(tmp_path / name, service.url, service.signing_key, clock=service.clock) as p:
+                assert p.sync().contacts_heard == (name == "well.db")
+                assert p.withdraw().withdrawn
+        assert not service.pooled()
