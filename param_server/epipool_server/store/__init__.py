@@ -29,13 +29,21 @@ _CREATE = Script(
     """
 )
 
+# Writes a field back as it is. It creates nothing, so that an emptied Redis stays empty.
+_REWRITE = Script(
+    """
+    local held = redis.call('HGET', KEYS[1], ARGV[1])
+    if held then redis.call('HSET', KEYS[1], ARGV[1], held) end
+    """
+)
+
 
 def connect(settings: Settings) -> Connection:
     return Connection(settings.redis, settings.replica_acks, settings.redis_timeout_seconds)
 
 
 class Store:
-    """An existing pool. It keeps only what never changes, so any number may be open at once."""
+    """An existing pool. It relies on nothing that can change, so many may be open at once."""
 
     def __init__(self, redis: Connection) -> None:
         version, pool_id, shards, signing_key, token_seed = redis.read(
@@ -76,6 +84,11 @@ class Store:
             )
             redis.write(call)
         return cls(redis)
+
+    def check_writes(self) -> None:
+        """Raise Unavailable if a write would: Redis can answer reads, and still take none."""
+        shards = (_REWRITE([shard.state], "open") for shard in self.pool.shards.all)
+        self.redis.write_all([_REWRITE([names.CONTROL], "version"), *shards])
 
     def sums(self) -> Sums:
         """Every message accepted so far and not voided, published or not."""

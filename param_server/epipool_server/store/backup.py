@@ -43,7 +43,7 @@ def back_up(store: Store, path: Path, now: float) -> dict[str, Any]:
     except OSError as error:
         raise SetupError(f"{path} cannot be written: {error.strerror}") from None
     try:
-        with os.fdopen(handle, "wb") as file, _no_rounds(store):
+        with os.fdopen(handle, "wb") as file, _no_rounds(store), store.redis.unmoved():
             # Closed and folded, these rounds' sums stand still while messages keep arriving.
             number = store.pool.shards.open_number()
             store.pool.shards.close(number)

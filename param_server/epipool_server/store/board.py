@@ -1,43 +1,45 @@
 """The key board: who may revise each key, the batch that is filling, and the sealed ones."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from epipool_models.protocol.key_batch import Entry, encode_batch
 from epipool_models.protocol.signing import Signed, sign
 from epipool_server.store import names
-from epipool_server.store.redis.calls import Script, as_dict, command
+from epipool_server.store.redis.calls import Call, Script, as_dict, command
 from epipool_server.store.redis.connection import Connection
 from epipool_server.store.shards import Shards
 
 _DAY_BYTES = 4
 
-# KEYS: state, days, the owners of the key's day, those of every other day.
-# ARGV: key, day, hash of the secret, revision, hash of the payload, entry, prefix of `pending`.
+# KEYS: state, days, the open batch, the owners of the key's day, those of every other day.
+# ARGV: key, day, hash of the secret, revision, hash of the payload, entry, the open batch.
+# If another batch is open, nothing is written and the reply is its number, in a list.
 # An owner's record is: hash of the secret, hash of the payload, revision, ':', batch.
 _POST = Script(
     """
+    local open = redis.call('HGET', KEYS[1], 'open') or '1'
+    if open ~= ARGV[7] then return {tonumber(open)} end
     local key, secret, revision, digest = ARGV[1], ARGV[3], tonumber(ARGV[4]), ARGV[5]
-    local record = redis.call('HGET', KEYS[3], key)
+    local record = redis.call('HGET', KEYS[4], key)
     if record then
         if record:sub(1, 16) ~= secret then return 'not_owner' end
         local held, batch = record:sub(33):match('(%d+):(%d+)')
         if revision < tonumber(held) then return 'superseded' end
         if revision == tonumber(held) then
             if record:sub(17, 32) ~= digest then return 'conflict' end
-            redis.call('HSET', KEYS[3], key, record)
+            redis.call('HSET', KEYS[4], key, record)
             return tonumber(batch)
         end
     else
-        for i = 4, #KEYS do
+        for i = 5, #KEYS do
             if redis.call('HEXISTS', KEYS[i], key) == 1 then return 'wrong_day' end
         end
     end
-    local open = redis.call('HGET', KEYS[1], 'open') or '1'
     redis.call('HSETNX', KEYS[2], ARGV[2], '')
-    redis.call('HSET', KEYS[3], key, secret .. digest .. ARGV[4] .. ':' .. open)
-    redis.call('HSET', ARGV[7] .. open, key, ARGV[6])
+    redis.call('HSET', KEYS[4], key, secret .. digest .. ARGV[4] .. ':' .. open)
+    redis.call('HSET', KEYS[3], key, ARGV[6])
     return tonumber(open)
     """
 )
@@ -88,28 +90,38 @@ class Board:
         self._redis = redis
         self._signing_key = signing_key
         self.shards = Shards(redis, "board", shards)
+        self._last_seen_open = dict.fromkeys(self.shards.all, 1)
 
     def post(self, postings: Sequence[Posting], days: range) -> list[int | str]:
         """For each key its batch, or the code of its refusal. `days` are those with live keys."""
-        calls = []
-        for (key, day, payload), revision, secret in postings:
-            shard = self.shards.of(key)
-            owners = [shard.day(day), *(shard.day(other) for other in days if other != day)]
-            calls.append(
-                _POST(
-                    [shard.state, shard.days, *owners],
-                    key,
-                    day,
-                    # Salted, so that one secret used for two keys does not link them.
-                    _digest(key + secret),
-                    revision,
-                    _digest(key + payload),
-                    day.to_bytes(_DAY_BYTES, "little") + payload,
-                    shard.pending(0).removesuffix("0"),
-                )
-            )
-        replies = self._redis.write_all(calls)
-        return [reply.decode() if isinstance(reply, bytes) else reply for reply in replies]
+        answers: dict[int, int | str] = {}
+        while left := [place for place in range(len(postings)) if place not in answers]:
+            # A copy, so that two revisions of a key cannot be given different guesses.
+            guesses = dict(self._last_seen_open)
+            calls = [self._post(postings[place], days, guesses) for place in left]
+            for place, reply in zip(left, self._redis.write_all(calls), strict=True):
+                if isinstance(reply, list):
+                    self._last_seen_open[self.shards.of(postings[place].entry.key)] = reply[0]
+                else:
+                    answers[place] = reply.decode() if isinstance(reply, bytes) else reply
+        return [answers[place] for place in range(len(postings))]
+
+    def _post(self, posting: Posting, days: range, open_batches: Mapping[names.Shard, int]) -> Call:
+        (key, day, payload), revision, secret = posting
+        shard = self.shards.of(key)
+        number = open_batches[shard]
+        owners = [shard.day(day), *(shard.day(other) for other in days if other != day)]
+        return _POST(
+            [shard.state, shard.days, shard.pending(number), *owners],
+            key,
+            day,
+            # Salted, so that one secret used for two keys does not link them.
+            _digest(key + secret),
+            revision,
+            _digest(key + payload),
+            day.to_bytes(_DAY_BYTES, "little") + payload,
+            number,
+        )
 
     def span(self) -> tuple[int, int]:
         """The oldest batch still held, and the newest sealed."""

@@ -27,10 +27,10 @@ _ONCE = Script(
 # KEYS: the codes of each day. ARGV: code, claim.
 _CLAIM = Script(
     """
-    for _, codes in ipairs(KEYS) do
-        local held = redis.call('HGET', codes, ARGV[1])
+    for i = 1, #KEYS do
+        local held = redis.call('HGET', KEYS[i], ARGV[1])
         if held == '' or held == ARGV[2] then
-            redis.call('HSET', codes, ARGV[1], ARGV[2])
+            redis.call('HSET', KEYS[i], ARGV[1], ARGV[2])
             return 1
         end
     end

@@ -26,10 +26,10 @@ _ACCEPT = Script(
     local open, forgotten_before = state[1] or '1', tonumber(state[2] or 0)
     local receipts = {{}}
     for i = 1, #ARGV / 3 do
-        local ids, day, id, body = KEYS[4 + i], ARGV[3 * i - 2], ARGV[3 * i - 1], ARGV[3 * i]
+        local day, id, body = ARGV[3 * i - 2], ARGV[3 * i - 1], ARGV[3 * i]
         local receipt = {FORGOTTEN}
         if tonumber(day) >= forgotten_before then
-            receipt = redis.call('HGET', ids, id)
+            receipt = redis.call('HGET', KEYS[4 + i], id)
             if not receipt then
                 redis.call('HSETNX', KEYS[2], day, '')
                 receipt = {TURNED_AWAY}
@@ -39,7 +39,7 @@ _ACCEPT = Script(
                     redis.call('HINCRBY', KEYS[4], open, 1)
                 end
             end
-            redis.call('HSET', ids, id, receipt)
+            redis.call('HSET', KEYS[4 + i], id, receipt)
         end
         receipts[i] = tonumber(receipt)
     end

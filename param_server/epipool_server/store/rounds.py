@@ -113,9 +113,6 @@ class Rounds:
         held = as_dict(self._redis.read("HGETALL", names.KEPT_ROUNDS))
         for number, day in sorted((int(n), int(day)) for n, day in held.items())[1:-2]:
             if day < before_day:
-                self._redis.write_all(
-                    [
-                        command("UNLINK", names.round_files(number)),
-                        command("HDEL", names.KEPT_ROUNDS, number),
-                    ]
-                )
+                # One after the other, so that no files are left that nothing lists.
+                self._redis.write(command("UNLINK", names.round_files(number)))
+                self._redis.write(command("HDEL", names.KEPT_ROUNDS, number))

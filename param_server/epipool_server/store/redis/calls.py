@@ -20,14 +20,18 @@ def command(name: str, key: str, *arguments: Argument) -> Call:
 
 
 class Script:
-    """Lua that runs atomically. Unless `when_full`, a full Redis refuses it before it starts."""
+    """Lua that runs atomically. Unless `when_full`, a full Redis refuses it before it starts.
+
+    It must name every key as `KEYS[...]`, and use none after deleting it. While a slot moves,
+    Redis fails a script half way at any key that is absent, and checks only KEYS beforehand.
+    """
 
     def __init__(self, body: str, when_full: bool = False) -> None:
-        self._source = ("#!lua flags=allow-oom\n" if when_full else "#!lua\n") + body
-        self._sha = hashlib.sha1(self._source.encode(), usedforsecurity=False).hexdigest()
+        self.source = ("#!lua flags=allow-oom\n" if when_full else "#!lua\n") + body
+        self._sha = hashlib.sha1(self.source.encode(), usedforsecurity=False).hexdigest()
 
     def __call__(self, keys: Sequence[str], *arguments: Argument) -> Call:
-        return Call(keys[0], ("EVALSHA", self._sha, len(keys), *keys, *arguments), self._source)
+        return Call(keys[0], ("EVALSHA", self._sha, len(keys), *keys, *arguments), self.source)
 
 
 def as_dict(reply: Sequence[bytes]) -> dict[bytes, bytes]:

@@ -20,8 +20,10 @@ def health() -> Response:
 @routes.get("/readyz")
 @described(record(status=TEXT, round=WHOLE), 503)
 def readiness() -> Response:
-    """Whether Redis answers and a posterior is published."""
-    latest = current().refresh().latest
+    """Whether Redis takes writes and a posterior is published."""
+    context = current()
+    latest = context.refresh().latest
+    context.store.check_writes()
     if latest is None:
         raise Refused(503, "not_ready", "the worker has not yet published the prior")
     return json_reply({"status": "ready", "round": latest.round})

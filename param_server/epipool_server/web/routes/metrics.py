@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 
 from flask import Blueprint, Response, request
 from prometheus_client import CollectorRegistry, Counter, generate_latest
@@ -38,11 +39,12 @@ class _StoreCollector:
         self._context = context
 
     def collect(self) -> Iterator[Metric]:
-        try:
+        gauges, is_up = {}, False
+        with suppress(Unavailable):
             gauges = self._gauges()
-        except Unavailable:
-            gauges = {}
-        yield GaugeMetricFamily("epipool_redis_up", "Whether Redis answers.", bool(gauges))
+            self._context.store.check_writes()
+            is_up = True
+        yield GaugeMetricFamily("epipool_redis_up", "Whether Redis takes writes.", is_up)
         for name, (value, meaning) in gauges.items():
             yield GaugeMetricFamily(f"epipool_{name}", meaning, value)
 
