@@ -1,5 +1,6 @@
 import base64
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import urllib3
@@ -90,6 +91,12 @@ def upload(service, *keys):
     reply = post(service, "/v1/keys", json={"version": 1, "keys": keys})
     assert reply.status == 200, reply.data
     return [result.get("batch") or result["code"] for result in reply.json()["results"]]
+
+
+def documented_acl():
+    """The words of the command that the manual gives for making a user."""
+    page = (Path(__file__).parents[2] / "docs" / "deployment.md").read_text()
+    return next(line for line in page.splitlines() if line.startswith("ACL SETUSER")).split()
 
 
 def dump(redis):

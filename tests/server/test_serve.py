@@ -10,7 +10,6 @@ from types import SimpleNamespace
 import pytest
 import urllib3
 
-from benchmarks._cluster import wait_for
 from epipool.cli import main
 from epipool_models.protocol.publication import Publication
 from epipool_server.errors import SetupError
@@ -21,6 +20,7 @@ from epipool_server.runtime.serve import reach_redis
 from epipool_server.settings import Settings
 from epipool_server.store import Store
 from tests.server.helpers import MODEL, faint, get, message, post, total
+from tests.support.waiting import wait_for
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
