@@ -22,13 +22,12 @@ from epipool_client.formats.daily_keys import (
     IDENTIFIER_BYTES,
     METADATA_BYTES,
     Random,
-    crypt_metadata,
+    broadcast_at,
     day_of,
-    identifier_at,
 )
 from epipool_client.log import checks
 from epipool_client.log.checks import When
-from epipool_client.log.state import Entry, Mail, Onset, Partner, Sighting, State, Test
+from epipool_client.log.state import Entry, Mail, Onset, Partner, Sighting, Signal, State, Test
 from epipool_client.log.storage import Storage
 from epipool_client.network.api import Api, Setback
 from epipool_client.network.transport import HttpTransport, Reply, Transport
@@ -39,7 +38,6 @@ from epipool_models.costs import Costs
 from epipool_models.protocol.tokens import CREDENTIAL_BYTES
 
 _SERVER_KEY_BYTES = 32
-_METADATA_VERSION = 0x40
 
 _Entry = TypeVar("_Entry", Sighting, Test, Onset)
 
@@ -127,7 +125,7 @@ class Phone:
             raise ValueError(f"server_key is {_SERVER_KEY_BYTES} raw bytes; decode it from base64")
         self._transport = HttpTransport(server) if isinstance(server, str) else server
         self._server_key, self._contribute = server_key, contribute
-        self._saved_key: tuple[int, bytes] | None = None
+        self._on_air: tuple[int, int, bytes] | None = None
         retention = Retention(keep_days, immunity_days)
         storage = Storage(None if path is None else Path(path))
         try:
@@ -138,7 +136,7 @@ class Phone:
 
     def close(self) -> None:
         with self._device.line, self._device.lock:
-            self._saved_key = None
+            self._on_air = None
             self._device.storage.close()
 
     def __enter__(self) -> Self:
@@ -151,17 +149,19 @@ class Phone:
         """The 20 bytes to advertise now. They change every ten minutes. The power is in dBm."""
         if transmit_power not in range(-127, 128):
             raise ValueError(f"transmit_power is from -127 to 127 dBm, got {transmit_power!r}")
-        now, saved = self._device.clock(), self._saved_key
+        now, on_air, power = self._device.clock(), self._on_air, int(transmit_power)
         # Only the day's first call waits for the lock.
-        if saved is None or saved[0] != day_of(now):
+        if on_air is None or on_air[:2] != (day_of(now), power):
             with self._device.changing("identity") as state:
-                saved = day_of(now), _active(state).identity.key(day_of(now), self._device.random)
-            self._saved_key = saved
+                on_air = (
+                    day_of(now),
+                    power,
+                    _active(state).identity.key(day_of(now), self._device.random),
+                )
+                state.identity.transmit_power = power
+            self._on_air = on_air
         _active(self._device.state)
-        key = saved[1]
-        identifier = identifier_at(key, now)
-        metadata = bytes([_METADATA_VERSION, transmit_power % 256, 0, 0])
-        return identifier + crypt_metadata(key, identifier, metadata)
+        return broadcast_at(on_air[2], now, power)
 
     def _seconds(self, when: When | None) -> int:
         return int(self._device.clock() if when is None else checks.seconds_of(when))
@@ -178,7 +178,8 @@ class Phone:
         old, mail = self._device.state.entries.get(entry.id), self._device.state.mail
         unmatched, unread = False, []
         if isinstance(entry, Sighting):
-            unmatched = not isinstance(old, Sighting) or replace(old, weight=entry.weight) != entry
+            heard = entry.identifier, entry.time
+            unmatched = not isinstance(old, Sighting) or (old.identifier, old.time) != heard
             # Recorded late, its key may be in a batch that was read without it.
             key_day = day_of(entry.time - DRIFT_SECONDS)
             unread = [batch for day, batch in mail.read_before.items() if day >= key_day]
@@ -190,14 +191,34 @@ class Phone:
                 mail.last_batch = min([mail.last_batch, *unread])
 
     def record_sighting(
-        self, broadcast: bytes, duration: float, attenuation: float, when: When | None = None
+        self,
+        broadcast: bytes,
+        duration: float,
+        attenuation: float | None = None,
+        when: When | None = None,
+        *,
+        rssi: float | None = None,
     ) -> Sighting:
-        """Another phone's broadcast, heard for `duration` seconds at `attenuation` dB."""
+        """Another phone's broadcast, heard for `duration` seconds at `rssi` dBm.
+
+        Until its key is known, the sender's power is taken to be this phone's own. An app that
+        knows the `attenuation` in dB gives that instead.
+        """
         if len(broadcast) not in (IDENTIFIER_BYTES, IDENTIFIER_BYTES + METADATA_BYTES):
             raise ValueError(f"a broadcast has 20 bytes, or 16 without metadata: {len(broadcast)}")
-        identifier, seconds = bytes(broadcast[:IDENTIFIER_BYTES]), self._seconds(when)
-        weight = checks.contact_weight(duration, attenuation)
-        return self._record(lambda number: Sighting(number, seconds, identifier, weight))
+        identifier, metadata = bytes(broadcast[:IDENTIFIER_BYTES]), broadcast[IDENTIFIER_BYTES:]
+        seconds, signal = self._seconds(when), None
+        if rssi is None and attenuation is not None:
+            weight = checks.contact_weight(duration, attenuation)
+        elif rssi is not None and attenuation is None:
+            power = self._device.state.identity.transmit_power
+            weight = checks.weight_of_signal(duration, rssi, power)
+            signal = Signal(float(rssi), bytes(metadata)) if metadata else None
+        else:
+            raise ValueError("a sighting needs either an rssi or an attenuation")
+        return self._record(
+            lambda number: Sighting(number, seconds, identifier, weight, float(duration), signal)
+        )
 
     def record_test(self, kind: str, positive: bool, when: When | None = None) -> Test:
         """`when` is the time of the swab. A kind that the model lacks counts once it gains it."""
@@ -223,7 +244,11 @@ class Phone:
     def correct(self, entry: Entry) -> None:
         """Replace the entry with this id: `correct(dataclasses.replace(test, positive=True))`."""
         with self._device.lock:
-            self._put(entry, min(self._held(entry).day, self._device.state.memory.kept_from))
+            held = self._held(entry)
+            if isinstance(held, Sighting) and isinstance(entry, Sighting):
+                # The app's own weight stands, and a stale copy does not bring a signal back.
+                entry = replace(entry, signal=held.signal if entry.weight == held.weight else None)
+            self._put(entry, min(held.day, self._device.state.memory.kept_from))
 
     def delete(self, entry: Entry) -> None:
         """The next sync corrects whatever contacts and the pool were told because of it."""
@@ -347,7 +372,6 @@ class Phone:
         """
         device = self._device
         with device.line, device.changing() as state:
-            self._saved_key = None
             if not state.account.withdrawing:
                 for key in state.identity.keys.values():
                     state.mail.outbox.pop(key, None)

@@ -30,6 +30,37 @@ def test_a_weight_grows_with_time_and_halves_with_each_six_decibels():
     assert weights == [1, 1, 1, 0.125]
 
 
+@pytest.mark.parametrize("paired", [False, True])
+def test_a_sighting_by_rssi_is_weighed_again_when_its_key_reveals_the_power(town, paired):
+    reader, twin, case = town.phone(), town.phone(), town.phone()
+    if paired:
+        town.pair(reader, case)
+        town.pair(twin, case, ("b", "twin"))
+    case.record_sighting(reader.broadcast(-8), 7200, 50)
+    case.record_sighting(twin.broadcast(), 7200, 50)
+    # Sent 12 dB more weakly than the reader's own, so it seems four times as far away.
+    guessed = reader.record_sighting(case.broadcast(-20), 7200, rssi=-75)
+    unmatched = reader.record_sighting(bytes(20), 900, rssi=-69)
+    twin.record_sighting(case.broadcast(-20), 7200, 55)
+    assert (guessed.weight, unmatched.weight) == (2, 0.5)
+    town.next_day()
+    fall_ill(case)
+    town.sync(case, reader, twin)
+    assert [entry.weight for entry in reader.entries()] == [8, 0.5]
+    assert reader.risk().infected == pytest.approx(twin.risk().infected, abs=1e-3)
+    assert reader.risk().infected > 0.15
+
+
+def test_a_weight_that_the_app_set_is_not_weighed_again(town):
+    reader, case = town.phone(), town.phone()
+    case.record_sighting(reader.broadcast(), 7200, 50)
+    reader.correct(replace(reader.record_sighting(case.broadcast(-20), 900, rssi=-75), weight=3.0))
+    town.next_day()
+    fall_ill(case)
+    assert town.sync(case, reader)[1].contacts_heard == 1
+    assert reader.entries()[0].weight == 3
+
+
 def test_a_lone_phones_risk_is_that_of_its_log(town):
     phone = town.phone(contribute=False)
     town.sync(phone)
@@ -147,6 +178,9 @@ def test_a_second_report_of_one_illness_is_not_a_second_onset(town):
         (lambda p, now: p.record_sighting(bytes(20), -1, 50), "duration"),
         (lambda p, now: p.record_sighting(bytes(20), 60, float("nan")), "attenuation"),
         (lambda p, now: p.record_sighting(bytes(20), 60, -70), "attenuation"),
+        (lambda p, now: p.record_sighting(bytes(20), 60), "either an rssi or"),
+        (lambda p, now: p.record_sighting(bytes(20), 60, 50, rssi=-50), "either an rssi or"),
+        (lambda p, now: p.record_sighting(bytes(20), 60, rssi=127), "RSSI"),
         (lambda p, now: p.record_test("pcr", "negative"), "True or False"),
         (lambda p, now: p.record_test("", True), "kind of test"),
         (lambda p, now: p.record_test("pcr", True, now + 2 * DAY), "future"),
@@ -259,7 +293,7 @@ def test_the_file_is_private_locked_and_outlives_the_phone(town, tmp_path):
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
-        ("PRAGMA user_version = 2", "version 2"),
+        ("PRAGMA user_version = 3", "version 3"),
         ("PRAGMA application_id = 0", "not a phone's database"),
         ("UPDATE parts SET json = x'7b7d'", "damaged"),
         (None, "not a database"),

@@ -12,6 +12,7 @@ import numpy as np
 
 from epipool_client.beliefs.local_graph import Contact, LocalGraph, merge
 from epipool_client.beliefs.shared_curves import SharedCurves
+from epipool_client.contacts.signal import reweigh
 from epipool_client.formats.daily_keys import Matcher
 from epipool_client.formats.payload import ROUNDS, Payload
 from epipool_client.inference.messages import Inbox, backward_messages
@@ -73,6 +74,7 @@ def read(records: Records, batch: Batch, rounds: Sequence[SharedCurves]) -> int:
         if key in own or payload.lags != len(shared.curves.shedding):
             continue
         mail.owners.update({sighting.id: key for sighting in seen})
+        seen = reweigh(records, seen, key)
         theirs = next((each for each in rounds if each.round % ROUNDS == payload.round), shared)
         for contact in merge(seen, mail.owners):
             visible = [

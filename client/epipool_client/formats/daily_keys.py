@@ -23,6 +23,8 @@ DRIFT_SECONDS = 2 * 3600
 # Returns that many secret random bytes, like `secrets.token_bytes`.
 Random = Callable[[int], bytes]
 
+_METADATA = struct.Struct("<Bbxx")
+_METADATA_VERSION = 0x40
 _KEYS_AT_ONCE = 1024
 _FILTER_SIZE = 2**20
 
@@ -70,6 +72,18 @@ def crypt_metadata(key: bytes, identifier: bytes, metadata: bytes) -> bytes:
     """Encrypt or decrypt: in counter mode they are the same."""
     cipher = Cipher(algorithms.AES(derive(key, b"EN-AEMK")), modes.CTR(identifier))
     return cipher.encryptor().update(metadata)
+
+
+def broadcast_at(key: bytes, seconds: float, transmit_power: int) -> bytes:
+    identifier = identifier_at(key, seconds)
+    metadata = _METADATA.pack(_METADATA_VERSION, transmit_power)
+    return identifier + crypt_metadata(key, identifier, metadata)
+
+
+def transmit_power_of(key: bytes, identifier: bytes, metadata: bytes) -> int | None:
+    """In dBm, or None if the metadata is of another major version."""
+    version, power = _METADATA.unpack(crypt_metadata(key, identifier, metadata))
+    return power if version >> 6 == _METADATA_VERSION >> 6 else None
 
 
 class Matcher:

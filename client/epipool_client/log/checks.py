@@ -39,6 +39,12 @@ def contact_weight(duration: float, attenuation: float) -> float:
     return duration / _UNIT_SECONDS * math.exp2(-excess / _HALVING_DECIBELS)
 
 
+def weight_of_signal(duration: float, rssi: float, transmit_power: int) -> float:
+    """Both powers are in dBm."""
+    attenuation = transmit_power - _number("the RSSI in dBm", rssi, -127, 20)
+    return contact_weight(duration, max(attenuation, 0))
+
+
 def seconds_of(when: When) -> float:
     if not isinstance(when, datetime):
         return _number("a time, if not a datetime,", when, 0, 2**33)
@@ -61,6 +67,7 @@ def check(entry: Entry, first_day: int, now: float) -> None:
     if isinstance(entry, Sighting):
         if not isinstance(entry.identifier, bytes) or len(entry.identifier) != IDENTIFIER_BYTES:
             raise ValueError(f"an identifier has {IDENTIFIER_BYTES} bytes: {entry.identifier!r}")
+        _number("the duration in seconds", entry.duration, 0, DAY_SECONDS)
         _number("a weight", entry.weight, 0, _MOST_WEIGHT)
     if isinstance(entry, Test):
         check_name("a kind of test", entry.kind)

@@ -13,13 +13,26 @@ from epipool_models.protocol.tokens import Purpose
 
 
 @dataclass(frozen=True)
+class Signal:
+    """The strength heard, in dBm, and the encrypted metadata that holds the strength sent."""
+
+    rssi: float
+    metadata: bytes
+
+
+@dataclass(frozen=True)
 class Sighting:
-    """`time` is in seconds since 1970."""
+    """`time` is in seconds since 1970. `duration` is in seconds, and 0 if it is not known.
+
+    While there is a `signal`, the weight rests on a guess at the sender's power.
+    """
 
     id: int
     time: int
     identifier: bytes
     weight: float
+    duration: float = 0.0
+    signal: Signal | None = field(default=None, repr=False)
 
     @property
     def day(self) -> int:
@@ -55,6 +68,7 @@ class Identity:
     started: int
     keys: dict[int, bytes] = field(default_factory=dict)
     entries_made: int = 0
+    transmit_power: int = 0
 
     def key(self, day: int, random: Random) -> bytes:
         if day not in self.keys:
@@ -200,6 +214,7 @@ class Account:
 
     doubtful: messages that the server forgot before they had a receipt. They count as sent.
     archived: the likelihood of what has expired.
+    from_illness: the part of `archived` that rests on onsets and positives still in the log.
     last_sent: the day and the round of the last message with a receipt.
     """
 
@@ -209,6 +224,7 @@ class Account:
     archived: bytes = b""
     last_sent: tuple[int, int] | None = None
     withdrawing: bool = False
+    from_illness: bytes = b""
 
 
 @dataclass

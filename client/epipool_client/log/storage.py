@@ -1,19 +1,21 @@
 """A phone's state in one SQLite file that only its owner can read."""
 
+import base64
+import json
 import os
 import sqlite3
 from collections.abc import Iterable
 from dataclasses import fields
-from functools import cache
 from pathlib import Path
 from typing import Any
 
-from pydantic import ConfigDict, TypeAdapter, ValidationError
+from cattrs import BaseValidationError, Converter
 
 from epipool_client.errors import PhoneError
 from epipool_client.log.state import Entry, Onset, Sighting, State, Test
 
-VERSION = 1
+# Version 2 only added fields, whose defaults are right for a file of version 1.
+VERSION = 2
 _APPLICATION = int.from_bytes(b"EPPH")
 _SCHEMA = f"""
     CREATE TABLE entries (id INTEGER PRIMARY KEY, kind TEXT NOT NULL, json BLOB NOT NULL);
@@ -25,20 +27,17 @@ _KINDS = {kind.__name__: kind for kind in (Sighting, Test, Onset)}
 _PARTS = {part.name: part.type for part in fields(State) if part.name != "entries"}
 
 
-@cache
-def _adapter(kind: Any) -> TypeAdapter[Any]:
-    # A dataclass takes these settings only from a container.
-    config = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64")
-    return TypeAdapter(tuple[kind], config=config)
+_CONVERTER = Converter()
+_CONVERTER.register_unstructure_hook(bytes, lambda data: base64.urlsafe_b64encode(data).decode())
+_CONVERTER.register_structure_hook(bytes, lambda text, _: base64.urlsafe_b64decode(text))
 
 
 def _dump(value: object) -> bytes:
-    kind: type = type(value)
-    return _adapter(kind).dump_json((value,))[1:-1]
+    return json.dumps(_CONVERTER.unstructure(value), separators=(",", ":")).encode()
 
 
 def _load(kind: Any, text: bytes) -> Any:
-    return _adapter(kind).validate_json(b"[" + text + b"]")[0]
+    return _CONVERTER.structure(json.loads(text), kind)
 
 
 class Storage:
@@ -81,9 +80,9 @@ class Storage:
             database.executescript(f"BEGIN; {_SCHEMA} COMMIT;")
         if database.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION:
             raise PhoneError("it is not a phone's database")
-        (version,) = database.execute("PRAGMA user_version").fetchone()
-        if version != VERSION:
-            raise PhoneError(f"it has version {version}, and this release reads {VERSION}")
+        (self._version,) = database.execute("PRAGMA user_version").fetchone()
+        if not 1 <= self._version <= VERSION:
+            raise PhoneError(f"it has version {self._version}; this release reads up to {VERSION}")
 
     def load(self) -> State | None:
         """None for a new file."""
@@ -96,7 +95,7 @@ class Storage:
             parts = {name: _load(kind, self._parts[name]) for name, kind in _PARTS.items()}
         except sqlite3.Error as error:
             raise PhoneError(f"{self._name} cannot be read: {error}") from None
-        except (ValidationError, KeyError) as error:
+        except (BaseValidationError, KeyError, TypeError, ValueError) as error:
             raise PhoneError(f"{self._name} is damaged: {type(error).__name__}") from None
         return State(entries=dict(self._entries), **parts)
 
@@ -114,8 +113,11 @@ class Storage:
                     "REPLACE INTO entries VALUES (?, ?, ?)",
                     [(entry.id, type(entry).__name__, _dump(entry)) for entry in new],
                 )
+                if self._version != VERSION:
+                    database.execute(f"PRAGMA user_version = {VERSION}")
         except sqlite3.Error as error:
             raise PhoneError(f"{self._name} cannot be written: {error}") from None
+        self._version = VERSION
         self._parts.update(changed)
         self._entries = dict(state.entries)
 

@@ -3,10 +3,11 @@
 import base64
 import json
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import TypeVar
 from urllib.parse import urlencode
 
-from pydantic import BaseModel, Field, ValidationError
+from cattrs import BaseValidationError, structure
 
 from epipool_client.formats.daily_keys import derive
 from epipool_client.log.state import Posting
@@ -18,7 +19,7 @@ from epipool_models.protocol.signing import SIGNATURE_HEADER, Signed, verify
 JSON = {"Content-Type": "application/json"}
 SIGNATURE = SIGNATURE_HEADER.lower()
 
-_Document = TypeVar("_Document", bound=BaseModel)
+_Document = TypeVar("_Document")
 
 
 class Setback(Exception):
@@ -36,36 +37,42 @@ class Setback(Exception):
         return bool(self.code) and 400 <= self.status < 500
 
 
-class _Cause(BaseModel):
+@dataclass
+class _Cause:
     code: str = ""
     message: str = ""
 
 
-class _Error(BaseModel):
+@dataclass
+class _Error:
     error: _Cause
 
 
-class Span(BaseModel):
+@dataclass
+class Span:
     first: int
     last: int
 
 
+@dataclass(kw_only=True)
 class KeyResult(_Cause):
     status: str
 
 
-class _KeyResults(BaseModel):
+@dataclass
+class _KeyResults:
     results: list[KeyResult]
 
 
-class _Receipts(BaseModel):
-    rounds: list[int] = Field(min_length=1, max_length=1)
+@dataclass
+class _Receipts:
+    rounds: tuple[int]
 
 
 def _parse(kind: type[_Document], reply: Reply) -> _Document:
     try:
-        return kind.model_validate_json(reply.body)
-    except ValidationError:
+        return structure(json.loads(reply.body), kind)
+    except (BaseValidationError, RecursionError, TypeError, ValueError):
         raise FormatError(f"the reply is not the server's: {reply.body[:40]!r}") from None
 
 

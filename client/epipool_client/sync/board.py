@@ -5,6 +5,7 @@ from itertools import islice
 
 from epipool_client.beliefs.local_graph import build_graph
 from epipool_client.contacts import partners, strangers
+from epipool_client.contacts.signal import reweigh_partners
 from epipool_client.formats.daily_keys import last_public_day
 from epipool_client.network.api import Setback, upload_body
 from epipool_client.pool import contribution
@@ -15,6 +16,7 @@ from epipool_models.protocol.publication import Publication
 
 def read(visit: Visit) -> None:
     state, mail = visit.state, visit.state.mail
+    visit.device.changes += 1
     span = visit.api.span()
     mail.read_before.setdefault(last_public_day(visit.now), mail.last_batch)
     number = max(span.first, mail.last_batch + 1)
@@ -37,8 +39,8 @@ def read(visit: Visit) -> None:
             visit.report.contacts_heard += strangers.read(state, batch, rounds)
             visit.report.letters_read += partners.read(mail, batch)
             mail.last_batch = number
-            visit.device.changes += 1
         number += 1
+    reweigh_partners(state)
 
 
 def publish(visit: Visit, last_read: int) -> None:
