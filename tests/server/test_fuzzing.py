@@ -71,6 +71,7 @@ def test_no_request_in_the_openapi_document_gets_a_5xx_or_changes_the_pool(refit
         service.publish_prior()
         service.seal_keys()
         schema = schemathesis.openapi.from_dict(get(service, "/openapi.json").json())
+        schema.validate()
         operations = [found.ok() for found in schema.get_all_operations()]
         assert {"/v1/messages", "/v1/keys", "/v1/posterior"} <= {o.path for o in operations}
         for operation in operations:

@@ -3,10 +3,12 @@ from dataclasses import fields
 from pathlib import Path
 
 import pytest
+from urllib3 import HTTPHeaderDict
 
 from epipool.cli import main
 from epipool_server.errors import SetupError
 from epipool_server.settings import Settings, flag, variable
+from epipool_server.web.rate_limit import caller_of
 from tests.server.helpers import as_operator, call, get, local, post, refusal
 
 SECRET = "a-secret-of-enough-length"
@@ -49,6 +51,32 @@ def test_behind_a_proxy_each_address_has_its_limit_and_metrics_are_private():
         metrics = get(service, "/metrics", headers=as_operator(service)).data.decode()
         assert 'epipool_requests_total{route="keys.post_keys",status="429"}' in metrics
         assert "192.0.2" not in metrics
+
+
+def test_no_form_of_the_forwarded_address_escapes_the_limit():
+    forms = {
+        "a port": lambda n: [f"192.0.2.1:{5000 + n}"],
+        "IPv6 with a port": lambda n: [f"[2001:db8:1::1]:{5000 + n}"],
+        "one IPv6 network": lambda n: [f"2001:db8:2::{n}"],
+        "a stray quote": lambda n: [f'198.51.100.{n}, ", 192.0.2.2'],
+        "a header from each hop": lambda n: [f"198.51.100.{n}", "192.0.2.3"],
+        "junk": lambda n: [f"unknown-{n}"],
+    }
+    with local(writes_per_minute=3, trusted_proxies=1) as service:
+        for name, form in forms.items():
+            sent = [HTTPHeaderDict([("X-Forwarded-For", v) for v in form(n)]) for n in range(7)]
+            statuses = [post(service, "/v1/keys", body=b"", headers=each).status for each in sent]
+            assert statuses[:3] == [400] * 3, name
+            assert 429 in statuses, name
+
+
+def test_only_this_machines_own_callers_are_exempt():
+    assert caller_of("127.0.0.1", None, 1) is caller_of("::1", None, 0) is None
+    assert caller_of("::ffff:127.0.0.1", None, 0) is None
+    for forwarded in ("", "localhost, 192.0.2.1", "192.0.2.1", ", ", '", 192.0.2.1'):
+        assert caller_of("127.0.0.1", forwarded, 2) is not None
+    assert caller_of("192.0.2.1", "127.0.0.1", 0) == caller_of("::ffff:192.0.2.1", None, 0)
+    assert caller_of("::ffff:192.0.2.1", None, 0) != caller_of("::ffff:192.0.2.2", None, 0)
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,7 @@ def test_a_batch_is_signed_sorted_and_immutable(service):
     (number,) = set(upload(service, *keys))
     assert refusal(get(service, f"/v1/keys/{number}")) == (404, "not_found")
     assert service.seal_keys() == number
-    reply = get(service, f"/v1/keys/{number}")
+    reply = get(service, f"/v1/keys/{number}?pool={service.store.pool_id}")
     verify(service.signing_key, Signed.BATCH, reply.data, reply.headers[SIGNATURE_HEADER])
     with pytest.raises(SignatureError):
         verify(service.signing_key, Signed.PUBLICATION, reply.data, reply.headers[SIGNATURE_HEADER])

@@ -89,7 +89,7 @@ def test_a_publication_is_signed_cacheable_and_immutable(service):
 
     publish(service)
     assert get(service, "/v1/posterior", headers=unchanged).status == 200
-    old = get(service, f"/v1/rounds/{number}")
+    old = get(service, f"/v1/rounds/{number}?pool={publication.pool}")
     assert old.data == reply.data
     assert "immutable" in old.headers["Cache-Control"]
     draws = publication.read_draws(get(service, f"/v1/rounds/{number}/draws").data)

@@ -21,7 +21,7 @@ from epipool_server.reports.exports.formats import FORMATS
 from epipool_server.reports.exports.history import void_rounds
 from epipool_server.reports.exports.result import Result
 from epipool_server.web.cache import DocumentCache
-from epipool_server.web.replies import Document
+from epipool_server.web.documents import Document
 from tests.workbench.helpers import FORMULA_KIND, HTML_KIND, code_blocks, get, rows_of, run
 
 
@@ -207,5 +207,5 @@ def test_a_round_is_void_if_its_sums_are():
 def test_the_cache_makes_a_document_once_and_forgets_the_least_used():
     cache, made = DocumentCache(most_bytes=20), []
     for key in "abacab":
-        cache.get(key, lambda key=key: made.append(key) or Document.of(bytes(10), "text/plain"))
+        cache.get(key, lambda key=key: made.append(key) or Document.of("", bytes(10), "text/plain"))
     assert made == list("abcb")

@@ -6,7 +6,7 @@ from werkzeug.exceptions import HTTPException
 from epipool_server.errors import Refused, Unavailable
 from epipool_server.web import openapi
 from epipool_server.web.context import EXTENSION, Context
-from epipool_server.web.guards import RateLimit
+from epipool_server.web.rate_limit import RateLimit
 from epipool_server.web.replies import error_reply
 from epipool_server.web.routes import (
     admin,

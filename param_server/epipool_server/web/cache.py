@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Hashable
 
-from epipool_server.web.replies import Document
+from epipool_server.web.documents import Document
 
 
 class DocumentCache:

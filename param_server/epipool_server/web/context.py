@@ -15,8 +15,8 @@ from epipool_server.errors import Unavailable
 from epipool_server.group_commit import GroupCommit
 from epipool_server.settings import Settings
 from epipool_server.store import Store, connect, names
+from epipool_server.web.documents import Document
 from epipool_server.web.intake import take_in
-from epipool_server.web.replies import Document
 
 EXTENSION = "epipool"
 
@@ -77,15 +77,19 @@ class Context:
             return self._snapshot
 
     def publication(self, number: int) -> Document | None:
-        body = self.store.rounds.file(number, "publication")
-        signature = self.store.rounds.file(number, "signature")
+        store = self.store
+        body = store.rounds.file(number, "publication")
+        signature = store.rounds.file(number, "signature")
         if body is None or signature is None:
             return None
-        return Document.of(body, "application/json", signature.decode())
+        return Document.of(store.pool_id, body, "application/json", signature.decode())
 
     def draws(self, number: int) -> Document | None:
-        body = self.store.rounds.file(number, "draws")
-        return None if body is None else Document.of(body, "application/octet-stream")
+        store = self.store
+        body = store.rounds.file(number, "draws")
+        return (
+            None if body is None else Document.of(store.pool_id, body, "application/octet-stream")
+        )
 
     def _marks(self) -> tuple[bytes | None, ...]:
         return tuple(self._redis.read("HMGET", names.CONTROL, "pool", "model_number", "published"))

@@ -1,4 +1,9 @@
-"""The OpenAPI document, gathered from a description on each route."""
+"""The OpenAPI document, gathered from a description on each route.
+
+pydantic writes the schemas of bodies. The rest is by hand, because the libraries for Flask want to
+parse a body themselves, as JSON or a form, and these routes must first limit it and check a token
+against its raw bytes. apispec parses nothing, and would need all that is written here.
+"""
 
 import inspect
 import re
@@ -9,7 +14,8 @@ from typing import Any, TypeVar
 from flask import Blueprint, Response, current_app
 from pydantic import BaseModel
 
-from epipool_server.web.replies import BRIEFLY, json_reply
+from epipool_server.web.documents import BRIEFLY
+from epipool_server.web.replies import json_reply
 
 Schema = Mapping[str, Any]
 
@@ -33,6 +39,13 @@ _REFUSALS = {
     429: "Too many requests; see Retry-After.",
     503: "The store cannot be used now; repeat the same request after Retry-After.",
 }
+_POOL = {
+    "name": "pool",
+    "in": "query",
+    "description": "The publication's `pool`, so that a cache keeps each pool's replies apart. "
+    "Another pool's gets 404, with the code wrong_pool.",
+    "schema": TEXT,
+}
 
 routes = Blueprint("openapi", __name__)
 
@@ -52,10 +65,14 @@ def described(
     media_type: str = "",
     body: type[BaseModel] | Schema | None = None,
     security: str = "",
+    by_pool: bool = False,
 ) -> Callable[[_View], _View]:
-    """List a route in the document. Its docstring is the text; `security` is token or operator."""
+    """List a route in the document. Its docstring is the text; `security` is token or operator.
 
-    def describe() -> dict[str, Any]:
+    A route that is `by_pool` calls `refuse_other_pools`.
+    """
+
+    def describe(schemas: dict[str, Any]) -> dict[str, Any]:
         responses: dict[int, Any] = {
             status: {"description": "Success.", "content": _content(reply, media_type)}
         }
@@ -63,9 +80,9 @@ def described(
             responses[refusal] = {"description": _REFUSALS[refusal]}
             if refusal >= 400:
                 responses[refusal]["content"] = _content({"$ref": "#/components/schemas/Error"})
-        operation: dict[str, Any] = {"responses": responses}
+        operation: dict[str, Any] = {"responses": responses, "parameters": [_POOL] * by_pool}
         if body is not None:
-            schema = _inlined(body.model_json_schema()) if isinstance(body, type) else body
+            schema = _schema_of(body, schemas) if isinstance(body, type) else body
             operation["requestBody"] = {"required": True, "content": _content(schema)}
         if security:
             operation["security"] = [{security: []}, *([{}] if security == "token" else [])]
@@ -83,19 +100,10 @@ def _content(schema: Schema, media_type: str = "") -> dict[str, Any]:
     return {media_type or usual: {"schema": schema}}
 
 
-def _inlined(schema: dict[str, Any]) -> Any:
-    definitions = schema.pop("$defs", {})
-
-    def resolve(node: Any) -> Any:
-        if isinstance(node, list):
-            return [resolve(item) for item in node]
-        if not isinstance(node, dict):
-            return node
-        if "$ref" in node:
-            return resolve(definitions[node["$ref"].rpartition("/")[2]])
-        return {key: resolve(value) for key, value in node.items()}
-
-    return resolve(schema)
+def _schema_of(body: type[BaseModel], schemas: dict[str, Any]) -> Schema:
+    schema = body.model_json_schema(ref_template="#/components/schemas/{model}")
+    schemas.update(schema.pop("$defs", {}))
+    return schema
 
 
 @routes.get("/openapi.json")
@@ -103,6 +111,7 @@ def _inlined(schema: dict[str, Any]) -> Any:
 def openapi() -> Response:
     """This document."""
     paths: dict[str, dict[str, Any]] = {}
+    schemas = {"Error": record(error=record(code=TEXT, message=TEXT))}
     for rule in current_app.url_map.iter_rules():
         view = current_app.view_functions[rule.endpoint]
         if not hasattr(view, "describe"):
@@ -117,20 +126,21 @@ def openapi() -> Response:
             }
             for kind, name in _PARAMETER.findall(rule.rule)
         ]
+        operation = view.describe(schemas)
         for method in sorted((rule.methods or set()) - {"HEAD", "OPTIONS"}):
             paths.setdefault(_PARAMETER.sub(r"{\2}", rule.rule), {})[method.lower()] = {
                 "operationId": rule.endpoint,
                 "summary": summary,
                 "description": description,
-                "parameters": parameters,
-                **view.describe(),
+                **operation,
+                "parameters": parameters + operation["parameters"],
             }
     document = {
         "openapi": "3.1.0",
         "info": {"title": "epipool", "version": version("epipool")},
         "paths": paths,
         "components": {
-            "schemas": {"Error": record(error=record(code=TEXT, message=TEXT))},
+            "schemas": schemas,
             "securitySchemes": {
                 "operator": {"type": "http", "scheme": "bearer"},
                 "token": {"type": "apiKey", "in": "header", "name": "Epipool-Token"},

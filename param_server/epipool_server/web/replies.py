@@ -1,45 +1,17 @@
 """Reading a request's body within a limit, and the kinds of reply that routes give."""
 
-import hashlib
 import json
-from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from flask import Response, request
 from pydantic import BaseModel, ValidationError
 
-from epipool_models.protocol.signing import SIGNATURE_HEADER
 from epipool_models.protocol.tokens import TOKEN_HEADER
 from epipool_server.errors import Refused
 
-IMMUTABLE = "public, max-age=31536000, immutable"
-BRIEFLY = "public, max-age=60, stale-if-error=604800"
 RETRY_SECONDS = 5
 
 _Schema = TypeVar("_Schema", bound=BaseModel)
-
-
-@dataclass(frozen=True)
-class Document:
-    """Bytes that never change, with their headers worked out once."""
-
-    body: bytes
-    etag: str
-    headers: tuple[tuple[str, str], ...]
-
-    @classmethod
-    def of(cls, body: bytes, content_type: str, signature: str | None = None) -> "Document":
-        etag = f'"{hashlib.sha256(body).hexdigest()[:32]}"'
-        headers = [("Content-Type", content_type), ("ETag", etag)]
-        if signature:
-            headers.append((SIGNATURE_HEADER, signature))
-        return cls(body, etag, tuple(headers))
-
-    def reply(self, cache_control: str) -> Response:
-        headers = [*self.headers, ("Cache-Control", cache_control)]
-        if self.etag in request.environ.get("HTTP_IF_NONE_MATCH", ""):
-            return Response(status=304, headers=headers)
-        return Response(self.body, headers=headers)
 
 
 def json_reply(document: Any, status: int = 200, cache_control: str = "no-store") -> Response:

@@ -21,8 +21,9 @@ from epipool_server.reports.exports.history import History, origins, void_rounds
 from epipool_server.store import Store
 from epipool_server.web.cache import DocumentCache
 from epipool_server.web.context import current
+from epipool_server.web.documents import REVALIDATE, Document
 from epipool_server.web.openapi import TEXT, described
-from epipool_server.web.replies import RETRY_SECONDS, Document
+from epipool_server.web.replies import RETRY_SECONDS
 from epipool_server.web.routes.exports import load_result
 
 _HTML = "text/html; charset=utf-8"
@@ -131,7 +132,7 @@ def _render(store: Store, number: int, root: str) -> Document:
         round_links={kept: f"{root}rounds/{kept}" for kept in store.rounds.kept()},
         latest_link=root if number != head.published else "",
     )
-    return Document.of(render(page).encode(), _HTML)
+    return Document.of(store.pool_id, render(page).encode(), _HTML)
 
 
 def _message(status: int, *notices: Notice) -> Response:
@@ -153,7 +154,7 @@ def _show(number: int | None, root: str) -> Response:
         shown = head.published if number is None else number
         state = (head, bool(trouble), store.models.numbered()[0], tuple(store.rounds.kept()))
         key = (store.pool_id, state, shown, root)
-        return _pages.get(key, lambda: _render(store, shown, root)).reply("no-cache")
+        return _pages.get(key, lambda: _render(store, shown, root)).reply(REVALIDATE)
     except Refused as error:
         return _message(error.status, Notice("note", "No such page", [sentence(error.message)]))
     except Unavailable:

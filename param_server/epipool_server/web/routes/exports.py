@@ -9,8 +9,9 @@ from epipool_server.reports.exports.history import void_rounds
 from epipool_server.reports.exports.result import Result
 from epipool_server.web.cache import DocumentCache
 from epipool_server.web.context import current
+from epipool_server.web.documents import BRIEFLY, Document
+from epipool_server.web.guards import refuse_other_pools
 from epipool_server.web.openapi import BINARY, described
-from epipool_server.web.replies import BRIEFLY, Document
 from epipool_server.web.routes.publications import missing_round
 
 routes = Blueprint("exports", __name__, url_prefix="/v1")
@@ -27,12 +28,18 @@ def load_result(number: int, voided: bool) -> Result:
 
 
 @routes.get("/rounds/<int:number>/exports/<name>")
-@described(BINARY, 304, 404, 410, 503, media_type="*/*")
+@described(BINARY, 304, 404, 410, 503, media_type="*/*", by_pool=True)
 def of_round(number: int, name: str) -> Response:
     """One round as a file for another tool.
 
     The names are posterior.nc, summary.csv, curves.csv, draws.csv, daily.csv and epiparameter.json.
     """
+    refuse_other_pools()
+    # Not immutable: a round that is voided later says so in its files.
+    return _attached(_export(number, name).numbered_reply(BRIEFLY), number, name)
+
+
+def _export(number: int, name: str) -> Document:
     if name not in FORMATS:
         raise Refused(404, "not_found", f"the exports are {', '.join(FORMATS)}")
     store, chosen = current().store, FORMATS[name]
@@ -40,12 +47,15 @@ def of_round(number: int, name: str) -> Response:
         raise missing_round(number)
     numbers = store.rounds.head().voided
     voided = number in numbers and number in void_rounds(store.rounds.history(), numbers)
-    document = _made.get(
+    return _made.get(
         (store.pool_id, number, voided, name),
-        lambda: Document.of(chosen.write(load_result(number, voided)), chosen.media_type),
+        lambda: Document.of(
+            store.pool_id, chosen.write(load_result(number, voided)), chosen.media_type
+        ),
     )
-    # Not immutable: a round that is voided later says so in its files.
-    reply = document.reply(BRIEFLY)
+
+
+def _attached(reply: Response, number: int, name: str) -> Response:
     reply.headers["Content-Disposition"] = f'attachment; filename="round-{number}-{name}"'
     reply.headers["X-Content-Type-Options"] = "nosniff"
     return reply
@@ -57,4 +67,4 @@ def of_latest(name: str) -> Response:
     """The latest round as a file for another tool, under the same names."""
     if (latest := current().snapshot().latest) is None:
         raise Refused(404, "not_found", "the worker has not yet published the prior")
-    return of_round(latest.round, name)
+    return _attached(_export(latest.round, name).reply(BRIEFLY), latest.round, name)

@@ -10,10 +10,10 @@ from epipool_server.clock import DAY_SECONDS
 from epipool_server.errors import Refused
 from epipool_server.store.board import Posting
 from epipool_server.web.context import current
+from epipool_server.web.documents import BRIEFLY, Document
+from epipool_server.web.guards import refuse_other_pools
 from epipool_server.web.openapi import BINARY, WHOLE, described, list_of, record
 from epipool_server.web.replies import (
-    BRIEFLY,
-    Document,
     cause,
     json_reply,
     parse_json,
@@ -106,25 +106,27 @@ def _result(answer: int | str) -> dict[str, Any]:
 
 
 @routes.get("/keys")
-@described(record(version=WHOLE, first=WHOLE, last=WHOLE), 503)
+@described(record(version=WHOLE, first=WHOLE, last=WHOLE), 404, 503, by_pool=True)
 def index() -> Response:
     """The oldest batch still held and the newest sealed. `last` is 0 while there is none."""
+    refuse_other_pools()
     first, last = current().store.board.span()
     return json_reply({"version": VERSION, "first": first, "last": last}, cache_control=BRIEFLY)
 
 
 @routes.get("/keys/<int:number>")
-@described(BINARY, 304, 404, 410, 503)
+@described(BINARY, 304, 404, 410, 503, by_pool=True)
 def batch(number: int) -> Response:
     """A sealed batch, signed in the header Epipool-Signature. It never changes."""
-    context = current()
-    first, last = context.store.board.span()
+    refuse_other_pools()
+    store = current().store
+    first, last = store.board.span()
     if not 1 <= number <= last:
         raise Refused(404, "not_found", f"batch {number} is not sealed; the last is {last}")
-    sealed = context.store.board.batch(number) if number >= first else None
+    sealed = store.board.batch(number) if number >= first else None
     if sealed is None:
         raise Refused(410, "expired", f"batch {number} has expired")
     # Not for a year, as rounds are: caches should forget keys too.
-    lifetime = context.settings.key_days * DAY_SECONDS
-    document = Document.of(sealed.body, "application/octet-stream", sealed.signature)
-    return document.reply(f"public, max-age={lifetime}, immutable")
+    lifetime = current().settings.key_days * DAY_SECONDS
+    document = Document.of(store.pool_id, sealed.body, "application/octet-stream", sealed.signature)
+    return document.numbered_reply(f"public, max-age={lifetime}, immutable")

@@ -6,8 +6,10 @@ from flask import Blueprint, Response
 
 from epipool_server.errors import Refused
 from epipool_server.web.context import current
+from epipool_server.web.documents import BRIEFLY, IMMUTABLE
+from epipool_server.web.guards import refuse_other_pools
 from epipool_server.web.openapi import ANY_OBJECT, BINARY, TEXT, WHOLE, described, list_of, record
-from epipool_server.web.replies import BRIEFLY, IMMUTABLE, json_reply
+from epipool_server.web.replies import json_reply
 from epipool_server.web.schemas import VERSION
 
 routes = Blueprint("publications", __name__, url_prefix="/v1")
@@ -46,27 +48,29 @@ def history() -> Response:
 
 
 @routes.get("/rounds/<int:number>")
-@described(_PUBLICATION, 304, 404, 410, 503)
+@described(_PUBLICATION, 304, 404, 410, 503, by_pool=True)
 def publication(number: int) -> Response:
     """One round's publication, signed in the header Epipool-Signature. It never changes."""
+    refuse_other_pools()
     context = current()
     latest = context.snapshot().latest
     found = latest.publication if latest and latest.round == number else context.publication(number)
     if found is None:
         raise missing_round(number)
-    return found.reply(IMMUTABLE)
+    return found.numbered_reply(IMMUTABLE)
 
 
 @routes.get("/rounds/<int:number>/draws")
-@described(BINARY, 304, 404, 410, 503)
+@described(BINARY, 304, 404, 410, 503, by_pool=True)
 def draws(number: int) -> Response:
     """The draws with which a phone divides out its share. The publication gives their hash."""
+    refuse_other_pools()
     context = current()
     latest = context.snapshot().latest
     found = latest.draws if latest and latest.round == number else context.draws(number)
     if found is None:
         raise missing_round(number)
-    return found.reply(IMMUTABLE)
+    return found.numbered_reply(IMMUTABLE)
 
 
 @routes.get("/signing-key")

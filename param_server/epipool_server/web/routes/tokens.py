@@ -26,8 +26,10 @@ from epipool_models.protocol.tokens import (
 from epipool_server.enrolment import load_hook
 from epipool_server.errors import Refused
 from epipool_server.web.context import Context, current
+from epipool_server.web.documents import Document
+from epipool_server.web.guards import refuse_other_pools
 from epipool_server.web.openapi import TEXT, WHOLE, described, list_of, record
-from epipool_server.web.replies import Document, json_reply, read_json
+from epipool_server.web.replies import json_reply, read_json
 from epipool_server.web.schemas import VERSION, Day, Versioned, exactly
 
 _BODY_BYTES = 65_536
@@ -104,20 +106,23 @@ def _hook_admits(name: str, proof: str | None) -> bool:
 
 
 @routes.get("/tokens/<int:day>")
-@described(record(version=WHOLE, day=WHOLE), 304, 404, 503)
+@described(record(version=WHOLE, day=WHOLE), 304, 404, 503, by_pool=True)
 def allowance(day: int) -> Response:
     """A day's public keys and numbers of tokens, signed in the header Epipool-Signature."""
+    refuse_other_pools()
     context = _issuing(day)
+    store = context.store
     document: dict[str, Any] = {"version": VERSION, "day": day}
     for purpose in PURPOSES:
-        key = _evaluator(context.store.token_seed, purpose, day).public_key.serialize()
+        key = _evaluator(store.token_seed, purpose, day).public_key.serialize()
         document[purpose] = {
             "key": base64.b64encode(key).decode(),
             "count": _allowance(context, purpose),
         }
     body = json.dumps(document).encode()
-    signature = sign(context.store.private_key, Signed.ALLOWANCE, body)
-    return Document.of(body, "application/json", signature).reply("public, max-age=600")
+    signature = sign(store.private_key, Signed.ALLOWANCE, body)
+    signed = Document.of(store.pool_id, body, "application/json", signature)
+    return signed.numbered_reply("public, max-age=600")
 
 
 @routes.post("/tokens")
