@@ -1,6 +1,6 @@
 """The phone: its log, beliefs, advice and contributions. See docs/apps.md."""
 
-from epipool_client.advice import Advice
+from epipool_client.advice import Advice, Sentence
 from epipool_client.beliefs.risk import Risk, Transmission
 from epipool_client.errors import NotReady, PhoneError
 from epipool_client.log.state import Onset, Sighting, Test
@@ -19,6 +19,7 @@ __all__ = [
     "Repeat",
     "Reply",
     "Risk",
+    "Sentence",
     "Sighting",
     "SyncReport",
     "Test",

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from epipool_client.beliefs.forgetting import Retention, drop_contacts
-from epipool_client.beliefs.local_graph import Standpoint
+from epipool_client.beliefs.own_log import Standpoint
 from epipool_client.errors import NotReady, PhoneError, WrongClock
 from epipool_client.formats.daily_keys import DAY_SECONDS, Random, day_of
 from epipool_client.log.state import Identity, Memory, State, Whereabouts
@@ -55,6 +55,7 @@ class Device:
         drop_contacts(state, kept_from)
         state.entries = {n: entry for n, entry in state.entries.items() if entry.day >= kept_from}
         self.changes += 1
+        state.account.from_illness = b""
         state.identity.started, state.memory = today, Memory(kept_from - reach, kept_from)
 
     def save(self) -> None:
@@ -125,4 +126,6 @@ class Device:
             held.background(self.state.whereabouts.region),
             _ILLNESS_DAYS,
             self.retention.longest_test(held.publication.layout),
+            self.retention.second_chance,
+            held.publication.aliases,
         )

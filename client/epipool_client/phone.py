@@ -1,15 +1,18 @@
 """The phone, as an app sees it (docs/apps.md)."""
 
+import math
 import os
 import secrets
 import time
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Self, TypeVar
 
-from epipool_client.advice import Advice, advise
+from epipool_client.advice import Advice, advise, words
+from epipool_client.advice.decide import with_sentences
 from epipool_client.beliefs import repeats
 from epipool_client.beliefs.forgetting import Retention
 from epipool_client.beliefs.local_graph import LocalGraph, build_graph, sightings_of
@@ -31,11 +34,12 @@ from epipool_client.log.state import Entry, Mail, Onset, Partner, Sighting, Sign
 from epipool_client.log.storage import Storage
 from epipool_client.network.api import Api, Setback
 from epipool_client.network.transport import HttpTransport, Reply, Transport
-from epipool_client.pool import ledger
+from epipool_client.pool import illness, ledger
 from epipool_client.sync import daily
 from epipool_client.sync.visit import SyncReport
 from epipool_models.costs import Costs
 from epipool_models.protocol.tokens import CREDENTIAL_BYTES
+from epipool_models.rules import Rules
 
 _SERVER_KEY_BYTES = 32
 
@@ -103,7 +107,7 @@ class Phone:
     server: the server's address, or a transport to it.
     server_key: the server's raw Ed25519 public key. Nothing signed by another is accepted.
     keep_days: contacts and keys are erased when they are older.
-    immunity_days: after which a person can be infected again; None for never.
+    immunity_days: for which an infection protects; None for wholly and for life.
     contribute: whether to send the pool what the log says of the disease.
 
     Bad arguments raise ValueError, and anything else that cannot be done raises PhoneError.
@@ -173,6 +177,12 @@ class Phone:
             self._put(entry, state.memory.kept_from)
             return entry
 
+    def _correcting(self, old: Entry | None) -> AbstractContextManager[None]:
+        device = self._device
+        if not (isinstance(old, Onset | Test) and device.state.account.from_illness):
+            return nullcontext()
+        return illness.correcting(device.state, device.held.shared, device.standpoint(device.now()))
+
     def _put(self, entry: Entry, first_day: int) -> None:
         checks.check(entry, first_day, self._device.now())
         old, mail = self._device.state.entries.get(entry.id), self._device.state.mail
@@ -183,7 +193,8 @@ class Phone:
             # Recorded late, its key may be in a batch that was read without it.
             key_day = day_of(entry.time - DRIFT_SECONDS)
             unread = [batch for day, batch in mail.read_before.items() if day >= key_day]
-        with self._device.changing("identity", *(["mail"] if old or unread else [])) as state:
+        parts = ["identity", *(["mail", "account"] if old or unread else [])]
+        with self._device.changing(*parts) as state, self._correcting(old):
             state.entries[entry.id] = entry
             state.identity.entries_made = max(state.identity.entries_made, entry.id)
             if unmatched:
@@ -221,12 +232,12 @@ class Phone:
         )
 
     def record_test(self, kind: str, positive: bool, when: When | None = None) -> Test:
-        """`when` is the time of the swab. A kind that the model lacks counts once it gains it."""
+        """`when` is the time of the swab. A kind that the model lacks counts as a generic test."""
         day = day_of(self._seconds(when))
         return self._record(lambda number: Test(number, day, kind, positive))
 
     def record_symptoms(self, began: When | None = None) -> Onset:
-        """Reports up to two weeks after an earlier one are taken as the same illness."""
+        """A report soon after another is weighed as a repeat, and as a new illness."""
         day = day_of(self._seconds(began))
         return self._record(lambda number: Onset(number, day))
 
@@ -252,8 +263,8 @@ class Phone:
 
     def delete(self, entry: Entry) -> None:
         """The next sync corrects whatever contacts and the pool were told because of it."""
-        with self._device.changing() as state:
-            del state.entries[self._held(entry).id]
+        with self._device.changing() as state, self._correcting(self._held(entry)):
+            del state.entries[entry.id]
             state.mail.owners.pop(entry.id, None)
 
     def regions(self) -> list[str]:
@@ -299,21 +310,36 @@ class Phone:
         shared = device.held.divided(ledger.share(state.account, device.held.publication))
         return build_graph(state, shared, device.standpoint(device.now()))
 
+    def _kinds(self, days: float = math.inf) -> dict[str, str | None]:
+        """What each kind of test recorded in the last so many days counts as."""
+        device = self._device
+        standpoint, curves = device.standpoint(device.now()), device.held.shared.curves
+        tests = (entry for entry in self.entries() if isinstance(entry, Test))
+        names = {test.kind for test in tests if standpoint.today - test.day < days}
+        return {name: standpoint.kind_of(name, curves) for name in sorted(names)}
+
     def risk(self) -> Risk:
         """From what the phone holds now, with no network."""
         with self._device.lock:
-            graph, standpoint = self._graph(), self._device.standpoint(self._device.now())
-            kinds = {entry.kind for entry in self.entries() if isinstance(entry, Test)}
-            ignored = sorted(k for k in kinds if not standpoint.counts(k, graph.shared.curves))
-            return assess(graph, repeats.confirmed(graph, self._device.state.mail), ignored)
+            graph = self._graph()
+            return assess(graph, repeats.confirmed(graph, self._device.state.mail), self._kinds())
 
     def advice(self, contact_rate: float | None = None) -> Advice:
         """`contact_rate` is the weight of a normal day's contacts; by default, the operator's."""
         with self._device.lock:
-            graph = self._graph()
+            graph, publication = self._graph(), self._device.held.publication
             graph = repeats.bundle(graph, repeats.confirmed(graph, self._device.state.mail))
-            costs = Costs.from_json(self._device.held.publication.costs, ignore_unknown=True)
-        return advise(graph.shared.curves, costs, graph.log, graph.inbox, contact_rate=contact_rate)
+            kinds = self._kinds(words.RECENT_DAYS)
+        advice = advise(
+            graph.shared.curves,
+            Costs.from_json(publication.costs, ignore_unknown=True),
+            graph.log,
+            graph.inbox,
+            contact_rate=contact_rate,
+            rules=Rules.from_json(publication.rules, ignore_unknown=True),
+            quiet_multiple=publication.quiet_multiple,
+        )
+        return with_sentences(advice, words.about_kinds(kinds))
 
     def repeats(self) -> list[Repeat]:
         """Meetings with strangers that may be one person, for the user to judge."""

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
+
+from epipool_models.rules import known_settings
 
 _LARGEST = 1e6
 _RANGES = {
@@ -66,13 +68,7 @@ class Costs:
 
         A phone passes `ignore_unknown`, since a later release of the server may publish more.
         """
-        if not isinstance(document, Mapping):
-            raise ValueError("costs must be an object of settings")
-        names = [each.name for each in fields(cls)]
-        unknown = [key for key in document if key not in names]
-        if unknown and not ignore_unknown:
-            raise ValueError(f"costs.{unknown[0]} is not a setting; they are {', '.join(names)}")
-        return cls(**{name: document[name] for name in names if name in document})
+        return cls(**known_settings("costs", cls, document, ignore_unknown))
 
     def to_json(self) -> dict[str, Any]:
         return {**vars(self), "tests": dict(self.tests)}

@@ -18,8 +18,7 @@ def story(tmp_path, capsys):
             "days": days,
             "people": [{"id": name, **evidence} for name, evidence in people.items()],
             "contacts": [{"day": day, "a": a, "b": b} for day, a, b in contacts],
-            # The stories are told at one cost, whatever the default is.
-            "costs": {"isolation_day": 0.5} | (costs or {}),
+            "costs": costs or {},
         }
         scenario["model"] |= disease
         path = tmp_path / "story.json"

@@ -29,15 +29,16 @@ def test_advice_on_the_cases_follows_from_their_known_answers(case, capsys):
         assert advice["infected"] == pytest.approx(posterior["infected"], abs=1e-5)
         assert advice["infectiousness"] == pytest.approx(infectious, abs=1e-5)
         harm = infectious * costs.contact_rate * costs.infection
-        assert advice["isolate"] == (harm > costs.isolation_day)
-        assert advice["isolate"] == any(r.startswith("Isolate today") for r in advice["reasons"])
+        by_rule = {"positive_test": True, "symptoms": True, "no_evidence": False}
+        assert advice["isolate"] == by_rule.get(advice["rule"], harm > costs.isolation_day)
+        assert advice["isolate"] == advice["reasons"][0].startswith("Stay at home")
 
 
 def test_the_plain_output_has_a_verdict_and_reasons(capsys):
     assert main(["advise", str(FOLDER / "false-negative-known.json"), "--person", "c"]) == 0
     verdict, _, *reasons = capsys.readouterr().out.splitlines()
-    assert verdict == "c, day 10: isolate; no test; release expected in 3 days."
-    assert "- You have already been tested today." in reasons
+    assert verdict == "c, day 10: isolate; no test; release expected in 5 days."
+    assert "- You should be able to go out again in 5 days." in reasons
 
 
 @pytest.mark.parametrize(
@@ -108,15 +109,16 @@ def test_odd_curves_and_logs_get_coherent_advice(seed):
     assert advice.infected == pytest.approx(beliefs.infected[0], abs=1e-6)
     assert advice.infectiousness == pytest.approx(today, abs=1e-6)
     assert advice.isolate == (advice.isolate_in == 0)
-    assert (advice.test_gain > 0) == (advice.test_in == 0)
+    if advice.test_rule == "least_cost":
+        assert (advice.test_gain > 0) == (advice.test_in == 0)
     assert "nan" not in json.dumps(asdict(advice), allow_nan=False)
     untested = advise(curves, replace(costs, other_test=1e6), log, inbox)
     assert advice.expected_cost <= untested.expected_cost + 1e-6
 
 
 def test_a_persons_own_contact_rate_replaces_the_default():
-    curves = Curves(np.ones(1), 0.0, 0, np.full(3, 0.1), np.zeros(3), 0.01, 1e-4)
-    log = Log(4, reported=[0, 0, 1, 0])
+    curves = Curves(np.ones(1), 0.0, 0, np.full(6, 0.1), np.zeros(6), 0.01, 1e-4)
+    log = Log(6, reported=[0, 1, 0, 0, 0, 0])
     case = (curves, Costs(), log, Inbox.silent(Logs.of([log])))
     assert advise(*case).isolate
     assert not advise(*case, contact_rate=0.01).isolate

@@ -13,6 +13,7 @@ from epipool.trial.compare import Trial
 from epipool.trial.design import Design, Outcome, run_outbreak
 from epipool.trial.phones import true_curves
 from epipool.trial.rules import FixedRules
+from epipool_client.advice import advise
 from epipool_client.inference.beliefs import update
 from epipool_client.inference.jit import accelerate
 from epipool_client.inference.logs import Log, TestResult
@@ -35,6 +36,15 @@ class Audited(Advised):
     def __init__(self, *arguments):
         super().__init__(*arguments)
         self.days, self.results, self.isolations = [], [], 0
+
+    def advice(self, person, day, inbox):
+        return advise(
+            self.curves,
+            self.costs,
+            *self.phones.phone(person, day, inbox),
+            contact_rate=self.phones.contact_rate[person],
+            quiet_multiple=self.phones.multiple,
+        )
 
     def queue(self, day, reported):
         queue = super().queue(day, reported)
@@ -59,7 +69,7 @@ class Audited(Advised):
 
 @pytest.mark.parametrize("at_home", [False, True])
 def test_people_follow_the_advice_of_phones_that_know_just_what_happened(at_home):
-    design = replace(SMALL, at_home=at_home)
+    design = replace(SMALL, at_home=at_home, threshold=0)
     curves = true_curves(design.disease)
     arm = Audited(design, 2, curves, Costs(isolation_day=2))
     outcome = run_outbreak(design, 2, arm)
@@ -115,8 +125,27 @@ def test_arms_share_their_outbreak():
     free = design.epidemic(5)
     for _ in range(design.town.days):
         free.step()
-    never = Advised(design, 5, true_curves(design.disease), Costs(isolation_day=1e6))
+
+    class Unheeded(Advised):
+        def isolate(self, *arguments):
+            return super().isolate(*arguments) & False
+
+    never = Unheeded(design, 5, true_curves(design.disease), Costs())
     assert run_outbreak(design, 5, never) == (np.isfinite(free.exposure_day).sum(), 0, 0)
+
+
+def test_only_people_with_the_app_are_logged_or_traced_and_few_keys_are_published():
+    design = replace(SMALL, town=replace(SMALL.town, people=60, uptake=0.5))
+    arm = Advised(design, 1, true_curves(design.disease), Costs())
+    run_outbreak(design, 1, arm)
+    exchange = arm.phones.exchange
+    assert arm.phones.has_app[exchange.network.contact_other].all()
+    assert 0 < exchange.published.sum() < len(np.unique(exchange.logs.contact_key)) / 2
+
+    nobody = replace(design, town=replace(design.town, uptake=0.0), tests_a_day=0)
+    untraced, *others = next(Trial(nobody, Costs(), range(1, 2)).outcomes())
+    assert untraced.isolation_days
+    assert others == [untraced] * 2
 
 
 def test_intervals_are_paired():
@@ -158,6 +187,7 @@ def test_the_command_gives_json_a_table_and_a_plot(tmp_path, capsys):
         (["--tests-a-day", "-1"], "tests_a_day"),
         (["--top-fifth-share", "0.1"], "top_fifth_share"),
         (["--isolation-costs", "nan"], "--isolation-costs"),
+        (["--uptake", "40"], "uptake"),
         (["--plot", "trial.txt"], ".png"),
         (["--plot", "absent/trial.png"], "no folder"),
         (["--costs", "absent.json"], "absent.json"),

@@ -1,6 +1,6 @@
 import pytest
 
-from benchmarks.phone import world
+from tests.support.world import world
 
 
 @pytest.fixture(scope="session")

@@ -7,7 +7,8 @@ from epipool.errors import InputError
 from epipool.scenarios.infer import infer
 from epipool.scenarios.scenario import Scenario, read_scenario
 from epipool.scenarios.wire import _DAY_ZERO, _Town, infer_by_wire
-from epipool_client.beliefs.local_graph import Standpoint, build_graph
+from epipool_client.beliefs.local_graph import build_graph
+from epipool_client.beliefs.own_log import Standpoint
 from epipool_client.contacts import partners, strangers
 from epipool_client.log.state import Sighting
 from epipool_models.protocol.key_batch import decode_batch

@@ -4,11 +4,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.phone import disease, gap, world
 from epipool_client import Onset, PhoneError, Sighting
 from epipool_models.families.model import DEFAULT_LAYOUT, Model
 from epipool_models.quadratic.layout import Span
 from tests.phone.helpers import DAY, Line, fall_ill, sent, state, warned
+from tests.support.world import disease, gap, world
 
 
 @pytest.mark.parametrize("immunity", [{}, {"immunity_days": None}])

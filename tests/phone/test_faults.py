@@ -4,9 +4,9 @@ from datetime import UTC, datetime, timedelta, timezone
 
 import pytest
 
-from benchmarks.phone import world
 from epipool_client.log.state import Posting
 from tests.phone.helpers import DAY, HOUR, Line, at, fall_ill, state, warned
+from tests.support.world import world
 
 
 def test_days_are_utc_days_whatever_the_time_zone(town):

@@ -8,11 +8,11 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 import urllib3
 
-from benchmarks.phone import world
 from epipool_client import PhoneError
 from epipool_models.protocol.signing import SIGNATURE_HEADER, Signed, sign
 from epipool_models.proxies import connection_pool
 from tests.phone.helpers import DAY, Line, fall_ill, sent, state, warned
+from tests.support.world import world
 
 
 @pytest.fixture

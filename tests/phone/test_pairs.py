@@ -3,7 +3,6 @@ from itertools import product
 import numpy as np
 import pytest
 
-from benchmarks.phone import disease
 from epipool.crowd.exchange import Exchange
 from epipool.crowd.network import connect
 from epipool_client import PhoneError
@@ -14,6 +13,7 @@ from epipool_client.inference.logs import Log, TestResult
 from epipool_models import FormatError
 from epipool_models.families.model import DEFAULT_LAYOUT
 from tests.phone.helpers import DAY, Line, fall_ill, sent, state
+from tests.support.world import disease
 
 VALUES = disease(DEFAULT_LAYOUT)
 CURVES = DEFAULT_LAYOUT.curves(VALUES)

@@ -10,7 +10,6 @@ from shutil import copyfile
 import numpy as np
 import pytest
 
-from benchmarks.phone import FIRST_DAY, disease, world
 from epipool_client import NotReady, Phone, PhoneError, Sighting
 from epipool_client.formats.daily_keys import identifier_at
 from epipool_client.formats.payload import Payload
@@ -22,7 +21,8 @@ from epipool_client.log.state import Posting
 from epipool_models.families.model import DEFAULT_LAYOUT, Model
 from epipool_models.protocol.signing import new_private_key, public_key
 from epipool_models.quadratic.layout import Layout
-from tests.phone.helpers import DAY, FIXTURE, HOUR, Line, fall_ill, sent, state, warned
+from tests.phone.helpers import DAY, FIXTURE, HOUR, Line, fall_ill, state, warned
+from tests.support.world import FIRST_DAY, disease, world
 
 
 def test_a_weight_grows_with_time_and_halves_with_each_six_decibels():
@@ -160,15 +160,6 @@ def test_a_sighting_recorded_late_still_finds_its_key(town):
     reader.record_sighting(heard, 7200, 50, then)
     assert town.sync(reader)[0].contacts_heard == 1
     assert reader.risk().infected > 0.15
-
-
-def test_a_second_report_of_one_illness_is_not_a_second_onset(town):
-    once, twice = town.phone(), town.phone()
-    for phone in (once, twice):
-        phone.record_symptoms(town.now - 3 * DAY)
-    twice.record_symptoms()
-    town.sync(once, twice)
-    assert sent(once) == sent(twice)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,6 @@ from itertools import count
 import numpy as np
 import pytest
 
-from benchmarks.phone import KnownDisease, world
 from epipool_client import Phone, PhoneError, Sighting
 from epipool_client.pool import ledger
 from epipool_client.pool.publication import HeldPublication
@@ -16,6 +15,7 @@ from epipool_models.families.model import DEFAULT_LAYOUT, DEFAULT_TEST_SPAN, Mod
 from epipool_models.protocol.signing import SIGNATURE_HEADER, Signed, sign
 from epipool_models.quadratic.likelihood import Likelihood
 from tests.phone.helpers import DAY, HOUR, Line, at, fall_ill, sent, state, warned
+from tests.support.world import KnownDisease, world
 
 
 def held(phones):
@@ -211,19 +211,22 @@ def test_a_new_pool_gets_everything_once_and_the_old_one_is_refused():
         assert "has since replaced" in phone.sync().problems[0]
 
 
-def test_an_unknown_kind_of_test_counts_once_the_model_gains_it():
+def test_an_unknown_kind_of_test_is_pooled_once_the_model_gains_it():
     with world() as town:
-        phone = town.phone()
-        phone.record_test("saliva", True)
-        town.sync(phone)
-        before = phone.risk()
-        assert before.ignored_kinds == ("saliva",)
+        phone, untested = town.phone(), town.phone()
+        phone.record_test("Saliva", True)
+        town.sync(phone, untested)
+        assert (phone.risk().generic_kinds, phone.risk().ignored_kinds) == (("Saliva",), ())
+        assert phone.risk().infected > 10 * untested.risk().infected
+        before = sent(phone)
+        assert before == sent(untested)
+        untested.withdraw()
         tests = (*DEFAULT_LAYOUT.tests, ("saliva", DEFAULT_TEST_SPAN))
         town.service.set_model(Model(replace(DEFAULT_LAYOUT, tests=tests)))
         town.service.run_round()
         town.sync(phone)
-        assert phone.risk().ignored_kinds == ()
-        assert phone.risk().infected > 10 * before.infected
+        assert phone.risk().generic_kinds == ()
+        assert sent(phone).tally("infections") > 10 * before.tally("infections")
         assert town.service.pooled() == sent(phone)
         assert phone.withdraw().withdrawn
         assert not town.service.pooled()

@@ -4,10 +4,10 @@ from shutil import copyfile
 
 import pytest
 
-from benchmarks.phone import FIRST_DAY, world
 from epipool_client import Phone
 from epipool_client.log import storage
 from tests.phone.helpers import DAY, FIXTURE, fall_ill, sent, state
+from tests.support.world import FIRST_DAY, world
 
 
 def test_a_file_of_version_1_opens(tmp_path):

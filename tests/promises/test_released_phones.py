@@ -11,10 +11,10 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.phone import world
 from epipool_client import HttpTransport
 from tests.phone.helpers import DAY, fall_ill, sent
 from tests.support.released import PhoneProcess, unpack
+from tests.support.world import world
 
 TRAFFIC = Path(__file__).parents[1] / "fixtures" / "traffic-v1.json.gz"
 

@@ -1,5 +1,6 @@
-"""When to isolate, test and be released: the choices of least expected cost (docs/advice.md)."""
+"""When to isolate, test and be released: least expected cost, inside rules (docs/advice.md)."""
 
 from epipool_client.advice.decide import Advice, advise
+from epipool_client.advice.words import Sentence
 
-__all__ = ["Advice", "advise"]
+__all__ = ["Advice", "Sentence", "advise"]

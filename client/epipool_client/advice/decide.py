@@ -1,18 +1,21 @@
-"""Today's advice for one person."""
+"""Today's advice for one person: the plan of least cost, inside the operator's rules."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
-from epipool_client.advice import reasons
-from epipool_client.advice.outlook import look_out
+from epipool_client.advice import words, workings
 from epipool_client.advice.planner import Planner
+from epipool_client.advice.situation import Situation
+from epipool_client.advice.words import Sentence
 from epipool_client.inference.logs import Log, Logs
 from epipool_client.inference.messages import Inbox
 from epipool_models.costs import Costs
 from epipool_models.curves import Curves
+from epipool_models.rules import Rules
 
 
 @dataclass(frozen=True)
@@ -26,9 +29,14 @@ class Advice:
         symptoms or results come. None if there is no such day.
     infected: the chance of having been infected, at any time.
     infectiousness: the chance that a contact of weight 1 would be infected today.
-    test_gain: what today's test saves, net of its cost; 0 if none is due today.
-    expected_cost: of the infections passed on, isolation and tests, less what tracing saves.
-    reasons: sentences for the person to read.
+    test_gain: what today's test saves, net of its cost; 0 if none is due today, or it saves none.
+    expected_cost: of the infections passed on, isolation and tests, less what tracing saves, under
+        the plan of least cost.
+    reasons: the texts of the `sentences`.
+    rule, test_rule: what decided today's isolation, and the test: "positive_test", "symptoms",
+        "no_evidence" or "least_cost", and for a test also "contact".
+    sentences: for the owner, each with a code and values from which an app can translate it.
+    workings: the arithmetic of costs, for operators.
     """
 
     isolate: bool
@@ -41,9 +49,20 @@ class Advice:
     test_gain: float
     expected_cost: float
     reasons: tuple[str, ...]
+    rule: str = "least_cost"
+    test_rule: str = "least_cost"
+    sentences: tuple[Sentence, ...] = ()
+    workings: tuple[str, ...] = ()
 
+
+DEFAULT_RULES = Rules()
 
 planner_for = lru_cache(maxsize=16)(Planner)
+
+
+def with_sentences(advice: Advice, more: Iterable[Sentence]) -> Advice:
+    sentences = (*advice.sentences, *more)
+    return replace(advice, sentences=sentences, reasons=tuple(each.text for each in sentences))
 
 
 def advise(
@@ -54,47 +73,39 @@ def advise(
     *,
     contact_rate: float | None = None,
     seed: int = 0,
+    rules: Rules = DEFAULT_RULES,
+    quiet_multiple: float = 1.0,
 ) -> Advice:
     """The log's steps are days, and its last is today.
 
     `contact_rate` is the summed weight of the contacts that a day of isolation would prevent; by
-    default it is `costs.contact_rate`. `seed` fixes the Monte Carlo savings from tracing.
+    default it is `costs.contact_rate`. `seed` fixes the Monte Carlo savings from tracing. People
+    with no news are exposed at `quiet_multiple` times the background rate.
     """
-    return advise_first(curves, costs, Logs.of([log]), inbox, contact_rate, seed)
-
-
-def advise_first(
-    curves: Curves,
-    costs: Costs,
-    logs: Logs,
-    inbox: Inbox,
-    contact_rate: float | None = None,
-    seed: int = 0,
-) -> Advice:
-    """`advise`, for a batch of one."""
     rate = costs.contact_rate if contact_rate is None else contact_rate
     if not (math.isfinite(rate) and rate >= 0):
         raise ValueError(f"contact_rate is {rate}; it must be a finite number, 0 or more")
     planner = planner_for(curves, costs, rate, seed)
-    outlook = look_out(planner.courses, logs, inbox)
-    tested_today = logs.steps - 1 in logs.events.test_step
-    plan = planner.plan(outlook, tested_today=tested_today)
-    test_in, test = plan.tests[0] if plan.tests else (None, None)
-    isolation = planner.isolation_days(outlook.belief)
+    return advice_in(Situation(planner, rules, Logs.of([log]), inbox, quiet_multiple))
+
+
+def advice_in(situation: Situation) -> Advice:
+    days, test, plan = situation.isolation_days, situation.test, situation.plan
+    planner, outlook = situation.planner, situation.outlook
     infectiousness = float(np.sum(outlook.belief * planner.infectiousness[0]))
-    return Advice(
-        isolate=0 in isolation,
-        test=test,
-        test_in=test_in,
-        isolate_in=isolation[0] if isolation else None,
-        release_in=isolation[-1] + 1 if isolation else None,
+    advice = Advice(
+        isolate=0 in days,
+        test=test.kind,
+        test_in=test.day,
+        isolate_in=days[0] if days else None,
+        release_in=days[-1] + 1 if days else None,
         infected=outlook.infected,
         infectiousness=infectiousness,
-        test_gain=plan.test_gain[test] if test is not None and test_in == 0 else 0.0,
+        test_gain=max(plan.test_gain.get(test.kind or "", 0.0), 0.0) if test.day == 0 else 0.0,
         expected_cost=plan.expected_cost,
-        reasons=(
-            *reasons.risk(outlook),
-            *reasons.isolation(costs, rate, infectiousness, isolation),
-            *reasons.testing(planner, outlook.belief, plan, tested_today),
-        ),
+        reasons=(),
+        rule=situation.rule,
+        test_rule=test.rule,
+        workings=tuple(workings.of(situation, infectiousness)),
     )
+    return with_sentences(advice, words.about(situation))

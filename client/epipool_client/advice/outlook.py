@@ -20,10 +20,16 @@ class Leads(NamedTuple):
     joint: `(leads, courses, 2)`, the chance of the transmission and the course, with symptoms and
         without.
     age: days since each meeting.
+    weight: of each meeting.
+    person: a number that is the same for the meetings with one partner.
+    message: the contact's, about this direction. From a partner, as if it were their only meeting.
     """
 
     joint: Floats
     age: Integers
+    weight: Floats
+    person: Integers
+    message: Floats
 
 
 class Outlook(NamedTuple):
@@ -68,7 +74,11 @@ class _Past:
         outward = by_symptoms(earlier[step] * sent / (1 - chance + sent))
         spared = by_symptoms(self.on_courses(self.weights.plus))
         inward = spared[step] * inbox.forward[recent, None, None]
-        return Leads(outward, self.age[step]), Leads(inward, self.age[step])
+        meetings = self.age[step], weight[:, 0, 0], np.arange(len(step))
+        return (
+            Leads(outward, *meetings, inbox.backward[recent]),
+            Leads(inward, *meetings, inbox.forward[recent]),
+        )
 
     def partner(self, pair: int, logs: Logs, inbox: Inbox, tables: Tables) -> tuple[Leads, Leads]:
         """The first transmission each way, with the partner's factor divided out of the weights."""
@@ -88,7 +98,11 @@ class _Past:
         sent = waiting[met, 0] * inbox.pair_backward[pair, met, None, None] + waiting[met, 1]
         outward = by_symptoms(np.maximum(sent, 0) * (1 - escape[met]))
         inward = by_symptoms(self.on_courses(plus * inbox.pair_forward[pair, :, None]))
-        return Leads(outward, self.age[met]), Leads(inward[met], self.age[met])
+        meetings = self.age[met], weight[met], np.full(len(met), -1 - pair)
+        return (
+            Leads(outward, *meetings, inbox.pair_backward[pair, met]),
+            Leads(inward[met], *meetings, inbox.pair_forward[pair, met] / so_far[met, 0]),
+        )
 
     def from_contact(self, logs: Logs) -> Floats:
         """Each step's chance of exposure, less the part that came from the environment alone."""
@@ -103,7 +117,7 @@ class _Past:
         claimed = np.tensordot(on_day, leads.joint, 1)
         exposed = by_symptoms(self.exposed)
         share = np.divide(exposed, claimed, out=np.ones_like(exposed), where=claimed > exposed)
-        return Leads(leads.joint * share[::-1][leads.age], leads.age)
+        return leads._replace(joint=leads.joint * share[::-1][leads.age])
 
 
 def look_out(courses: Courses, logs: Logs, inbox: Inbox) -> Outlook:

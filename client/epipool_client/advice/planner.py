@@ -9,6 +9,7 @@ from epipool_client.advice.courses import courses_of, on_curve
 from epipool_client.advice.outlook import Outlook, by_symptoms
 from epipool_client.advice.savings import tracing_savings
 from epipool_client.advice.search import Option, Problem, Solution, solve
+from epipool_client.inference.generic_test import GENERIC
 from epipool_models.costs import Costs
 from epipool_models.curves import Curves, Floats
 
@@ -31,13 +32,16 @@ class Planner:
         self, curves: Curves, costs: Costs, contact_rate: float, seed: int, days: int = PLAN_DAYS
     ) -> None:
         self.curves, self.costs, self.days = curves, costs, days
+        self.contact_rate = contact_rate
         self.courses = courses = courses_of(curves)
         self.savings = tracing_savings(curves, costs, seed)
         span = max(courses.days, days) + 1
         self.infectiousness = courses.infectiousness(span)
         self.harm = self.infectiousness * contact_rate * costs.infection
         self.silent = courses.silent(span)
-        self.positive = {kind: courses.positive(kind, days) for kind in curves.tests}
+        self.positive = {
+            kind: courses.positive(kind, days) for kind in curves.tests if kind != GENERIC
+        }
 
         # Beyond the plan, someone who is not isolated stays out unless they have symptoms.
         later = np.arange(days, span)[:, None, None]

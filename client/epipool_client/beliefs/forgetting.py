@@ -10,14 +10,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from epipool_client.beliefs.local_graph import (
+from epipool_client.beliefs.local_graph import LocalGraph, build_graph, sightings_of
+from epipool_client.beliefs.own_log import (
     CARRIED_TYPES,
-    LocalGraph,
     Standpoint,
-    build_graph,
     carried_factors,
-    onset_days,
-    sightings_of,
     stored_factors,
 )
 from epipool_client.beliefs.shared_curves import SharedCurves
@@ -33,13 +30,15 @@ from epipool_models.quadratic.layout import Layout
 _LEAST_FACTOR, _MOST_FACTOR = 1e-60, 1e60
 # Immunity lapses as of this long ago, so that keeping contacts for longer does not prolong it.
 _RECENT_DAYS = 14
+# A judgement: while it protects, an infection stops nine in ten of those that would follow.
+_SECOND_CHANCE = 0.1
 
 _Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True)
 class Retention:
-    """`immunity_days` after an exposure, a person can be infected again; None is never."""
+    """An infection protects for `immunity_days` after its exposure; None is wholly and for life."""
 
     keep_days: int
     immunity_days: int | None
@@ -63,6 +62,10 @@ class Retention:
             spans += [span for _, span in layout.tests]
         course = layout.incubation_steps + max(span.first_step + span.steps for span in spans)
         return max(course, self.immunity_days or 0)
+
+    @property
+    def second_chance(self) -> float:
+        return 0.0 if self.immunity_days is None else _SECOND_CHANCE
 
     def longest_test(self, layout: Layout) -> float:
         """A test that outlasts immunity would take an old infection for a new one."""
@@ -150,21 +153,14 @@ def _freeze_contacts(records: Records, graph: LocalGraph, kept_from: int) -> Non
     _store(records, carried)
 
 
-def _belief(
-    records: Records, shared: SharedCurves, standpoint: Standpoint
-) -> tuple[Floats, float, float]:
-    graph = build_graph(records, shared, standpoint)
-    return state_belief(graph.logs, shared.curves, graph.inbox)
-
-
 def _drop_results(records: Records, before: int, illness_days: int) -> None:
-    """Erase earlier tests and onsets, with the later reports of the same illness."""
-    gone = [day for day in onset_days(records, illness_days) if day < before]
+    """Erase earlier tests and onsets, with the later reports that may be of the same illness."""
+    gone = [e.day for e in records.entries.values() if isinstance(e, Onset) and e.day < before]
     records.entries = {
         number: entry
         for number, entry in records.entries.items()
         if entry.day >= before
-        if not (gone and isinstance(entry, Onset) and entry.day <= gone[-1] + illness_days)
+        if not (gone and isinstance(entry, Onset) and entry.day <= max(gone) + illness_days)
     }
 
 
@@ -175,8 +171,10 @@ def _shorten_grid(
     memory, count = records.memory, days.start - records.memory.first_day
     # Recent days may yet change, and cannot touch the days that leave.
     frozen = replace(standpoint, today=days.stop - 1, elapsed=1.0)
-    states, never, past = _belief(records, shared, frozen)
-    odds = min((states[:count].sum() + past) / max(never, 1e-300), _MOST_FACTOR)
+    graph = build_graph(records, shared, frozen)
+    before = graph.posterior
+    leaving = np.maximum(before.plus[:count] - before.minus[:count], 0).sum() + before.past
+    odds = min(leaving / max(before.never, 1e-300), _MOST_FACTOR)
     carried = _held(records, shared, days.stop)[count:]
 
     _drop_results(records, min(days.start, memory.kept_from), standpoint.illness_days)
@@ -191,11 +189,16 @@ def _shorten_grid(
         carried[: len(days)] /= 1 + odds
         _store(records, carried)
         memory.past_weight = 0.0
+        if graph.second_odds.any():
+            # A second infection keeps its odds, though the days of the first have left.
+            left = build_graph(records, shared, frozen).second_odds
+            carried[: len(days)] *= ((1 + graph.second_odds[count:]) / (1 + left))[:, None, None]
+            _store(records, carried)
     else:
         _store(records, carried)
         memory.past_weight = 1.0
-        _, never, past = _belief(records, shared, frozen)
-        memory.past_weight = odds * never / past
+        after = build_graph(records, shared, frozen).posterior
+        memory.past_weight = odds * after.never / after.past
 
 
 def is_due(memory: Memory, retention: Retention, layout: Layout, today: int) -> bool:
@@ -213,7 +216,7 @@ def forget(
     layout: Layout,
     today: int,
 ) -> None:
-    """Move the log on to `today`. `view` is of the evidence as it stands."""
+    """Move the log on to `today`. `graph` is of the records as they stand."""
     if (kept_from := today - retention.keep_days) > records.memory.kept_from:
         _freeze_contacts(records, graph, kept_from)
     days = range(retention.first_day(today, layout), retention.recent_from(today))

@@ -1,6 +1,5 @@
 """From what a phone remembers to the arrays that inference takes."""
 
-import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -9,22 +8,27 @@ from typing import NamedTuple
 
 import numpy as np
 
+from epipool_client.beliefs.own_log import Standpoint, own_log
 from epipool_client.beliefs.shared_curves import SharedCurves
 from epipool_client.formats.daily_keys import Matcher
 from epipool_client.formats.letters import SLOPES, PairDay
-from epipool_client.formats.payload import Payload, with_types
-from epipool_client.inference.beliefs import Beliefs, update, within_float_range
-from epipool_client.inference.logs import Log, Logs, TestResult
+from epipool_client.formats.payload import Payload
+from epipool_client.inference.beliefs import Beliefs, first_weights, update, within_float_range
+from epipool_client.inference.logs import Log, Logs
 from epipool_client.inference.messages import (
     Inbox,
     Sources,
     backward_messages,
     transmission_probability,
 )
-from epipool_client.log.state import Memory, Onset, Partner, Records, Sighting, Test
-from epipool_models.curves import Curves, Floats
+from epipool_client.inference.recursions import Weights
+from epipool_client.inference.reinfection import odds_of_second
+from epipool_client.inference.tables import Tables, make_tables
+from epipool_client.log.state import Partner, Records, Sighting
+from epipool_models.curves import Floats
 
-CARRIED_TYPES = 4
+# Below these odds of a second infection, allowing for one would change no risk by 1% of itself.
+_LEAST_SECOND_ODDS = 0.01
 
 
 class Contact(NamedTuple):
@@ -78,75 +82,6 @@ def pair_message(
     return first, backward, slopes * first[:, None]
 
 
-def stored_factors(memory: Memory) -> Floats:
-    """`(days, incubation steps, types)`, from the grid's first day."""
-    shape = (-1, max(memory.incubation_steps, 1), CARRIED_TYPES)
-    return np.frombuffer(memory.carried, "<f8").reshape(shape)
-
-
-def carried_factors(memory: Memory, steps: int, incubation_steps: int, types: int) -> Floats:
-    """`Log.carried`, for curves that need not be those under which it was made."""
-    carried = np.ones((steps, incubation_steps, types))
-    if not memory.carried:
-        return carried
-    periods = np.minimum(np.arange(incubation_steps), memory.incubation_steps - 1)
-    held = stored_factors(memory)[:steps, periods]
-    shares = with_types(np.ones(2), CARRIED_TYPES)
-    carried[: len(held)] = held if types == CARRIED_TYPES else with_types(held * shares, types)
-    return carried
-
-
-@dataclass(frozen=True)
-class Standpoint:
-    """The moment and place from which a phone looks at its evidence.
-
-    elapsed: the share of today that has passed, and so has been watched for symptoms.
-    background: the region's multiple of the rate of exposure from the environment.
-    illness_days: a report of symptoms this soon after another is of the same illness.
-    longest_test: kinds of test that can stay positive for more days after onset are left out.
-    """
-
-    today: int
-    elapsed: float = 1.0
-    background: float = 1.0
-    illness_days: int = 0
-    longest_test: float = math.inf
-
-    def counts(self, kind: str, curves: Curves) -> bool:
-        test = curves.tests.get(kind)
-        return test is not None and test.first_step + len(test.sensitivity) <= self.longest_test
-
-
-def onset_days(records: Records, illness_days: int) -> list[int]:
-    days: list[int] = []
-    for day in sorted({e.day for e in records.entries.values() if isinstance(e, Onset)}):
-        if not days or day - days[-1] > illness_days:
-            days.append(day)
-    return days
-
-
-def _own_log(records: Records, shared: SharedCurves, standpoint: Standpoint) -> Log:
-    memory, curves = records.memory, shared.curves
-    days = np.arange(memory.first_day, standpoint.today + 1)
-    reported = np.isin(days, onset_days(records, standpoint.illness_days))
-    watched = (days >= records.identity.started) * np.where(days < days[-1], 1, standpoint.elapsed)
-    return Log(
-        len(days),
-        tests=[
-            TestResult._make((test.day - memory.first_day, test.kind, test.positive))
-            for test in records.entries.values()
-            if isinstance(test, Test) and standpoint.counts(test.kind, curves)
-            if memory.first_day <= test.day <= standpoint.today
-        ],
-        reported=reported,
-        watched=np.maximum(watched, reported),
-        background=standpoint.background,
-        imposed=np.append(memory.imposed, np.zeros(len(days)))[: len(days)],
-        past_weight=memory.past_weight,
-        carried=carried_factors(memory, len(days), len(curves.incubation), shared.types),
-    )
-
-
 @dataclass(frozen=True, eq=False)
 class LocalGraph:
     """One log with its inbox. `contacts` and `partners` name their rows."""
@@ -169,8 +104,21 @@ class LocalGraph:
         return Logs.of([self.log])
 
     @cached_property
+    def tables(self) -> Tables:
+        return make_tables(self.shared.curves, self.logs)
+
+    @cached_property
+    def posterior(self) -> Weights:
+        return first_weights(self.logs, self.shared.curves, self.inbox, self.tables)
+
+    @cached_property
     def beliefs(self) -> Beliefs:
-        return update(self.logs, self.shared.curves, self.inbox)
+        return update(self.logs, self.shared.curves, self.inbox, self.tables)
+
+    @property
+    def second_odds(self) -> Floats:
+        """For each day, the odds that an exposure then would be a second one."""
+        return np.asarray(self.logs.observations.exposure_weight[0] - 1)
 
     @property
     def weights(self) -> Floats:
@@ -204,7 +152,7 @@ def build_graph(
     if bundled is None:
         bundled = [name for name, partner in mail.partners.items() if partner.last_heard]
     partners = {name: mail.partners[name] for name in bundled}
-    log = _own_log(records, shared, standpoint)
+    log = own_log(records, shared, standpoint)
     sightings = [
         s for s in records.sightings if first_day <= s.day <= standpoint.today and s.weight
     ]
@@ -246,4 +194,14 @@ def build_graph(
         log, contact_steps=steps, contact_weights=weights, pair_weights=list(together.values())
     )
     sources = Sources(rows, np.arange(len(contacts)), backward_echo)
-    return LocalGraph(shared, first_day, contacts, list(partners), log, inbox, sources, pair_slopes)
+    graph = LocalGraph(
+        shared, first_day, contacts, list(partners), log, inbox, sources, pair_slopes
+    )
+    if not standpoint.second_chance:
+        return graph
+    odds = odds_of_second(
+        graph.logs, shared.curves, inbox, graph.tables, graph.posterior, standpoint.second_chance
+    )
+    if odds.max() < _LEAST_SECOND_ODDS:
+        return graph
+    return replace(graph, log=replace(log, exposure_weight=1 + odds))

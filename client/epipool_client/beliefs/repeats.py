@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -10,38 +11,60 @@ from epipool_client.beliefs.local_graph import LocalGraph, first_transmission
 from epipool_client.formats.daily_keys import DAY_SECONDS
 from epipool_client.formats.letters import SLOPES
 from epipool_client.inference.messages import Inbox, Sources
-from epipool_client.inference.tables import make_tables
-from epipool_client.log.state import Mail
+from epipool_client.log.state import Mail, Sighting
 from epipool_models.curves import Floats
 
 _SLOT_SECONDS = 1800
+_SLOTS = DAY_SECONDS // _SLOT_SECONDS
 _ROUTINE_DAYS = 3
-# The chance of company at one time of day so often, if the phone's meetings were spread evenly.
+# Half hours are judged alone, and in stretches of this many, which shows long company sooner.
+_STRETCH = 6
+# The most chance that people who turn up at random could have of seeming so regular.
 _ROUTINE_CHANCE = 1e-3
-
 _SAME_TIME_SECONDS = 3600
 # Payloads that say less than this are all alike, and bundling them would change nothing.
 _LEAST_INFECTIOUS = 0.05
 _LEAST_OVERLAP = 0.8
 
 
-def _routine(graph: LocalGraph) -> list[int]:
-    """The contacts at times of day when the phone has company unusually often."""
-    slots = [{s.time % DAY_SECONDS // _SLOT_SECONDS for s in c.sightings} for c in graph.contacts]
-    days = graph.today + 1 - graph.contacts[0].day
-    company = np.zeros((days, DAY_SECONDS // _SLOT_SECONDS), dtype=bool)
-    for contact, own in zip(graph.contacts, slots, strict=True):
-        company[graph.today - contact.day, list(own)] = True
-    share = company.mean()
-    tail, least = 0.0, days + 1
-    while least > _ROUTINE_DAYS:
-        times = least - 1
-        tail += math.comb(days, times) * share**times * (1 - share) ** (days - times)
-        if tail > _ROUTINE_CHANCE:
-            break
-        least = times
-    usual = set(np.flatnonzero(company.sum(axis=0) >= least).tolist())
-    return [row for row, own in enumerate(slots) if own & usual]
+def _slots(sighting: Sighting) -> range:
+    """Counted from 1970. An app may log hours of company as one sighting."""
+    first = sighting.time // _SLOT_SECONDS
+    return range(first, first + max(int(sighting.duration // _SLOT_SECONDS), 1))
+
+
+@cache
+def _telling(trials: int, count: int) -> int:
+    """In how many of the trials a Poisson number would seldom be `count`, whatever its mean."""
+    chance = math.exp(count * math.log(count) - count - math.lgamma(count + 1))
+    hits = np.arange(trials + 1)
+    ratios = (trials - hits[:-1]) / hits[1:] * chance / (1 - chance)
+    masses = np.exp(trials * math.log1p(-chance) + np.append(0, np.log(ratios).cumsum()))
+    return int(np.sum(masses[::-1].cumsum()[::-1] > _ROUTINE_CHANCE))
+
+
+def _routine_share(graph: LocalGraph) -> Floats:
+    """For each contact, the share of the company at its time of day that is always there.
+
+    The number of strangers in a half hour varies by chance, however busy the hour. The same people
+    give the same number of identifiers, from day to day and from one half hour to the next.
+    """
+    heard = [
+        {(slot, s.identifier) for s in c.sightings for slot in _slots(s)} for c in graph.contacts
+    ]
+    rows = np.repeat(np.arange(len(heard)), list(map(len, heard)))
+    slots = np.array([slot for own in heard for slot, _ in own]) - graph.contacts[0].day * _SLOTS
+    days = slots.max() // _SLOTS + 1
+    company = np.bincount(slots, minlength=days * _SLOTS).reshape(days, _SLOTS)
+
+    regulars = np.zeros(_SLOTS)
+    for count in np.unique(company[company > 0]).tolist():
+        hits = np.sum(company == count, axis=0)
+        stretch = sum(np.roll(hits, shift - _STRETCH // 2) for shift in range(_STRETCH))
+        alone, with_others = _telling(days, count), _telling(days * _STRETCH, count)
+        regulars[(hits >= _ROUTINE_DAYS) & ((hits >= alone) | (stretch >= with_others))] = count
+    share = np.minimum(regulars / np.maximum(company, 1), 1).ravel()[slots]
+    return np.bincount(rows, share) / np.bincount(rows)
 
 
 def _alike(graph: LocalGraph, earlier: int, later: int) -> bool:
@@ -81,14 +104,16 @@ def repeated_weight(graph: LocalGraph, mail: Mail) -> float:
     """The contact with strangers whom the phone seems to keep meeting."""
     if not graph.contacts:
         return 0.0
-    rows = set(_routine(graph)).union(*lookalikes(graph), *confirmed(graph, mail))
-    return float(graph.weights[list(rows)].sum())
+    share = _routine_share(graph)
+    for group in (*lookalikes(graph), *confirmed(graph, mail)):
+        share[group] = 1
+    return float(graph.weights @ share)
 
 
 def _as_pair(graph: LocalGraph, group: Sequence[int]) -> tuple[Floats, Floats, Floats]:
     """Weights, forward and backward on the grid, as if the stranger had sent a pair message."""
     events, types = graph.logs.events, graph.shared.types
-    transmission = make_tables(graph.shared.curves, graph.logs).transmission
+    transmission = graph.tables.transmission
     weights, spared = np.zeros(graph.log.steps), np.ones(graph.log.steps)
     backward = np.ones(graph.log.steps)
     # By the stranger's state on the latest day: the chance of not having transmitted to us yet.

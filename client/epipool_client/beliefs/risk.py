@@ -1,6 +1,6 @@
 """What a phone believes about its owner, in terms that an app can show."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
 
@@ -10,7 +10,7 @@ from epipool_client.beliefs.local_graph import LocalGraph
 from epipool_client.beliefs.repeats import bundle
 from epipool_client.formats.daily_keys import date_of
 from epipool_client.inference.beliefs import infectiousness
-from epipool_client.inference.tables import make_tables
+from epipool_client.inference.generic_test import GENERIC
 
 
 @dataclass(frozen=True)
@@ -37,9 +37,10 @@ class Risk:
     """Probabilities, given everything that the phone has heard. Dates are UTC, and end today.
 
     infected: of an infection that still protects, or is still to show.
-    exposure: of having been infected on each date.
+    exposure: of having been infected on each date; if twice, for the second time.
     infectiousness: that a contact of weight 1 on each date would have transmitted.
-    ignored_kinds: kinds of test that are recorded, but that the model cannot use.
+    ignored_kinds: kinds of test that are recorded but left out, as they cannot date an infection.
+    generic_kinds: those that the model lacks, and that count as a generic test.
     round: the publication whose curves were used.
     """
 
@@ -49,12 +50,16 @@ class Risk:
     transmissions: tuple[Transmission, ...]
     ignored_kinds: tuple[str, ...]
     round: int
+    generic_kinds: tuple[str, ...] = ()
 
 
 def assess(
-    apart: LocalGraph, groups: Sequence[Sequence[int]], ignored_kinds: Sequence[str]
+    apart: LocalGraph, groups: Sequence[Sequence[int]], kinds: Mapping[str, str | None]
 ) -> Risk:
-    """`groups` are the contacts that the user says are one person."""
+    """`groups` are the contacts that the user says are one person.
+
+    `kinds` gives what each recorded kind of test counts as.
+    """
     graph = bundle(apart, groups)
     beliefs, inbox = graph.beliefs, graph.inbox
     dates = [date_of(day) for day in range(graph.first_day, graph.today + 1)]
@@ -89,12 +94,13 @@ def assess(
                 graph.partners[row] if row < named else None,
             )
         )
-    infectious = infectiousness(beliefs, make_tables(graph.shared.curves, graph.logs))
+    infectious = infectiousness(beliefs, graph.tables)
     return Risk(
         beliefs.infected.item(),
         dict(zip(dates, beliefs.exposure[0].tolist(), strict=True)),
         dict(zip(dates, infectious[0].tolist(), strict=True)),
         tuple(sorted(found, key=lambda each: each.date)),
-        tuple(ignored_kinds),
+        tuple(name for name, kind in kinds.items() if kind is None),
         graph.shared.round,
+        tuple(name for name, kind in kinds.items() if kind == GENERIC),
     )

@@ -5,6 +5,7 @@ from functools import cached_property
 
 from epipool_client.beliefs.shared_curves import SharedCurves
 from epipool_client.formats.payload import check_fits
+from epipool_client.inference.generic_test import with_generic_test
 from epipool_models.admissible import Bound
 from epipool_models.curves import Floats
 from epipool_models.errors import FormatError
@@ -16,7 +17,7 @@ _LIMITS = ("key_days", "keys_per_request")
 
 
 def shared_curves_of(publication: Publication) -> SharedCurves:
-    curves = publication.layout.curves(publication.expansion)
+    curves = with_generic_test(publication.layout.curves(publication.expansion))
     return SharedCurves(
         curves, publication.round, publication.threshold, publication.quiet_multiple
     )
@@ -58,7 +59,8 @@ class HeldPublication:
                 mean = LeaveOneOut(
                     self.publication.layout, self.publication.mean, self.draws
                 ).mean_without(share)
-            self._divided = share, replace(self.shared, curves=self.publication.layout.curves(mean))
+            curves = with_generic_test(self.publication.layout.curves(mean))
+            self._divided = share, replace(self.shared, curves=curves)
         return self._divided[1]
 
     @cached_property

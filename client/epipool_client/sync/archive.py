@@ -1,8 +1,8 @@
 """Erasing old days when it is safe to, and setting aside what they said of the disease."""
 
 from epipool_client.beliefs import forgetting
-from epipool_client.pool import ledger
-from epipool_client.sync.visit import Visit
+from epipool_client.pool import illness, ledger
+from epipool_client.sync.visit import Conclusions, Visit
 
 # A clock that is further than this past any day the phone is sure of may be wrong.
 _TRUSTED_DAYS = 2
@@ -36,10 +36,22 @@ def forget(visit: Visit, earlier_sync: int = 0) -> None:
     layout = device.held.publication.layout
     if not forgetting.is_due(state.memory, retention, layout, today):
         return
+    signs, account = illness.signs(state), state.account
+    well = illness.had_they_been_well(state) if signs and visit.contributes else None
+
     before = visit.conclusions
     lost = before.likelihood if visit.contributes else None
     forgetting.forget(state, before.graph, before.standpoint, retention, layout, today)
     device.changes += 1
     if lost is not None:
-        archived = ledger.total([state.account.archived])
-        state.account.archived = ledger.pack(archived + lost - visit.conclusions.likelihood)
+        lost -= visit.conclusions.likelihood
+        account.archived = ledger.pack(ledger.total([account.archived]) + lost)
+
+    if illness.signs(state) != signs:
+        account.from_illness = b""  # it has left the log, and can no longer be corrected
+    elif well and lost is not None:
+        before = Conclusions(device, well, visit.now)
+        lost -= before.likelihood
+        forgetting.forget(well, before.graph, before.standpoint, retention, layout, today)
+        lost += Conclusions(device, well, visit.now).likelihood
+        account.from_illness = ledger.pack(ledger.total([account.from_illness]) + lost)

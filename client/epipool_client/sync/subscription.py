@@ -39,10 +39,9 @@ def _join_new_pool(state: State, old: Publication, new: Publication) -> None:
     mail = state.mail
     state.subscription.former_pools.append(old.pool)
     state.subscription.previous = b""
-    fits = old.layout.fingerprint in new.layout.lineage
-    state.account = Account(
-        archived=state.account.archived if fits else b"", withdrawing=state.account.withdrawing
-    )
+    held, state.account = state.account, Account(withdrawing=state.account.withdrawing)
+    if old.layout.fingerprint in new.layout.lineage:
+        state.account.archived, state.account.from_illness = held.archived, held.from_illness
     state.wallet = Wallet(state.wallet.credential)
     mail.last_batch, mail.read_before, mail.published, mail.outbox = 0, {}, {}, {}
     if old.layout.shedding != new.layout.shedding:

@@ -7,6 +7,7 @@ from epipool_client.beliefs.local_graph import build_graph
 from epipool_client.contacts import strangers
 from epipool_client.device import Device
 from epipool_client.formats.daily_keys import day_of, last_public_day
+from epipool_client.log.state import Records
 from epipool_client.network.api import Api
 from epipool_client.pool import contribution
 from epipool_models.protocol.tokens import Purpose
@@ -39,21 +40,23 @@ class SyncReport:
 class Conclusions:
     """What follows from the records as they stand, each part worked out at most once."""
 
-    def __init__(self, device: Device, now: float) -> None:
-        self._mail, self._publication = device.state.mail, device.held.publication
+    def __init__(self, device: Device, records: Records, now: float) -> None:
+        self._records, self._publication = records, device.held.publication
         self.changes = device.changes
         self.standpoint = device.standpoint(now)
-        self.graph = build_graph(device.state, device.held.shared, self.standpoint)
+        self.graph = build_graph(records, device.held.shared, self.standpoint)
         kept = min(device.retention.keep_days, self._publication.limits["key_days"])
         self._public_days = range(day_of(now) - kept, last_public_day(now) + 1)
 
     @cached_property
     def drafts(self) -> list[strangers.Draft]:
-        return list(strangers.drafts(self._mail, self.graph, self._public_days))
+        return list(strangers.drafts(self._records.mail, self.graph, self._public_days))
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        return contribution.likelihood(self.graph, self._mail, self._publication)
+        return contribution.likelihood(
+            self._records, self.graph, self.standpoint, self._publication
+        )
 
 
 class Visit:
@@ -70,7 +73,7 @@ class Visit:
     @property
     def conclusions(self) -> Conclusions:
         if self._conclusions is None or self._conclusions.changes != self.device.changes:
-            self._conclusions = Conclusions(self.device, self.now)
+            self._conclusions = Conclusions(self.device, self.state, self.now)
         return self._conclusions
 
     @property

@@ -1,7 +1,7 @@
 """A whole model: a layout, a family for each curve, the priors and the operator's settings."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -54,6 +54,8 @@ class Model:
     costs: Mapping[str, Any] = field(default_factory=dict)
     threshold: float = DEFAULT_THRESHOLD
     damping: float = 0.8
+    rules: Mapping[str, Any] = field(default_factory=dict)
+    aliases: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     @property
     def roles(self) -> dict[str, Role]:
@@ -103,6 +105,9 @@ class Model:
 
     def to_json(self) -> dict[str, Any]:
         """The model in full, so that a later change of defaults leaves a stored one as it was."""
+        # Left out when empty, so that a server which has neither still takes the model.
+        aliases = {kind: list(self.aliases.get(kind, ())) for kind in self.layout.test_kinds}
+        optional = {"rules": dict(self.rules), "aliases": {k: v for k, v in aliases.items() if v}}
         return {
             "version": VERSION,
             "layout": self.layout.to_json(),
@@ -112,6 +117,7 @@ class Model:
             "costs": dict(self.costs),
             "threshold": self.threshold,
             "damping": self.damping,
+            **{name: settings for name, settings in optional.items() if settings},
         }
 
     @classmethod
@@ -129,4 +135,6 @@ class Model:
             costs=dict(document["costs"]),
             threshold=document["threshold"],
             damping=document["damping"],
+            rules=dict(document.get("rules", {})),
+            aliases=dict(document.get("aliases", {})),
         )

@@ -16,13 +16,15 @@ from epipool_models.costs import Costs
 from epipool_models.families.epiparameter import read_entry
 from epipool_models.families.model import DEFAULT_LAYOUT, DEFAULT_TEST_SPAN, Model
 from epipool_models.families.registry import ModelError, names_file
+from epipool_models.kinds import keyword
 from epipool_models.protocol.publication import DEFAULT_REGION
 from epipool_models.quadratic.layout import MAX_NAME_LENGTH, MAX_STEPS, Layout, Span
+from epipool_models.rules import Rules
 
 VERSION = 1
 
 _MOST_BYTES = 1_000_000
-_SECTIONS = ("incubation", "shedding", "tests", "population", "regions", "costs")
+_SECTIONS = ("incubation", "shedding", "tests", "population", "regions", "costs", "rules")
 _TOP_KEYS = ("version", "step", "threshold", "damping", *_SECTIONS)
 _ROUNDING = 1e-6  # of a step: 0.3 / 0.1 is a whole number of them
 
@@ -174,6 +176,8 @@ def _is_scale(model: Model, parameter: str) -> bool:
 def _with_priors(model: Model, document: Mapping[str, Any]) -> Model:
     known = {keys: ["family", "days"] for keys in _curve_sections(model.layout).values()}
     known["incubation",].append("epiparameter")
+    for kind in model.layout.test_kinds:
+        known["tests", kind].append("aliases")
     priors = {}
     for name, default in model.parameters.items():
         keys, key = _place(name, model.layout)
@@ -203,6 +207,21 @@ def _regions(document: Mapping[str, Any]) -> dict[str, float]:
     return regions
 
 
+def _aliases(model: Model, document: Mapping[str, Any]) -> dict[str, list[str]]:
+    aliases, taken = {}, {keyword(kind): kind for kind in model.layout.test_kinds}
+    for kind in model.layout.test_kinds:
+        with _at("tests", kind, "aliases"):
+            names = _section(document, ("tests", kind)).get("aliases", [])
+            if not (isinstance(names, list) and all(isinstance(name, str) for name in names)):
+                raise ValueError(f"must be a list of names in quotes, got {names!r:.60}")
+            for name in names:
+                if (other := taken.setdefault(keyword(name), kind)) != kind:
+                    raise ValueError(f"{name!r} already means {other}")
+        if names:
+            aliases[kind] = names
+    return aliases
+
+
 def _with_settings(model: Model, document: Mapping[str, Any]) -> Model:
     with _at("threshold"):
         if (threshold := _number(document.get("threshold", model.threshold))) < 0:
@@ -213,8 +232,16 @@ def _with_settings(model: Model, document: Mapping[str, Any]) -> Model:
     costs = _table(document, "costs")
     Costs.from_json(costs)  # its errors name their keys
     _refuse_unknown(costs.get("tests", {}), model.layout.test_kinds, "costs", "tests")
-    regions = _regions(document)
-    return replace(model, threshold=threshold, damping=damping, costs=costs, regions=regions)
+    Rules.from_json(rules := _table(document, "rules"))
+    return replace(
+        model,
+        threshold=threshold,
+        damping=damping,
+        costs=costs,
+        regions=_regions(document),
+        rules=rules,
+        aliases=_aliases(model, document),
+    )
 
 
 def _parse(path: Path) -> dict[str, Any]:
@@ -278,7 +305,9 @@ def format_model(document: Mapping[str, Any]) -> str:
     for name, (lower, upper) in model.priors.items():
         keys, key = _place(name, layout)
         sections.setdefault(keys, {})[key] = lower if lower == upper else [lower, upper]
-    sections |= {("regions",): dict(model.regions), ("costs",): dict(model.costs)}
+    for kind, names in model.aliases.items():
+        sections["tests", kind]["aliases"] = names
+    sections |= {(name,): dict(getattr(model, name)) for name in ("regions", "costs", "rules")}
     lines = []
     for keys, settings in sections.items():
         lines += ["", f"[{_dotted(keys)}]"] if keys else []

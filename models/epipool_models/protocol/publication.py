@@ -4,7 +4,7 @@ import hashlib
 import json
 import math
 import struct
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -50,6 +50,8 @@ class Publication:
     costs: Mapping[str, Any] = field(default_factory=dict)
     limits: Mapping[str, Any] = field(default_factory=dict)
     report: Mapping[str, Any] = field(default_factory=dict)
+    rules: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
+    aliases: Mapping[str, Sequence[str]] = field(default_factory=dict, kw_only=True)
 
     def encode(self) -> bytes:
         def named(values: Floats) -> dict[str, list[float]]:
@@ -74,6 +76,8 @@ class Publication:
             "threshold": self.threshold,
             "quiet_multiple": self.quiet_multiple,
             "costs": self.costs,
+            "rules": self.rules,
+            "aliases": self.aliases,
             "limits": self.limits,
         }
         return json.dumps(document, separators=(",", ":"), allow_nan=False).encode()
@@ -101,6 +105,8 @@ class Publication:
                 quiet_multiple=_amount(take("quiet_multiple")),
                 costs=dict(take("costs")),
                 limits=dict(take("limits")),
+                rules=dict(take("rules", {})),
+                aliases={k: list(map(str, names)) for k, names in take("aliases", {}).items()},
                 report=document,
             )
         except KeyError as error:

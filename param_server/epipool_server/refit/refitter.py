@@ -54,8 +54,7 @@ def _failure(chains: "Chains", effort: Effort) -> str | None:
     return None
 
 
-def _quiet_multiple(pooled: Likelihood) -> float:
-    assumed, believed = pooled.tally("quiet_assumed"), pooled.tally("quiet_believed")
+def quiet_multiple(assumed: float, believed: float) -> float:
     if assumed <= 0 or believed <= 0:
         return 1.0
     return float(np.clip(believed / assumed, *_QUIET_MULTIPLE_RANGE))
@@ -173,8 +172,10 @@ class Refitter:
             draws_sha256=hashlib.sha256(published_draws).hexdigest(),
             regions=model.regions,
             threshold=model.threshold,
-            quiet_multiple=_quiet_multiple(pooled),
+            quiet_multiple=quiet_multiple(*map(pooled.tally, ("quiet_assumed", "quiet_believed"))),
             costs=model.costs,
+            rules=model.rules,
+            aliases=model.aliases,
             report=report,
         )
         return Refit(publication, published_draws, posterior.encode(prepared.description))

@@ -40,7 +40,11 @@ def _settings(document: Mapping[str, Any]) -> dict[str, Any]:
             name: low if low == high else [low, high]
             for name, (low, high) in document["priors"].items()
         },
-        **{f"{table}.{k}": v for table in ("regions", "costs") for k, v in document[table].items()},
+        **{
+            f"{table}.{k}": v
+            for table in ("regions", "costs", "rules", "aliases")
+            for k, v in document.get(table, {}).items()
+        },
         **{name: document[name] for name in ("threshold", "damping")},
     }
 

@@ -23,11 +23,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def _advise(scenario: "Scenario", person: str) -> "Advice":
     from epipool.scenarios.infer import settled_exchange
-    from epipool_client.advice.decide import advise_first
+    from epipool_client.advice.decide import advice_in, planner_for
+    from epipool_client.advice.situation import Situation
     from epipool_models.costs import Costs
+    from epipool_models.rules import Rules
 
     try:
-        costs = Costs.from_json(scenario.costs)
+        costs, rules = Costs.from_json(scenario.costs), Rules.from_json(scenario.rules)
     except ValueError as error:
         raise InputError(str(error)) from None
     ids = [each.id for each in scenario.people]
@@ -36,12 +38,13 @@ def _advise(scenario: "Scenario", person: str) -> "Advice":
         raise InputError(f"nobody has the id {person!r}; the people are {shown}")
     exchange, row = settled_exchange(scenario), ids.index(person)
     logs, inbox, _ = exchange.read(slice(row, row + 1))
-    return advise_first(exchange.curves, costs, logs, inbox)
+    planner = planner_for(exchange.curves, costs, costs.contact_rate, 0)
+    return advice_in(Situation(planner, rules, logs, inbox))
 
 
 def run(arguments: argparse.Namespace) -> None:
     from epipool.scenarios.scenario import read_scenario
-    from epipool_client.advice.reasons import when
+    from epipool_client.advice.words import when
 
     scenario = read_scenario(arguments.scenario)
     try:
@@ -62,3 +65,4 @@ def run(arguments: argparse.Namespace) -> None:
     print(f"{arguments.person}, day {day}: {'; '.join(actions)}.\n")
     for reason in advice.reasons:
         print(f"- {reason}")
+    print("\nWorkings:", *(f"- {line}" for line in advice.workings), sep="\n")

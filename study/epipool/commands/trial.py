@@ -8,13 +8,12 @@ import argparse
 import json
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from epipool.errors import InputError
 
 if TYPE_CHECKING:
     from epipool.trial.compare import Trial
-    from epipool_models.costs import Costs
 
 _PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 _ISOLATION_COSTS = (0.35, 0.5, 2.0)
@@ -32,12 +31,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--strangers", float, "a person's mean number a day (8)")
     add("--stranger-spread", float, "the SD of the log of their weights (1.3; 0: all alike)")
     add("--top-fifth-share", float, "of transmission, by a fifth of people (0.2: all alike)")
+    add("--uptake", float, "the share of people who have the app (1)")
     add("--tests-a-day", int, "the supply in every arm (one for each 100 people)")
     add("--quarantine-days", int, "of blanket quarantine, after the last contact (10)")
     parser.add_argument("--at-home", action="store_true", help="the isolated still meet housemates")
     add("--seeds", int, "how many outbreaks in each arm (20)", 20)
     add("--seed", int, "the first of them (0)", 0)
     add("--costs", Path, "a JSON object of costs, in place of the defaults")
+    add("--rules", Path, "the same for the rules of the advice")
     parser.add_argument(
         "--isolation-costs",
         type=float,
@@ -50,11 +51,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the results as JSON")
 
 
-def _read_costs(path: Path | None) -> "Costs":
-    from epipool_models.costs import Costs
-
+def _read(kind: Any, path: Path | None) -> Any:
+    """`kind` is `Costs` or `Rules`."""
     try:
-        return Costs.from_json(json.loads(path.read_bytes()) if path else {})
+        return kind.from_json(json.loads(path.read_bytes()) if path else {})
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
     except json.JSONDecodeError as error:
@@ -67,6 +67,8 @@ def _trial(arguments: argparse.Namespace) -> "Trial":
     from epipool.simulation.checks import within
     from epipool.trial.compare import Trial
     from epipool.trial.design import Design
+    from epipool_models.costs import Costs
+    from epipool_models.rules import Rules
 
     def given(*names: str) -> dict[str, int]:
         return {name: value for name in names if (value := getattr(arguments, name)) is not None}
@@ -76,13 +78,14 @@ def _trial(arguments: argparse.Namespace) -> "Trial":
     for cost in arguments.isolation_costs:
         within("each of --isolation-costs", cost, 0, 1e6)
     usual = Design()
-    town = replace(usual.town, **given("people", "days", "strangers", "stranger_spread"))  # type: ignore[arg-type]
+    town = replace(usual.town, **given("people", "days", "strangers", "stranger_spread", "uptake"))  # type: ignore[arg-type]
     disease = replace(usual.disease, **given("top_fifth_share"))  # type: ignore[arg-type]
     settings = {"tests_a_day": max(round(town.people / _PEOPLE_PER_TEST), 1)}
     settings |= given("tests_a_day", "quarantine_days")
     design = Design(town, disease, at_home=arguments.at_home, **settings)
     seeds = range(arguments.seed, arguments.seed + arguments.seeds)
-    return Trial(design, _read_costs(arguments.costs), seeds, arguments.isolation_costs)
+    costs, rules = _read(Costs, arguments.costs), _read(Rules, arguments.rules)
+    return Trial(design, costs, seeds, arguments.isolation_costs, rules)
 
 
 def run(arguments: argparse.Namespace) -> None:

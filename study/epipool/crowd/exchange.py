@@ -13,7 +13,7 @@ from epipool_client.inference.beliefs import Beliefs, ImpossibleEvidence, update
 from epipool_client.inference.logs import Logs
 from epipool_client.inference.messages import Inbox, Sources, backward_messages, forward_messages
 from epipool_client.inference.tables import hazard_by_type, make_tables
-from epipool_client.inference.threshold import news, quiet_payloads
+from epipool_client.inference.threshold import QuietPayloads, news, quiet_payloads
 from epipool_models.curves import Curves, Floats
 
 Item = TypeVar("Item")
@@ -76,10 +76,14 @@ class Exchange:
     def pair_forward(self) -> Floats:
         return self._inbox.pair_forward
 
-    def use(self, curves: Curves, quiet_multiple: float = 1.0) -> None:
+    def use(self, curves: Curves, quiet_multiple: float = 1.0, today: int | None = None) -> None:
+        """`today` is the step from which the ages of keys count, if it is not the last."""
         self.curves, self.tables = curves, make_tables(curves, self.logs)
         self.quiet_multiple = quiet_multiple
-        quiet = quiet_payloads(curves, self.logs.steps, quiet_multiple)
+        quiet, last = quiet_payloads(curves, self.logs.steps, quiet_multiple), self.logs.steps - 1
+        if today is not None:
+            rows = np.clip(np.arange(self.logs.steps) + last - today, 0, last)
+            quiet = QuietPayloads(quiet.infectious[rows], quiet.day_ratio[rows])
         self._sources.infectious[len(self.published) :] = quiet.infectious
         unread = self._sources.row >= len(self.published)
         self._inbox.backward[unread] = quiet.day_ratio[self.logs.events.contact_step[unread]]

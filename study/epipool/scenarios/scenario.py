@@ -73,6 +73,7 @@ class Scenario(_Part):
     contacts: list[_Contact] = []
     known_pairs: list[tuple[str, str]] = []
     costs: dict[str, Any] = {}
+    rules: dict[str, Any] = {}
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:

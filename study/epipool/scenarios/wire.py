@@ -8,7 +8,8 @@ import numpy as np
 
 from epipool.errors import InputError
 from epipool.scenarios.scenario import Person, Scenario
-from epipool_client.beliefs.local_graph import LocalGraph, Standpoint, build_graph
+from epipool_client.beliefs.local_graph import LocalGraph, build_graph
+from epipool_client.beliefs.own_log import Standpoint
 from epipool_client.beliefs.shared_curves import SharedCurves
 from epipool_client.contacts import pairing, partners, strangers
 from epipool_client.formats.daily_keys import DAY_SECONDS, identifier_at

@@ -16,8 +16,9 @@ from epipool.tables.options import ReadOptions
 from epipool.tables.people import TIME_COLUMNS, Register, read_ids, read_people
 from epipool.tables.sources import find_sources, open_source
 from epipool.tables.table import Table, list_rows, read_table
-from epipool.tables.text import fold, quote, tidy
+from epipool.tables.text import quote
 from epipool.tables.times import read_times
+from epipool_models.text import fold, tidy
 
 _PERSON_LEFT_OUT = "the person's own row was left out"
 

@@ -7,7 +7,7 @@ from itertools import islice
 
 from epipool.errors import InputError
 from epipool.tables.sources import Layout
-from epipool.tables.text import fold, tidy
+from epipool_models.text import fold, tidy
 
 _ROWS_AT_ONCE = 256
 _MOST_FOOTER_ROWS = 20

@@ -7,9 +7,9 @@ from epipool.records import UNKNOWN, YES, Contacts, Tests
 from epipool.tables.options import ReadOptions
 from epipool.tables.people import NOBODY, Register
 from epipool.tables.table import CellError, Table, list_rows
-from epipool.tables.text import fold
 from epipool.tables.times import Times
 from epipool.tables.values import Numbers, is_blank, read_answers, read_results
+from epipool_models.text import fold
 
 UNNAMED_KIND = "test"
 _LONG_GAP = 180  # days

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from itertools import product
 
 from epipool.errors import InputError
-from epipool.tables.text import as_western, fold, has_undecoded_bytes, quote, tidy
+from epipool.tables.text import as_western, has_undecoded_bytes, quote
+from epipool_models.text import fold, tidy
 
 COARSE = ("EL", "ER", "SL", "SR")
 EPIDIST = ("pdate_lwr", "pdate_upr", "sdate_lwr", "sdate_upr", "obs_date")

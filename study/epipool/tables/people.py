@@ -11,9 +11,10 @@ from epipool.records import NO, YES, People
 from epipool.tables.headers import WINDOWS
 from epipool.tables.options import ReadOptions
 from epipool.tables.table import CellError, Table, list_rows
-from epipool.tables.text import fold, quote
+from epipool.tables.text import quote
 from epipool.tables.times import Times
 from epipool.tables.values import is_blank, read_answers
+from epipool_models.text import fold
 
 TIME_COLUMNS = tuple(name for sets in WINDOWS.values() for names in sets for name in names)
 NOBODY = -1

@@ -13,7 +13,8 @@ from pathlib import Path
 from epipool.errors import InputError
 from epipool.tables import limits
 from epipool.tables.options import ReadOptions
-from epipool.tables.text import choose_encoding, fold, quote
+from epipool.tables.text import choose_encoding, quote
+from epipool_models.text import fold
 
 _TABLE_FILE = re.compile(r"(?P<stem>[^.~].*?)\.(csv|tsv|tab|txt|xlsx|xlsm|xls|ods)(\.gz)?", re.I)
 _TABLE_NAMES = {

@@ -17,14 +17,8 @@ from epipool.tables.body import Body
 from epipool.tables.headers import WINDOWS, header_score, match_columns, tidy_header
 from epipool.tables.options import ReadOptions
 from epipool.tables.sources import Layout, Source
-from epipool.tables.text import (
-    as_western,
-    counted,
-    fold,
-    has_undecoded_bytes,
-    quote,
-    tidy,
-)
+from epipool.tables.text import as_western, counted, has_undecoded_bytes, quote
+from epipool_models.text import fold, tidy
 
 Value = TypeVar("Value")
 

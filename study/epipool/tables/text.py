@@ -13,7 +13,6 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00\x1a\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
 _UNDECODED = re.compile("[\udc80-\udcff]+")
 _LONGEST_QUOTE = 60
 
@@ -61,19 +60,6 @@ def as_western(text: str) -> str | None:
 
 def _original_bytes(text: str) -> bytes:
     return text.encode("utf-8", "surrogateescape")
-
-
-def tidy(text: str) -> str:
-    """Trim, and drop differences that nobody can see."""
-    if text.isascii() and text.isprintable() and "  " not in text:
-        return text.strip()
-    return " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).split())
-
-
-def fold(text: str) -> str:
-    """A tidy cell as a keyword: one letter case, one width, no final full stop."""
-    folded = unicodedata.normalize("NFKC", text).casefold().replace("\u2212", "-")
-    return folded.removesuffix(".").strip()
 
 
 def quote(text: str) -> str:

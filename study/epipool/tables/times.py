@@ -13,8 +13,9 @@ from epipool.tables.dates import FIRST_YEAR, LAST_YEAR, WrittenDate, parse_date
 from epipool.tables.headers import COARSE, EPIDIST
 from epipool.tables.options import DateOrder, ReadOptions
 from epipool.tables.table import CellError, Column, Table
-from epipool.tables.text import fold, quote
+from epipool.tables.text import quote
 from epipool.tables.values import Numbers, is_blank, is_number
+from epipool_models.text import fold
 
 _SPREADSHEET_EPOCH = date(1899, 12, 30).toordinal()
 _SPREADSHEET_DAYS = (25_569, 73_050)  # 1970 to 2099

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from epipool.records import NO, UNKNOWN, YES
 from epipool.tables.options import ReadOptions
 from epipool.tables.table import CellError, Column, Table
-from epipool.tables.text import fold
+from epipool_models.text import fold
 
 
 def _spellings(text: str) -> frozenset[str]:

@@ -1,7 +1,7 @@
 """Running every arm on the same seeds, and comparing them."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from epipool.trial.phones import true_curves
 from epipool.trial.rules import FixedRules
 from epipool_models.costs import Costs
 from epipool_models.curves import Floats
+from epipool_models.rules import Rules
 
 NO_TRACING, QUARANTINE, ADVICE = "no tracing", "blanket quarantine", "advice"
 _RESAMPLES = 10_000
@@ -36,6 +37,7 @@ class Trial:
     costs: Costs
     seeds: range
     isolation_costs: Sequence[float] = ()
+    rules: Rules = field(default_factory=Rules)
 
     @property
     def arms(self) -> list[Arm]:
@@ -50,7 +52,7 @@ class Trial:
             if arm.isolation_day is None:
                 return FixedRules(design, seed, tracing=arm.policy == QUARANTINE)
             costs = replace(self.costs, isolation_day=arm.isolation_day)
-            return Advised(design, seed, curves, costs)
+            return Advised(design, seed, curves, costs, self.rules)
 
         for seed in self.seeds:
             yield [run_outbreak(design, seed, policy(arm, seed)) for arm in self.arms]
@@ -77,8 +79,11 @@ class Trial:
                 "tests_a_day": design.tests_a_day,
                 "quarantine_days": design.quarantine_days,
                 "at_home": design.at_home,
+                "uptake": design.town.uptake,
+                "threshold": design.threshold,
             },
             "costs": self.costs.to_json(),
+            "rules": vars(self.rules),
             "seeds": list(self.seeds),
             "arms": [
                 {

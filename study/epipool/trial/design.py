@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from epipool.simulation import Day, Disease, Epidemic, Town
 from epipool.simulation.checks import within
+from epipool_models.families.model import DEFAULT_THRESHOLD
 
 Mask = NDArray[np.bool_]
 People = NDArray[np.int64]
@@ -27,6 +28,7 @@ class Design:
     tests_a_day: int = 3
     quarantine_days: int = 10
     at_home: bool = False  # whether the isolated still meet their housemates
+    threshold: float = DEFAULT_THRESHOLD
 
     def __post_init__(self) -> None:
         within("people", self.town.people, 2, MAX_PEOPLE)

@@ -18,7 +18,8 @@ _MEASURES = ("isolation_days", "infections")
 def _title(report: Report) -> str:
     design = report["design"]
     return (
-        f"{design['people']:,} people, {design['days']} days, {design['tests_a_day']} tests a day; "
+        f"{design['people']:,} people, {design['uptake']:.0%} with the app, {design['days']} days, "
+        f"{design['tests_a_day']} tests a day; "
         f"means of {len(report['seeds'])} paired seeds, with 95% intervals"
     )
 
@@ -62,7 +63,7 @@ def plot(report: Report, path: Path) -> None:
     axes.set(xlabel="days of isolation", ylabel="people infected")
     axes.set_xlim(left=0)
     axes.set_ylim(bottom=0)
-    axes.set_title(_title(report), fontsize=10)
+    axes.set_title(_title(report), fontsize=9)
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(title="labels: the cost of a day's isolation", frameon=False)
     figure.savefig(path, dpi=120)

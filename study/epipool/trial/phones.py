@@ -17,6 +17,7 @@ from epipool_client.inference.messages import Inbox
 from epipool_client.inference.recursions import Local, weigh
 from epipool_client.inference.tables import Tables, make_tables
 from epipool_models.curves import Curves, Floats, TestCurve
+from epipool_server.refit.refitter import quiet_multiple
 
 _INCUBATION_COVERED = 0.998
 
@@ -64,7 +65,9 @@ class Phones:
         self.design, self.curves = design, curves
         people, days = design.town.people, design.town.days
         unchecked = design.epidemic(seed)
-        daily = [unchecked.step().meetings for _ in range(days)]
+        self.has_app = unchecked.has_app
+        everyones = [unchecked.step().meetings for _ in range(days)]
+        daily = [self._logged(met) for met in everyones]
         met = Meetings.joined(daily)
         step = np.repeat(np.arange(days), [len(each.a) for each in daily])
         own = [Log(days, watched=0.0, seeded=True)] * people
@@ -76,18 +79,27 @@ class Phones:
         # Isolation can leave part of a pair's meetings, so their weights are needed on their own.
         weights = np.union1d(network.logs.weights, met.weight)
         logs = replace(network.logs, weights=weights, test_kinds=(design.kind,))
-        self.exchange = Exchange(replace(network, logs=logs), curves)
+        self.exchange = Exchange(replace(network, logs=logs), curves, design.threshold)
+        self.exchange.use(curves, today=0)
         self.tables = make_tables(curves, logs)
         self._tests = np.empty((0, 3), dtype=np.int64)  # person, day and result
 
+        met = Meetings.joined(everyones)
         preventable = met.weight * ~(met.at_home & design.at_home)
         ends = np.concatenate([met.a, met.b])
         known = np.bincount(ends, np.tile(preventable * met.known, 2), people) / days
         self.contact_rate: Floats = np.round(known + design.town.strangers, 1)
 
+    @property
+    def multiple(self) -> float:
+        return self.exchange.quiet_multiple
+
+    def _logged(self, met: Meetings) -> Meetings:
+        return met.where(self.has_app[met.a] & self.has_app[met.b])
+
     def report(self, day: int, reported: Mask) -> None:
-        evidence = self.exchange.logs.observations
-        evidence.watched[:, day], evidence.reported[:, day] = 1, reported
+        own = self.exchange.logs.observations
+        own.watched[:, day], own.reported[:, day] = 1, reported
 
     def record_tests(self, day: int, tested: People, positive: Mask) -> None:
         tests = np.vstack([self._tests, np.column_stack([tested, 0 * tested + day, positive])])
@@ -104,7 +116,7 @@ class Phones:
 
     def sync(self, today: Day) -> None:
         """Log the day's meetings; then every phone reads, updates and publishes once."""
-        network, logs, met = self.exchange.network, self.exchange.logs, today.meetings
+        network, logs, met = self.exchange.network, self.exchange.logs, self._logged(today.meetings)
         pairs = np.concatenate([met.a * logs.people + met.b, met.b * logs.people + met.a])
         pairs, merged = np.unique(pairs, return_inverse=True)
         summed = np.bincount(merged, np.tile(met.weight, 2), len(pairs))
@@ -122,6 +134,10 @@ class Phones:
         logs.events.pair_weight[:, today.day] = weight(self._pair_owner, network.pair_other)
         self.report(today.day, today.reported_onset)
         self.exchange.sweep()
+        # As the server learns it from the phones' tallies.
+        assumed, believed = self.exchange.quiet_forward.sum(axis=1)
+        multiple = quiet_multiple(assumed / self.multiple, believed)
+        self.exchange.use(self.curves, multiple, today.day + 1)
 
     def read(self, day: int) -> tuple[Floats, Inbox]:
         """`(people, courses, types)`: everyone's belief, and what they have read."""

@@ -15,12 +15,14 @@ _NEVER = -(10**6)
 class FixedRules:
     """Tests go to people with symptoms, then to quarantined contacts, and the rest at random.
 
-    Someone who has tested positive is neither tested nor quarantined again.
+    Someone who has tested positive is neither tested nor quarantined again. Only meetings between
+    two people with the app are traced.
     """
 
     def __init__(self, design: Design, seed: int, *, tracing: bool) -> None:
         self.design, self.tracing = design, tracing
-        self._random = design.epidemic(seed).random
+        epidemic = design.epidemic(seed)
+        self._random, self._has_app = epidemic.random, epidemic.has_app
         people = design.town.people
         self.onset = np.full(people, _NEVER)
         self.last_contact = np.full(people, _NEVER)
@@ -37,11 +39,15 @@ class FixedRules:
         recent = day <= self.last_contact + self.design.quarantine_days
         return np.asarray(recent & (self.case_from == _NEVER))
 
+    def awaits_test(self, day: int) -> Mask:
+        """Who has symptoms that tests have yet to settle."""
+        return np.asarray(self._ill(day) & (self.tests_owed > 0))
+
     def queue(self, day: int, reported: Mask) -> People:
         self.onset[reported], self.tests_owed[reported] = day, TESTS_AFTER_SYMPTOMS
         due = self.last_contact + CONTACT_TEST_DAY
         contact = self._quarantined(day) & (due <= day) & (self.last_test < due)
-        rank = np.select([self._ill(day) & (self.tests_owed > 0), contact], [0, 1], 2)
+        rank = np.select([self.awaits_test(day), contact], [0, 1], 2)
         order = np.argsort(rank + self._random("queue", day).random(len(rank)))
         return np.asarray(order[self.case_from[order] == _NEVER])
 
@@ -55,7 +61,8 @@ class FixedRules:
         return self._ill(day) | confirmed | self._quarantined(day)
 
     def evening(self, today: Day) -> None:
-        self._meetings.append(today.meetings)
+        met = today.meetings
+        self._meetings.append(met.where(self._has_app[met.a] & self._has_app[met.b]))
         self.onset[today.reported_onset] = today.day
         if self.tracing and self._new_cases.any():
             for day, met in enumerate(self._meetings):

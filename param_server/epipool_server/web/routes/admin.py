@@ -5,9 +5,11 @@ from typing import Annotated, Any
 from flask import Blueprint, Response
 from pydantic import Field
 
+from epipool_models.costs import Costs
 from epipool_models.families.model import VERSION as MODEL_VERSION
 from epipool_models.families.model import Model
 from epipool_models.families.registry import names_file
+from epipool_models.rules import Rules
 from epipool_server.errors import Refused
 from epipool_server.web.context import current
 from epipool_server.web.guards import require_operator
@@ -41,6 +43,8 @@ class ModelDocument(Strict):
     costs: dict[str, Any]
     threshold: Annotated[_Number, Field(ge=0)]
     damping: Annotated[_Number, Field(gt=0, le=1)]
+    rules: dict[str, Any] = Field(default_factory=dict)
+    aliases: dict[str, list[str]] = Field(default_factory=dict)
 
 
 def _queued(task: str, **details: Any) -> Response:
@@ -128,6 +132,11 @@ def promote_model() -> Response:
         model = Model.from_json(document)
     except (KeyError, TypeError, ValueError, OverflowError) as error:
         raise Refused(400, "malformed", f"layout: {error!r}") from None
+    try:
+        # Phones would refuse to advise on these.
+        Costs.from_json(model.costs), Rules.from_json(model.rules)
+    except ValueError as error:
+        raise Refused(400, "malformed", str(error)) from None
     if any(map(names_file, model.families.values())):
         raise Refused(400, "no_code", "a family in a file is never accepted over HTTP")
     if current().store.models.current().layout.fingerprint not in model.layout.lineage:

@@ -1,0 +1,112 @@
+"""The owner's symptoms and tests, and what is left of expired days, on the grid of days."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from epipool_client.beliefs.shared_curves import SharedCurves
+from epipool_client.formats.payload import with_types
+from epipool_client.inference.generic_test import GENERIC
+from epipool_client.inference.logs import Log, TestResult
+from epipool_client.inference.tables import RAREST
+from epipool_client.log.state import Memory, Onset, Records, Test
+from epipool_models.curves import Curves, Floats
+from epipool_models.kinds import is_antibody, match_kind
+
+CARRIED_TYPES = 4
+
+# A judgement: the chance of reporting one illness again a day later. It halves with each day more.
+_REPEATED_NEXT_DAY = 0.05
+
+
+@dataclass(frozen=True)
+class Standpoint:
+    """The moment and place from which a phone looks at its records.
+
+    elapsed: the share of today that has passed, and so has been watched for symptoms.
+    background: the region's multiple of the rate of exposure from the environment.
+    illness_days: a report of symptoms this soon after another may be of the same illness.
+    longest_test: a test that stays positive for more days after onset cannot date an infection.
+    second_chance: of being infected again while protected, as a share of the first time's.
+    aliases: the operator's other names for each kind of test.
+    """
+
+    today: int
+    elapsed: float = 1.0
+    background: float = 1.0
+    illness_days: int = 0
+    longest_test: float = math.inf
+    second_chance: float = 0.0
+    aliases: Mapping[str, Sequence[str]] = field(default_factory=dict)
+
+    def kind_of(self, name: str, curves: Curves) -> str | None:
+        """The model's kind, or `GENERIC`, or None if the result is left out."""
+        kind = match_kind(name, (each for each in curves.tests if each != GENERIC), self.aliases)
+        if kind is None:
+            return None if is_antibody(name) else GENERIC
+        test = curves.tests[kind]
+        beyond = test.first_step + np.arange(len(test.sensitivity)) >= self.longest_test
+        lasts = test.sensitivity[beyond].max(initial=0) > test.sensitivity.max() / 2
+        return None if lasts or (beyond.any() and is_antibody(kind)) else kind
+
+
+def stored_factors(memory: Memory) -> Floats:
+    """`(days, incubation steps, types)`, from the grid's first day."""
+    shape = (-1, max(memory.incubation_steps, 1), CARRIED_TYPES)
+    return np.frombuffer(memory.carried, "<f8").reshape(shape)
+
+
+def carried_factors(memory: Memory, steps: int, incubation_steps: int, types: int) -> Floats:
+    """`Log.carried`, for curves that need not be those under which it was made."""
+    carried = np.ones((steps, incubation_steps, types))
+    if not memory.carried:
+        return carried
+    periods = np.minimum(np.arange(incubation_steps), memory.incubation_steps - 1)
+    held = stored_factors(memory)[:steps, periods]
+    shares = with_types(np.ones(2), CARRIED_TYPES)
+    carried[: len(held)] = held if types == CARRIED_TYPES else with_types(held * shares, types)
+    return carried
+
+
+def _as_new(onsets: Sequence[int], illness_days: int, false_rate: float) -> Floats:
+    """For each report, the chance that it is not the one before it again, if it is no true onset.
+
+    In place of a whole report, that gives a true onset on its day just the weight it should have.
+    """
+    gaps = np.diff(onsets, prepend=-math.inf)
+    repeated = _REPEATED_NEXT_DAY * np.exp2(1 - gaps) * (gaps <= illness_days)
+    return np.asarray(false_rate / (false_rate + repeated))
+
+
+def own_log(records: Records, shared: SharedCurves, standpoint: Standpoint) -> Log:
+    memory, curves, today = records.memory, shared.curves, standpoint.today
+    days = np.arange(memory.first_day, today + 1)
+    # A clock that is a little fast can date an entry tomorrow.
+    last_day = today + (standpoint.elapsed < 1)
+    dated = [
+        (min(entry.day, today) - memory.first_day, entry)
+        for entry in records.entries.values()
+        if isinstance(entry, Onset | Test) and memory.first_day <= entry.day <= last_day
+    ]
+    onsets = sorted({step for step, entry in dated if isinstance(entry, Onset)})
+    reported = np.zeros(len(days))
+    false_rate = max(curves.false_onset_rate, RAREST)
+    reported[onsets] = _as_new(onsets, standpoint.illness_days, false_rate)
+    watched = (days >= records.identity.started) * np.where(days < today, 1, standpoint.elapsed)
+    return Log(
+        len(days),
+        tests=[
+            TestResult(step, kind, entry.positive)
+            for step, entry in dated
+            if isinstance(entry, Test)
+            if (kind := standpoint.kind_of(entry.kind, curves)) is not None
+        ],
+        reported=reported,
+        watched=np.maximum(watched, reported > 0),
+        background=standpoint.background,
+        imposed=np.append(memory.imposed, np.zeros(len(days)))[: len(days)],
+        past_weight=memory.past_weight,
+        carried=carried_factors(memory, len(days), len(curves.incubation), shared.types),
+    )

@@ -1,0 +1,156 @@
+"""What real phones at their default settings tell their owners."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from epipool_client.advice.words import TEMPLATES
+from epipool_models.families.model import Model
+from tests.advice.situations import SITUATIONS, advice_in, every_advice, live_together, page
+from tests.phone.helpers import DAY, fall_ill
+from tests.support.world import KnownDisease, world
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+@pytest.fixture(scope="module", params=["a known disease", "the default prior"])
+def town(request, refitter):
+    with world(refitter=refitter if request.param == "the default prior" else None) as town:
+        town.is_known = request.param == "a known disease"
+        yield town
+
+
+@pytest.fixture(scope="module")
+def advice(town):
+    return every_advice(town)
+
+
+def codes(advice):
+    return [sentence.code for sentence in advice.sentences]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "confirmed",
+        "confirmed_hermit",
+        "second_illness",
+        "ill_after_a_cold",
+        "silent_positive",
+        "unknown_kind",
+    ],
+)
+def test_a_fresh_positive_is_believed_and_means_five_days_at_home(advice, name):
+    assert (advice[name].isolate, advice[name].rule) == (True, "positive_test")
+    assert advice[name].release_in >= 5
+    assert advice[name].infected > 0.5
+    assert advice[name].infectiousness > 0.2 * advice["confirmed"].infectiousness
+    assert ("generic_test" in codes(advice[name])) == (name == "unknown_kind")
+
+
+@pytest.mark.parametrize(
+    "name", ["new_phone", "forty_quiet_days", "nurse", "healthy_housemate", "antibodies"]
+)
+def test_with_no_evidence_nobody_is_told_to_isolate_or_test(advice, name):
+    assert (advice[name].isolate_in, advice[name].test) == (None, None)
+    assert advice[name].rule == advice[name].test_rule == "no_evidence"
+
+
+def test_symptoms_lead_to_a_test_and_to_another_if_it_came_too_early(advice):
+    names = ("symptoms", "symptoms_and_early_negative", "untested")
+    assert [(advice[n].test_in, advice[n].test_rule) for n in names] == [
+        (day, "symptoms") for day in (0, 1, 0)
+    ]
+    assert advice["symptoms"].isolate
+
+
+@pytest.mark.parametrize(
+    ("name", "told"),
+    [
+        ("housemate_of_a_case", "contact_ill"),
+        ("met_a_case_earlier", "contact_ill"),
+        ("common_source", "contact_ill_since"),
+    ],
+)
+def test_a_contact_of_a_case_is_told_so_and_offered_a_test(advice, name, told):
+    assert told in codes(advice[name])
+    assert advice[name].isolate
+    assert advice[name].test
+
+
+def test_the_owner_reads_a_few_plain_sentences_and_no_costs(advice):
+    for each in advice.values():
+        assert {"what", "why", "change"} <= {sentence.part for sentence in each.sentences}
+        assert ("release" in codes(each)) == (each.release_in is not None)
+        assert len(each.reasons) <= 8
+        assert not re.search(r"of life|cost|%|posterior", " ".join(each.reasons))
+        assert "days of life" in " ".join(each.workings)
+
+
+def test_the_docs_are_what_the_code_says(town, advice):
+    assert len(SITUATIONS) >= 20
+    for code, (part, _) in TEMPLATES.items():
+        assert f"| {part} | `{code}` |" in (DOCS / "advice.md").read_text()
+    if town.is_known:
+        assert (DOCS / "situations.md").read_text() == page(advice)
+
+
+def test_the_operators_rules_and_aliases_reach_the_phone():
+    rules, aliases = {"positive_days": 12}, {"pcr": ["Abstrich"]}
+    with world(Model(rules=rules, aliases=aliases)) as town:
+        assert advice_in(town, "confirmed_hermit").release_in == 12
+        phones = [town.phone() for _ in range(3)]
+        for phone, name in zip(phones, ("pcr", " ABSTRICH.", "RT-PCR test"), strict=True):
+            phone.record_test(name, True)
+        town.sync(*phones)
+        assert phones[0].risk() == phones[1].risk() == phones[2].risk()
+
+
+def live_at_random(town, rng, phone):
+    """Returns the days ago of each onset and positive, and whether any contact had either."""
+    onsets, positives, contact_ill = [], [], False
+    own_signs, others_signs = rng.random(2) < (0.6, 0.3)
+    housemate = live_together(town, phone, 1) if rng.random() < 0.3 else None
+    for stride in rng.choice([1, 1, 2, 4, 12, 35], rng.integers(1, 5)):
+        for _ in range(rng.choice([0, 5, 60])):
+            phone.record_sighting(rng.bytes(16), rng.uniform(60, 7200), 50)
+        other = housemate or town.phone(contribute=False)
+        town.meet(phone, other, rng.choice([0.2, 4, 60]))
+        town.next_day(int(stride))
+        onsets, positives = ([age + stride for age in ages] for ages in (onsets, positives))
+        if others_signs and rng.random() < 0.5:
+            fall_ill(other)
+            contact_ill = True
+        town.sync(other, phone, times=1 + (stride > 2))
+        if own_signs and rng.random() < 0.4:
+            onsets.append(age := int(rng.integers(3)))
+            phone.record_symptoms(town.now - age * DAY)
+        for _ in range(rng.integers(3)):
+            age, positive = int(rng.integers(3)), bool(own_signs and rng.random() < 0.4)
+            kind = str(rng.choice(["pcr", "PCR", "antigen", "Lateral flow", "spit"]))
+            phone.record_test(kind, positive, town.now - age * DAY)
+            positives += [age] * positive
+    return onsets, positives, contact_ill
+
+
+@pytest.mark.parametrize("background_rate", [2e-5, 5e-4, 5e-3])
+def test_in_random_lives_signs_get_a_response_and_isolation_needs_evidence(background_rate):
+    rng, seen = np.random.default_rng(int(1 / background_rate)), set()
+    with world(refitter=KnownDisease(background_rate)) as town:
+        for _ in range(25):
+            town.service.run_round()
+            phone = town.phone(contribute=False, immunity_days=rng.choice([60, 60, None]))
+            town.sync(phone)
+            onsets, positives, contact_ill = live_at_random(town, rng, phone)
+            advice = phone.advice(float(rng.choice([0, 1, 10, 200])))
+            seen.add(advice.rule)
+            if min(positives, default=99) < 5 or min(onsets, default=99) < 2:
+                assert advice.isolate
+            if 0 in onsets and not positives and 1 not in onsets and 2 not in onsets:
+                assert advice.test_in in (0, 1)
+            if not (onsets or positives or contact_ill):
+                assert (advice.isolate_in, advice.test) == (None, None)
+            town.phones.close()
+    assert seen >= {"positive_test", "no_evidence"}
