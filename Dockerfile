@@ -19,7 +19,8 @@ WORKDIR /data
 VOLUME /data
 EXPOSE 8000
 
-HEALTHCHECK --start-period=30s CMD ["python", "-c", "import os, urllib.request as web; web.urlopen(f'http://127.0.0.1:{os.environ[\"EPIPOOL_PORT\"]}/healthz', timeout=5)"]
+# Not urllib, which would ask HTTP_PROXY for this container's loopback.
+HEALTHCHECK --start-period=30s CMD ["python", "-c", "import os, urllib3; assert urllib3.request('GET', f'http://127.0.0.1:{os.environ[\"EPIPOOL_PORT\"]}/healthz', timeout=5).status == 200"]
 
 ENTRYPOINT ["epipool"]
 CMD ["serve"]

@@ -12,6 +12,7 @@ from importlib.metadata import version
 
 from epipool import commands
 from epipool.errors import InputError
+from epipool_server.errors import SetupError
 
 EXIT_BAD_INPUT = 2
 EXIT_INTERRUPTED = 130
@@ -47,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     try:
         return int(arguments.run(arguments) or 0)
-    except InputError as error:
+    except (InputError, SetupError) as error:
         print(f"epipool: {error}", file=sys.stderr)
         return EXIT_BAD_INPUT
     except KeyboardInterrupt:

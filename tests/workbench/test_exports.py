@@ -14,6 +14,7 @@ from epipool.authoring.fetch import choose_round
 from epipool_models.families.delays import date_difference_rule
 from epipool_models.families.epiparameter import priors_of
 from epipool_models.quadratic.layout import Layout, Span
+from epipool_server.http_client import Server
 from epipool_server.refit import Posterior
 from epipool_server.reports.exports import daily
 from epipool_server.reports.exports.epiparameter import to_epiparameter
@@ -63,13 +64,13 @@ def test_the_guides_python_runs_and_the_file_opens_in_arviz(pool, capsys, tmp_pa
     assert opened.prior["shedding"].equals(names["data"].prior["shedding"])
 
 
-@pytest.mark.parametrize(("number", "warning"), [(0, "only the prior"), (2, "provisional")])
+@pytest.mark.parametrize(("number", "warning"), [(0, "only the prior"), (2, "not settled")])
 def test_a_doubtful_round_is_named(pool, number, warning):
-    assert any(warning in doubt for doubt in choose_round(pool.url, number)[1])
+    assert any(warning in doubt for doubt in choose_round(Server(pool.url), number)[1])
 
 
 def test_loading_a_draft_warns(pool):
-    with pytest.warns(UserWarning, match="provisional"):
+    with pytest.warns(UserWarning, match="not settled"):
         assert epipool.load_posterior(pool.url, round=2).posterior.attrs["settled"] == 0
 
 
@@ -170,7 +171,7 @@ def test_the_command_saves_what_the_routes_serve(pool, capsys, tmp_path):
     assert json.loads((tmp_path / "round-3-epiparameter.json").read_text())[0]["disease"] == "Flu A"
     status, out, err = run(capsys, f"export summary.csv --round 1 --url {pool.url} --out -")
     assert out.encode() == export(pool, "summary.csv", 1)
-    assert "round 1 is provisional" in err
+    assert "round 1 has not settled" in err
 
 
 @pytest.mark.parametrize(

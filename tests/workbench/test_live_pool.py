@@ -56,7 +56,7 @@ def test_a_pool_goes_to_gamma_and_back_while_phones_sync(live, capsys):
     status, out, _ = run(capsys, f"family preview gamma --url {live.url}")
     assert (status, published(live)["round"]) == (0, 1)
     assert "log evidence" in out
-    assert "provisional" in out
+    assert "figures are not settled" in out
     status, out, _ = run(capsys, f"family promote gamma --url {live.url}")
     assert (status, family(live), sums()) == (0, "gamma", before)
     assert "incubation.family: lognormal -> gamma" in out

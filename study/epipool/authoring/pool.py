@@ -1,11 +1,9 @@
 """Trying a model on a running pool, and changing the pool's model. Neither touches its sums."""
 
-import time
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from epipool.authoring.fetch import fetch
 from epipool.errors import InputError
 from epipool.fitting.grid import describe_layout
 from epipool_models.families.model import Model
@@ -18,8 +16,6 @@ from epipool_server.runtime.serve import reach_redis
 from epipool_server.settings import Settings
 from epipool_server.store import Store
 from epipool_server.store.sums import Sums
-
-_POLL_SECONDS = 0.2
 
 Outcome = dict[str, Any]  # as the worker reports it
 
@@ -49,7 +45,7 @@ class LivePool:
 
     def preview(self, candidate: Model, refitter: Refitter, seed: int) -> dict[str, Any]:
         """Refit the pool's model and `candidate` here, on the sums of the latest publication."""
-        publication = Publication.decode(fetch(self._operator.url, "/v1/posterior"))
+        publication = Publication.decode(self._operator.server.get("/v1/posterior"))
         sums = Sums.decode(self._operator.send("GET", f"rounds/{publication.round}/sums").data)
         if not sums.likelihood:
             raise InputError(
@@ -82,12 +78,8 @@ class LivePool:
             with reach_redis(self._settings) as redis:
                 store = Store(redis)
                 if store.pool_id != pool:
-                    raise SetupError(f"the store found is not that of {self._operator.url}")
+                    raise SetupError(f"the store found is not that of {self._operator.server.url}")
                 job = store.jobs.submit({"task": "model", "model": document})
         except SetupError as error:
             raise InputError(f"{advice} ({error})") from None
-        while (outcome := self._operator.call("GET", f"jobs/{job}"))["status"] == "waiting":
-            if not self._operator.call("GET", "status")["worker_alive"]:
-                raise InputError("no worker is running; the change is queued until one starts")
-            time.sleep(_POLL_SECONDS)
-        return outcome
+        return self._operator.wait_for(job)

@@ -95,7 +95,7 @@ def preview(pool: LivePool, candidate: Model, as_json: bool, seed: int) -> int:
     else:
         _print_preview(found)
     warnings = [
-        "The candidate's figures are provisional: phones described their evidence around the "
+        "The candidate's figures are not settled: phones described their evidence around the "
         "current model's curves, and refresh it only once the candidate is in use."
     ]
     for side in ("current", "candidate"):

@@ -37,8 +37,7 @@ def run_action(arguments: argparse.Namespace) -> int | None:
     if not 0 <= getattr(arguments, "seed", 0) < 2**63:
         raise InputError(f"--seed is {arguments.seed}; it must be from 0 to {2**63 - 1}")
     action: Action = arguments.action
-    with settings_of(arguments) as settings:
-        try:
-            return action(arguments, settings)
-        except ModelError as error:
-            raise InputError(str(error)) from None
+    try:
+        return action(arguments, settings_of(arguments))
+    except ModelError as error:
+        raise InputError(str(error)) from None

@@ -2,13 +2,10 @@
 
 import argparse
 import os
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection
 from dataclasses import fields
 from typing import cast
 
-from epipool.errors import InputError
-from epipool_server.errors import SetupError
 from epipool_server.settings import Settings, flag
 
 _METAVARS = {"data_dir": "DIR", "redis": "URL", "enrolment_hook": "MODULE:FUNCTION"}
@@ -33,10 +30,6 @@ def add_settings(parser: argparse.ArgumentParser, only: Collection[str] | None =
             )
 
 
-@contextmanager
-def settings_of(arguments: argparse.Namespace) -> Iterator[Settings]:
-    """The settings from the flags and the environment. Within, a SetupError is the user's."""
-    try:
-        yield Settings.read(os.environ, vars(arguments))
-    except SetupError as error:
-        raise InputError(str(error)) from None
+def settings_of(arguments: argparse.Namespace) -> Settings:
+    """The settings from the flags and the environment."""
+    return Settings.read(os.environ, vars(arguments))

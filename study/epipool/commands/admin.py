@@ -55,8 +55,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int | None:
     action: _Action = arguments.action
-    with settings_of(arguments) as settings:
-        return action(arguments, settings)
+    return action(arguments, settings_of(arguments))
 
 
 def _operator(arguments: argparse.Namespace, settings: Settings) -> "Operator":

@@ -7,13 +7,12 @@ They are public, so no secret is needed.
 import argparse
 import json
 import sys
-from contextlib import suppress
 from pathlib import Path
 
-from epipool.authoring.fetch import choose_round, fetch
+from epipool.authoring.fetch import choose_round
 from epipool.commands._service import add_settings, settings_of
 from epipool.errors import InputError
-from epipool_server.settings import URL_FILE
+from epipool_server.http_client import Server
 
 _STANDARD_OUTPUT = Path("-")
 
@@ -26,12 +25,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--round", type=int, metavar="N", help="Default: the latest.")
     add("--out", type=Path, default=Path(), metavar="DIR", help="Default: here. - prints one file.")
     add("--disease", metavar="NAME", help="The disease's name, for epiparameter.json.")
-
-
-def _own_url(arguments: argparse.Namespace) -> str:
-    with settings_of(arguments) as settings, suppress(OSError):
-        return (Path(settings.data_dir) / URL_FILE).read_text().strip()
-    raise InputError(f"no server is running on {settings.data_dir}; give --url or --data")
 
 
 def _named(entries: bytes, disease: str) -> bytes:
@@ -57,12 +50,12 @@ def run(arguments: argparse.Namespace) -> None:
             raise InputError(f"no export is called {name!r}; they are {', '.join(FORMATS)}")
     if arguments.out == _STANDARD_OUTPUT and len(names) > 1:
         raise InputError("--out - prints one file; name it")
-    url = arguments.url or _own_url(arguments)
-    number, doubts = choose_round(url, arguments.round)
+    server = Server.find(Path(settings_of(arguments).data_dir), arguments.url)
+    number, doubts = choose_round(server, arguments.round)
     for doubt in doubts:
         print(f"warning: {doubt}", file=sys.stderr)
     for name in names:
-        data = fetch(url, f"/v1/rounds/{number}/exports/{name}")
+        data = server.get(f"/v1/rounds/{number}/exports/{name}")
         if name == "epiparameter.json" and arguments.disease:
             data = _named(data, arguments.disease)
         if arguments.out == _STANDARD_OUTPUT:

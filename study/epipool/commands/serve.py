@@ -19,22 +19,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    with settings_of(arguments) as settings:
-        settings.check_exposure()
-        from epipool_models.families.registry import ModelError
-        from epipool_server.runtime.launch import log_to_stderr
-        from epipool_server.runtime.serve import serve
+    settings = settings_of(arguments)
+    settings.check_exposure()
+    from epipool_models.families.registry import ModelError
+    from epipool_server.runtime.launch import log_to_stderr
+    from epipool_server.runtime.serve import serve
 
-        log_to_stderr()
-        try:
-            model = None
-            if arguments.model:
-                from epipool_models.families.model_file import read_model
+    log_to_stderr()
+    try:
+        model = None
+        if arguments.model:
+            from epipool_models.families.model_file import read_model
 
-                model = read_model(arguments.model)
-            serve(settings, model, _announce)
-        except ModelError as error:
-            raise InputError(str(error)) from None
+            model = read_model(arguments.model)
+        serve(settings, model, _announce)
+    except ModelError as error:
+        raise InputError(str(error)) from None
 
 
 def _announce(url: str) -> None:
