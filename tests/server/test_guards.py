@@ -1,3 +1,4 @@
+import json
 import re
 from dataclasses import fields
 from pathlib import Path
@@ -8,6 +9,7 @@ from urllib3 import HTTPHeaderDict
 from epipool.cli import main
 from epipool_server.errors import SetupError
 from epipool_server.settings import Settings, flag, variable
+from epipool_server.store import names
 from epipool_server.web.rate_limit import caller_of
 from tests.server.helpers import as_operator, call, get, local, post, refusal
 
@@ -24,6 +26,13 @@ def test_every_operator_route_needs_the_secret(service):
             reply = call(service, method.upper(), route, headers={"Authorization": offered})
             assert refusal(reply) == (401, "unauthorized")
     assert service.store.jobs.waiting() == []
+
+
+def test_a_path_that_an_earlier_release_stored_is_not_shown(service):
+    entry = {"round": 7, "families": {"incubation": "/home/ada/mine.py:own", "shedding": "plateau"}}
+    service.store.redis.read("HSET", names.HISTORY, 7, json.dumps(entry))
+    (shown,) = get(service, "/v1/rounds").json()["rounds"]
+    assert shown["families"] == {"incubation": "mine.py:own", "shedding": "plateau"}
 
 
 def test_unknown_routes_and_methods_get_json(service):

@@ -9,6 +9,8 @@ import pytest
 from epipool.authoring import terminal
 from epipool.fitting.courier import Courier
 from epipool_server.refit.effort import DRAFT
+from epipool_server.reports.exports.formats import FORMATS
+from epipool_server.store import names
 from tests.workbench.helpers import (
     PLAIN,
     at_effort,
@@ -117,7 +119,13 @@ def test_a_file_is_promoted_through_the_store_alone_and_a_failure_is_undone(
 
     assert run(capsys, f"{promote} --redis {live.settings.redis}")[0] == 0
     assert family(live) == "mine.py:loglogistic"
-    assert str(tmp_path).encode() not in get(live, "/").data
+    paths, number = get(live, "/openapi.json").json()["paths"], published(live)["round"]
+    for path in (path for path in paths if "get" in paths[path]):
+        for name in FORMATS if "{name}" in path else [""]:
+            reply = get(live, path.format(number=number, name=name, day=0, job=0))
+            assert tmp_path.name.encode() not in reply.data, path
+    for stored in live.store.redis.read("HGETALL", names.HISTORY):
+        assert tmp_path.name.encode() not in stored
 
     with at_effort(drafter, replace(DRAFT, tune=20, draws=20, min_ess=1e9)):
         status, _, err = run(capsys, f"family promote gamma --url {live.url}")

@@ -182,7 +182,7 @@ class Publisher:
             "round": number,
             "day": publication.day,
             "summary": publication.report["summary"],
-            "families": {curve: model.family_name(curve) for curve in model.roles},
+            "families": publication.report["model"]["families"],
             "model_number": model_number,
             "messages": sums.messages,
             "new_messages": new_messages,

@@ -2,8 +2,10 @@
 
 import json
 from collections.abc import Mapping
+from pathlib import PureWindowsPath
 from typing import Any, Literal, NamedTuple
 
+from epipool_models.families.registry import names_file
 from epipool_models.protocol.publication import Publication
 from epipool_models.protocol.signing import Signed, sign
 from epipool_server.store import names
@@ -28,6 +30,15 @@ _PUBLISH = Script(
 )
 
 _NOTE = Script("redis.call('HSET', KEYS[1], unpack(ARGV))", when_full=True)
+
+
+def _entry(data: bytes) -> dict[str, Any]:
+    """Entries are public, and older ones hold the whole path of a family's file."""
+    entry = dict(json.loads(data))
+    for curve, name in entry.get("families", {}).items():
+        if names_file(name):
+            entry["families"][curve] = PureWindowsPath(name).name  # which reads either slash
+    return entry
 
 
 class Head(NamedTuple):
@@ -72,11 +83,11 @@ class Rounds:
     def entry(self, number: int) -> dict[str, Any] | None:
         """round, day, summary, families, model_number, messages, new_messages and alerts."""
         data = self._redis.read("HGET", names.HISTORY, number)
-        return dict(json.loads(data)) if data else None
+        return _entry(data) if data else None
 
     def history(self) -> list[dict[str, Any]]:
         """The `entry` of every round ever published, oldest first."""
-        entries = map(json.loads, self._redis.whole(names.HISTORY).values())
+        entries = map(_entry, self._redis.whole(names.HISTORY).values())
         return sorted(entries, key=lambda entry: entry["round"])
 
     def publish(
