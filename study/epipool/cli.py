@@ -12,10 +12,10 @@ from importlib.metadata import version
 
 from epipool import commands
 from epipool.errors import InputError
+from epipool.stopping import Stopped, signals_raise_stopped
 from epipool_server.errors import SetupError
 
 EXIT_BAD_INPUT = 2
-EXIT_INTERRUPTED = 130
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
@@ -47,9 +47,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     atexit.register(gc.freeze)
     arguments = _parser().parse_args(argv)
     try:
-        return int(arguments.run(arguments) or 0)
+        with signals_raise_stopped():
+            return int(arguments.run(arguments) or 0)
     except (InputError, SetupError) as error:
         print(f"epipool: {error}", file=sys.stderr)
         return EXIT_BAD_INPUT
-    except KeyboardInterrupt:
-        return EXIT_INTERRUPTED
+    except Stopped as stopped:
+        return stopped.exit_status

@@ -20,27 +20,10 @@ from epipool_server.runtime.serve import reach_redis
 from epipool_server.settings import Settings
 from epipool_server.store import Store
 from tests.server.helpers import MODEL, faint, get, message, post, total
+from tests.support.processes import descendants, is_gone
 from tests.support.waiting import wait_for
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-
-
-def descendants(pid):
-    """Each process below `pid`, with its command line."""
-    found = {}
-    with suppress(OSError):
-        for task in Path(f"/proc/{pid}/task").iterdir():
-            for child in map(int, (task / "children").read_text().split()):
-                found[child] = Path(f"/proc/{child}/cmdline").read_text().replace("\0", " ")
-                found |= descendants(child)
-    return found
-
-
-def is_gone(pid):
-    try:
-        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] == "Z"
-    except OSError:
-        return True
 
 
 @contextmanager

@@ -49,11 +49,12 @@ class Launch:
         return Child(name, command, {_VARIABLE: json.dumps(asdict(self)), **environment})
 
     def start_web(self, scratch: Path, module: str = WEB_MODULE, **environment: str) -> Child:
-        """Web processes add up their metrics in the empty folder `scratch`."""
+        """Web processes add up their metrics in the empty folder `scratch`, and work there."""
         return self.start(
             "the web server",
             module,
             PROMETHEUS_MULTIPROC_DIR=str(scratch),
+            TMPDIR=str(scratch),
             OPENBLAS_NUM_THREADS="1",
             OMP_NUM_THREADS="1",
             **environment,

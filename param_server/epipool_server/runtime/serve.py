@@ -3,9 +3,7 @@
 import logging
 import os
 import secrets
-import signal
 import tempfile
-import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -30,7 +28,7 @@ _CONNECT_SECONDS = 5.0
 
 
 def serve(settings: Settings, model: Model | None, on_ready: Callable[[str], None]) -> None:
-    """Run until SIGINT or SIGTERM. `model` replaces the stored one; None keeps it."""
+    """Run until a signal's handler raises. `model` replaces the stored one; None keeps it."""
     settings.check_exposure()
     runs_web, runs_worker = settings.role != "worker", settings.role != "web"
     if settings.role != "all" and not settings.redis:
@@ -40,8 +38,7 @@ def serve(settings: Settings, model: Model | None, on_ready: Callable[[str], Non
         if settings.enrolment_hook:
             load_hook(settings.enrolment_hook)
     folder = Path(settings.data_dir)
-    # SIGTERM unwinds like Ctrl-C. Children stop in reverse order, so Redis outlasts its writers.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # Children stop in reverse order, so Redis outlasts its writers.
     with ExitStack() as stack:
         children: list[Child] = []
         if not settings.redis:
@@ -56,7 +53,10 @@ def serve(settings: Settings, model: Model | None, on_ready: Callable[[str], Non
             children.append(launch.start_worker())
             stack.callback(children[-1].stop)
         if runs_web:
-            scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="epipool-"))
+            # On Windows a web process that is still ending keeps its files from being deleted.
+            scratch = stack.enter_context(
+                tempfile.TemporaryDirectory(prefix="epipool-", ignore_cleanup_errors=True)
+            )
             children.append(launch.start_web(Path(scratch)))
             stack.callback(children[-1].stop)
             children[-1].wait_until(launch.web_answers)
@@ -64,17 +64,14 @@ def serve(settings: Settings, model: Model | None, on_ready: Callable[[str], Non
                 (folder / URL_FILE).write_text(launch.url)
                 stack.callback((folder / URL_FILE).unlink, missing_ok=True)
             on_ready(launch.url)
-        try:
-            keep_running(children, threading.Event())
-        except KeyboardInterrupt:
-            for number in (signal.SIGINT, signal.SIGTERM):
-                signal.signal(number, signal.SIG_IGN)
-            log.info("stopping")
+        stack.callback(log.info, "stopping")
+        _keep_running(children)
 
 
-def keep_running(children: list[Child], stop: threading.Event) -> None:
+def _keep_running(children: list[Child]) -> None:
     started = dict.fromkeys(children, 0.0)
-    while not stop.wait(_WATCH_SECONDS):
+    while True:
+        time.sleep(_WATCH_SECONDS)
         for child in children:
             if not child.running and time.monotonic() - started[child] > _RESTART_SECONDS:
                 log.warning("%s ended; starting it again", child.name)

@@ -5,10 +5,12 @@ Each option is also an environment variable: --round-minutes is EPIPOOL_ROUND_MI
 
 import argparse
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 from epipool.commands._service import add_settings, settings_of
 from epipool.errors import InputError
+from epipool.stopping import Stopped
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -32,7 +34,8 @@ def run(arguments: argparse.Namespace) -> None:
             from epipool_models.families.model_file import read_model
 
             model = read_model(arguments.model)
-        serve(settings, model, _announce)
+        with suppress(Stopped):  # which is how a service is meant to end
+            serve(settings, model, _announce)
     except ModelError as error:
         raise InputError(str(error)) from None
 
