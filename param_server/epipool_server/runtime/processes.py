@@ -11,8 +11,11 @@ from functools import partial
 from typing import IO, Any
 
 from epipool_server.errors import SetupError
+from epipool_server.runtime import lifeline
 
 _GRACE_SECONDS = 10
+_HAS_GROUPS = hasattr(os, "killpg")
+_DEAF_TO_CTRL_C = getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0)
 
 # The shell leaves a watcher on a pipe from the parent, then becomes the command. The pipe closes
 # even if the parent is killed, and the watcher then ends the command's own process group.
@@ -31,7 +34,10 @@ exec "$@" 3<&-
 
 
 class Child:
-    """A command in a process group of its own, which can be started again after it ends."""
+    """A command that can be started again after it ends.
+
+    It has a process group of its own. Where there are none, it must call `lifeline.hold`.
+    """
 
     def __init__(
         self,
@@ -42,17 +48,30 @@ class Child:
         inherits: Sequence[int] = (),
     ) -> None:
         self.name = name
-        self._spawn = partial(
-            subprocess.Popen,
-            ["/bin/sh", "-c", _WATCHED, f"epipool-{name}", *command],
-            stdin=subprocess.PIPE,
-            stdout=output,
-            stderr=output,
-            env={**os.environ, **(environment or {})},
-            pass_fds=inherits,
-            start_new_session=True,
-        )
-        self._process: subprocess.Popen[Any] = self._spawn()
+        self._command = command
+        self._environment = {**os.environ, **(environment or {})}
+        self._popen = partial(subprocess.Popen, stdout=output, stderr=output, pass_fds=inherits)
+        self._start()
+
+    def _start(self) -> None:
+        self._process: subprocess.Popen[Any]
+        self._tie: IO[Any] | socket.socket | None
+        if _HAS_GROUPS:
+            self._process = self._popen(
+                ["/bin/sh", "-c", _WATCHED, f"epipool-{self.name}", *self._command],
+                stdin=subprocess.PIPE,
+                env=self._environment,
+                start_new_session=True,
+            )
+            self._tie = self._process.stdin
+        else:
+            self._tie, offered = lifeline.offer()
+            self._process = self._popen(
+                self._command,
+                stdin=subprocess.DEVNULL,
+                env=self._environment | offered,
+                creationflags=_DEAF_TO_CTRL_C,
+            )
 
     @property
     def pid(self) -> int:
@@ -73,7 +92,7 @@ class Child:
 
     def restart(self) -> None:
         self.kill()
-        self._process = self._spawn()
+        self._start()
 
     def stop(self) -> None:
         """Let it finish what it is doing, for a while."""
@@ -83,21 +102,25 @@ class Child:
         self.kill()
 
     def kill(self) -> None:
-        pipe = self._process.stdin
-        if pipe is None or pipe.closed:
+        if self._tie is None:
             return
-        # While the pipe is open the watcher lives, so the group's id cannot be another's.
-        with suppress(ProcessLookupError, PermissionError):
-            os.killpg(self.pid, signal.SIGKILL)
+        if _HAS_GROUPS:
+            # While the pipe is open the watcher lives, so the group's id cannot be another's.
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(self.pid, signal.SIGKILL)
+        else:
+            self._process.kill()
         self._process.wait()
-        pipe.close()
+        self._tie.close()
+        self._tie = None
 
 
 def claim_port(host: str, port: int = 0) -> int:
     """`port`, or a free one if it is 0. granian would silently share a port that is in use."""
     try:
         with socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET) as probe:
-            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            if os.name == "posix":  # on Windows this option would take a port that is in use
+                probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             probe.bind((host, port))
             return int(probe.getsockname()[1])
     except OSError as error:

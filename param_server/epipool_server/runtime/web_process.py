@@ -11,6 +11,7 @@ from granian.http import HTTP1Settings
 from granian.log import LogLevels
 
 from epipool_server.rounds.worker import repeat
+from epipool_server.runtime import lifeline
 from epipool_server.runtime.launch import Launch, log_to_stderr
 from epipool_server.web.app import create_app
 from epipool_server.web.context import Context
@@ -21,7 +22,8 @@ _IDLE_REFRESH_SECONDS = 0.25
 
 
 def load_app() -> Flask:
-    """Runs in each web process, after the fork."""
+    """Runs in each web process that granian starts."""
+    lifeline.hold()
     log_to_stderr(logging.WARNING)
     launch = Launch.received()
     context = Context(launch.settings, launch.clock)
@@ -37,6 +39,7 @@ def load_app() -> Flask:
 
 
 def serve(load: Callable[[], Flask] = load_app) -> None:
+    lifeline.hold()
     settings = Launch.received().settings
     server = Granian(
         "epipool",
