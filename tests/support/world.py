@@ -73,7 +73,12 @@ class KnownDisease:
             costs=model.costs,
             rules=model.rules,
             aliases=model.aliases,
-            report={"summary": {}, "as_sampled": {}, "evidence": {"phones": 0, "infections": 0}},
+            report={
+                "summary": {},
+                "as_sampled": {},
+                "evidence": {"phones": 0, "infections": 0},
+                "model": model.to_json(),
+            },
         )
         return Refit(publication, draws, b"")
 
