@@ -11,6 +11,7 @@ from epipool_client.formats.daily_keys import DAY_SECONDS, Random, day_of
 from epipool_client.log.state import Identity, Memory, State, Whereabouts
 from epipool_client.log.storage import Storage
 from epipool_client.pool.publication import HeldPublication
+from epipool_models.protocol.publication import Publication
 
 # Returns seconds since 1970, like `time.time`.
 Clock = Callable[[], float]
@@ -106,8 +107,14 @@ class Device:
         if not self.ready:
             raise NotReady("the phone has no publication yet: call sync() while online")
         if self._held is None or self._held.body != held.publication:
-            self._held = HeldPublication(held.publication, held.draws)
+            self._held = HeldPublication(
+                held.publication, Publication.decode(held.publication), held.draws
+            )
         return self._held
+
+    def hold(self, fetched: HeldPublication) -> None:
+        """Saves decoding again the publication that the state is about to take."""
+        self._held = fetched
 
     def now(self) -> float:
         """The clock, but never before a day that is known to have come."""

@@ -75,7 +75,9 @@ def state_bound(phones: float, infections: float, multiple: float = 1.0) -> dict
 def _incubation_patterns(incubation: Floats) -> Floats:
     """The median, the spread and their three products, made orthonormal. `(5, draws)`."""
     steps = np.arange(incubation.shape[1])
-    median = np.array([np.interp(0.5, cdf, steps) for cdf in incubation.cumsum(axis=1)])
+    # The whole steps below one half, and the share of the next: as interpolating each CDF would.
+    after = incubation.cumsum(axis=1)[:, :-1]
+    median = np.clip((0.5 - after) / np.maximum(incubation[:, 1:], 1e-300), 0, 1).sum(axis=1)
     spread = np.sqrt(np.maximum(incubation @ steps**2 - (incubation @ steps) ** 2, 0))
     found = [np.ones(len(incubation))]
 

@@ -6,15 +6,17 @@ import pickle
 import subprocess
 import sys
 import tarfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any, Self
 
 RELEASE = "b36fc17"
 ROOT = Path(__file__).parents[2]
 _PACKAGES = ("models", "client", "param_server", "study")
 
 
-def unpack(folder):
+def unpack(folder: Path) -> bool:
     """Whether the history holds the release. A shallow clone's or a tarball's does not."""
     command = ["git", "-C", str(ROOT), "archive", RELEASE, *_PACKAGES]
     try:
@@ -26,7 +28,7 @@ def unpack(folder):
     return True
 
 
-def environment(sources):
+def environment(sources: Path) -> dict[str, str]:
     """For a process that imports the packages under `sources`, and not those installed."""
     return {**os.environ, "PYTHONPATH": os.pathsep.join(str(sources / p) for p in _PACKAGES)}
 
@@ -34,7 +36,14 @@ def environment(sources):
 class PhoneProcess:
     """A `Phone` of the packages under `sources`. Results come back as plain dicts and lists."""
 
-    def __init__(self, sources, path, url, server_key, clock):
+    def __init__(
+        self,
+        sources: Path,
+        path: Path | None,
+        url: str,
+        server_key: bytes,
+        clock: Callable[[], float],
+    ) -> None:
         self._clock = clock
         self._process = subprocess.Popen(
             [sys.executable, "-P", str(Path(__file__).with_name("phone_process.py"))],
@@ -46,16 +55,18 @@ class PhoneProcess:
         if not loaded.is_relative_to(sources):
             raise RuntimeError(f"the phone came from {loaded}")
 
-    def _call(self, name, *arguments):
+    def _call(self, name: str, *arguments: object) -> Any:
+        assert self._process.stdin
+        assert self._process.stdout
         pickle.dump((self._clock(), name, arguments), self._process.stdin)
         self._process.stdin.flush()
         return pickle.load(self._process.stdout)
 
-    def __getattr__(self, name):
+    def __getattr__(self, name: str) -> Callable[..., Any]:
         return partial(self._call, name)
 
-    def __enter__(self):
+    def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_):
+    def __exit__(self, *_: object) -> None:
         self._process.communicate()

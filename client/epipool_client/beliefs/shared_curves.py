@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epipool_client.formats.letters import LETTER_DAYS
-from epipool_client.inference.logs import Log, Logs
 from epipool_client.inference.messages import Sources, forward_messages
-from epipool_client.inference.tables import infectiousness_levels, make_tables
+from epipool_client.inference.tables import hazard_by_type, infectiousness_levels
 from epipool_client.inference.threshold import QuietPayloads, quiet_payloads
 from epipool_models.curves import Curves, Floats
 
@@ -30,6 +29,10 @@ class SharedCurves:
         return 2 * len(infectiousness_levels(self.curves)[0])
 
     @cached_property
+    def _hazard(self) -> Floats:
+        return hazard_by_type(self.curves)[::-1].ravel()
+
+    @cached_property
     def _quiet(self) -> QuietPayloads:
         return quiet_payloads(self.curves, _QUIET_AGES, self.quiet_multiple)
 
@@ -42,9 +45,9 @@ class SharedCurves:
         """Each contact's forward message, from its own row of `infectious`."""
         if not len(weights):
             return np.empty(0)
-        logs = Logs.of([Log(1, np.zeros(len(weights), dtype=int), weights)])
-        sources = Sources(rows, np.arange(len(weights)), echo)
-        return forward_messages(sources, logs.events.contact_weight, make_tables(self.curves, logs))
+        every = np.arange(len(weights))
+        chances = -np.expm1(-np.outer(weights, self._hazard))
+        return forward_messages(Sources(rows, every, echo), every, chances)
 
     def quiet_messages(self, ages: ArrayLike, weights: Floats) -> tuple[Floats, Floats]:
         """The (forward, backward) messages of contacts who have published nothing."""

@@ -23,23 +23,38 @@ from epipool_models.errors import FormatError
 from epipool_models.protocol.key_batch import Batch
 
 
-def _as_read(
-    revision: Revision | None, contacts: Sequence[Contact], age: int, shared: SharedCurves
-) -> tuple[Floats, Floats]:
-    """The (forward, backward) messages that the contacts of one own key take from it."""
-    weights = np.array([contact.weight for contact in contacts])
-    if revision is None:
-        return shared.quiet_messages(age, weights)
-    payload = Payload.decode(revision.payload)
-    forward, backward = shared.quiet_messages(payload.age, weights)
-    for row, contact in enumerate(contacts):
-        if contact.key and contact.key in revision.used:
-            forward[row], backward[row] = revision.used[contact.key]
-    rows = np.tile(payload.row(shared.types), (len(contacts), 1))
-    return (
-        shared.forward(rows, backward, weights),
-        backward_messages(np.array(payload.day_ratio), np.array(payload.day_hazard), forward),
+class _Key(NamedTuple):
+    """An own key: its payload, if any, its contacts, and its age in days as they read it."""
+
+    revision: Revision | None
+    contacts: Sequence[Contact]
+    age: int
+
+
+def _as_read(keys: Sequence[_Key], shared: SharedCurves) -> tuple[Floats, Floats]:
+    """The (forward, backward) messages that each key's contacts take from it, key after key."""
+    payloads = [Payload.decode(key.revision.payload) if key.revision else None for key in keys]
+    counts = [len(key.contacts) for key in keys]
+    ages = [(payload or key).age for payload, key in zip(payloads, keys, strict=True)]
+    weights = np.array([contact.weight for key in keys for contact in key.contacts])
+    forward, backward = shared.quiet_messages(np.repeat(ages, counts), weights)
+
+    published = [payload for payload in payloads if payload]
+    if not published:
+        return forward, backward
+    used = ((key.revision, contact.key) for key in keys for contact in key.contacts)
+    for row, (revision, other) in enumerate(used):
+        if revision and other and other in revision.used:
+            forward[row], backward[row] = revision.used[other]
+    has_payload = np.array([bool(payload) for payload in payloads])
+    at, which = np.repeat(has_payload, counts), np.repeat(has_payload.cumsum() - 1, counts)
+    rows = np.array([payload.row(shared.types) for payload in published])[which[at]]
+    ratio, hazard = np.array([(each.day_ratio, each.day_hazard) for each in published])[which[at]].T
+    forward[at], backward[at] = (
+        shared.forward(rows, backward[at], weights[at]),
+        backward_messages(ratio, hazard, forward[at]),
     )
+    return forward, backward
 
 
 def _note_own(records: Records, batch: Batch) -> None:
@@ -83,7 +98,9 @@ def read(records: Records, batch: Batch, rounds: Sequence[SharedCurves]) -> int:
                 if revision.batch and revision.batch <= payload.last_batch
             ]
             age = key_day + payload.age - contact.day
-            forward, backward = _as_read(visible[-1] if visible else None, [contact], age, theirs)
+            forward, backward = _as_read(
+                [_Key(visible[-1] if visible else None, [contact], age)], theirs
+            )
             heard = Heard(data, key_day, forward.item(), backward.item())
             mail.heard.setdefault(contact.day, {})[key] = heard
             count += 1
@@ -110,11 +127,13 @@ def drafts(mail: Mail, graph: LocalGraph, days: range) -> Iterator[Draft]:
     for row, contact in enumerate(graph.contacts):
         if contact.day in days:
             rows_by_day[contact.day].append(row)
-    beliefs, shared = graph.beliefs, graph.shared
+    if not rows_by_day:
+        return
+    beliefs, shared, inbox = graph.beliefs, graph.shared, graph.inbox
+    revisions, fresh_keys, held_keys = [], [], []
     for day, rows in rows_by_day.items():
         step, age = day - graph.first_day, graph.today - day
         contacts = [graph.contacts[row] for row in rows]
-        inbox = Inbox(graph.inbox.forward[rows], graph.inbox.backward[rows], *np.empty((2, 0)))
         payload = Payload(
             beliefs.infectious[0, step],
             shared.types,
@@ -124,16 +143,30 @@ def drafts(mail: Mail, graph: LocalGraph, days: range) -> Iterator[Draft]:
             shared.round,
             mail.last_batch,
         )
-        messages = zip(contacts, inbox.forward.tolist(), inbox.backward.tolist(), strict=True)
-        used = {contact.key: (into, back) for contact, into, back in messages if contact.key}
-        revision = Revision(payload.encode(), used)
-        latest = mail.published[day][-1] if day in mail.published else None
-        fresh, held = (_as_read(each, contacts, age, shared) for each in (revision, latest))
-        if shared.threshold:
-            worthy = bool(news(inbox, fresh, held).sum() > shared.threshold)
-        else:
-            worthy = latest is None or not np.array_equal(fresh, held)
-        yield Draft(day, revision, worthy, fresh[0].sum(), held[0].sum())
+        used = {
+            contact.key: (inbox.forward[row].item(), inbox.backward[row].item())
+            for contact, row in zip(contacts, rows, strict=True)
+            if contact.key
+        }
+        revisions.append(Revision(payload.encode(), used))
+        fresh_keys.append(_Key(revisions[-1], contacts, age))
+        held_keys.append(
+            _Key(mail.published[day][-1] if day in mail.published else None, contacts, age)
+        )
+
+    rows = [row for own in rows_by_day.values() for row in own]
+    owner = np.repeat(np.arange(len(revisions)), [len(own) for own in rows_by_day.values()])
+    fresh, held = _as_read(fresh_keys, shared), _as_read(held_keys, shared)
+    if shared.threshold:
+        nats = news(
+            Inbox(inbox.forward[rows], inbox.backward[rows], *np.empty((2, 0))), fresh, held
+        )
+        worthy = np.bincount(owner, nats) > shared.threshold
+    else:
+        changed = np.bincount(owner, np.not_equal(fresh, held).any(axis=0)) > 0
+        worthy = changed | [key.revision is None for key in held_keys]
+    sums = (np.bincount(owner, forward).tolist() for forward, _ in (fresh, held))
+    yield from map(Draft, rows_by_day, revisions, worthy.tolist(), *sums)
 
 
 def write(records: Records, drafts: Iterable[Draft]) -> None:

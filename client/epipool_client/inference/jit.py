@@ -1,7 +1,8 @@
 """One source for each inner loop, whether NumPy runs it or numba compiles it.
 
-`for i in lanes(n)` makes a single pass with `i` a slice, so the body is vectorised NumPy. Compiled,
-it is `range(n)`, and `total` is the identity. A phone never imports numba; a study asks for it.
+In NumPy, `for i in lanes(n)` makes a single pass in which `i` is the whole last axis, and
+`for r in rows(a, b)` one in which `r` is a slice of the axis before it. Compiled, both are `range`,
+and `total`, `column`, `over_rows` and `times_rows` do nothing. A phone never imports numba.
 """
 
 import zlib
@@ -21,11 +22,29 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "
 
 
 def lanes(count: int) -> Any:
-    return (slice(0, count),)
+    return ((..., slice(0, count)),)
+
+
+def rows(start: int, stop: int) -> Any:
+    return (slice(start, stop),) if start < stop else ()
 
 
 def total(values: Any) -> Any:
-    return values.sum()
+    """The sum over lanes."""
+    return np.add.reduce(values, -1)
+
+
+def column(by_row: Any) -> Any:
+    """One number for each row, made to apply to all its lanes."""
+    return by_row[..., None]
+
+
+def over_rows(values: Any) -> Any:
+    return np.add.reduce(values, 0)
+
+
+def times_rows(values: Any) -> Any:
+    return np.multiply.reduce(values, 0)
 
 
 def at_least(values: Any, floor: float) -> Any:
@@ -66,7 +85,8 @@ def accelerate(enabled: bool = True) -> None:
     # The built-ins themselves are put in: behind a call, LLVM's loops are four times slower.
     def compiled(function: Callable[..., Any]) -> Any:
         if function not in _compiled:
-            names = dict(function.__globals__, lanes=range, total=float, at_least=max)
+            names = dict(function.__globals__, lanes=range, rows=range, at_least=max)
+            names |= dict.fromkeys(("total", "column", "over_rows", "times_rows"), float)
             for name in function.__code__.co_names:
                 if any(names.get(name) is each for each in _helpers):
                     names[name] = compiled(names[name])

@@ -4,9 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from epipool_client.inference.jit import kernel, lanes, total
+from epipool_client.inference.jit import column, kernel, lanes, rows, total
 from epipool_client.inference.logs import Integers, Logs
-from epipool_client.inference.tables import Tables
 from epipool_models.curves import Floats
 
 # Messages stay short of certainty, so that each can be divided out again.
@@ -61,10 +60,10 @@ class Sources(NamedTuple):
 @kernel
 def _forward(sources: Sources, weight: Integers, transmission: Floats, out: Floats) -> None:
     states = transmission.shape[1]
-    for contact in range(len(out)):
+    for contact in rows(0, len(out)):
         belief, chance = sources.infectious[sources.row[contact]], transmission[weight[contact]]
-        excess = sources.echo[contact] - 1
-        transmitting, everything = 0.0, np.float64(belief[states])
+        excess = column(sources.echo[contact] - 1)
+        transmitting, everything = 0.0, np.float64(sources.infectious[sources.row[contact], states])
         for i in lanes(states):
             divided = belief[i] / (1 + excess * chance[i])
             transmitting += total(divided * chance[i])
@@ -72,10 +71,13 @@ def _forward(sources: Sources, weight: Integers, transmission: Floats, out: Floa
         out[contact] = transmitting / everything
 
 
-def forward_messages(sources: Sources, weight: Integers, tables: Tables) -> Floats:
-    """The chance that each publisher transmitted, on all evidence but the reader's own."""
+def forward_messages(sources: Sources, weight: Integers, transmission: Floats) -> Floats:
+    """The chance that each publisher transmitted, on all evidence but the reader's own.
+
+    `transmission` is as in `Tables`, and `weight` gives each contact's row of it.
+    """
     out = np.empty(len(weight))
-    _forward(sources, weight, tables.transmission, out)
+    _forward(sources, weight, transmission, out)
     return np.minimum(out, MAX_FORWARD)
 
 

@@ -9,7 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epipool_client.inference.jit import at_least, helper, kernel, lanes, total
+from epipool_client.inference.jit import (
+    at_least,
+    column,
+    helper,
+    kernel,
+    lanes,
+    over_rows,
+    rows,
+    times_rows,
+    total,
+)
 from epipool_client.inference.logs import Events
 from epipool_client.inference.messages import Inbox
 from epipool_client.inference.tables import Tables
@@ -69,6 +79,7 @@ def _own_states(person: int, events: Events, tables: Tables, local: Local, inbox
     vector = onsets.reshape(-1)
     own = np.empty((steps, states))
     contact, test = events.contact_start[person + 1] - 1, events.test_start[person + 1] - 1
+    first_contact, offset = events.contact_start[person], window_offset(tables)
     # Going back in time, the vector gathers the evidence that follows each exposure step.
     for step in range(steps - 1, -1, -1):
         while test >= events.test_start[person] and events.test_step[test] > step:
@@ -82,16 +93,22 @@ def _own_states(person: int, events: Events, tables: Tables, local: Local, inbox
             test -= 1
         row, reach = own[step], vector[(step + tables.padding) * types :]
         for i in lanes(states):
-            row[i] = local.exposure_weight[person, step] * tables.state_prior[i] * reach[i]
+            row[i] = reach[i]
+        last = contact
+        while contact >= first_contact and events.contact_step[contact] == step:
+            contact -= 1
+        for met in rows(contact + 1, last + 1):
+            window = vector[step * types + offset :]
+            chance = tables.transmission[events.contact_weight[met]]
+            excess = column(inbox.backward[met] - 1)
+            for i in lanes(lags):
+                window[i] *= times_rows(1 + excess * chance[i])
+    for step in rows(0, steps):
+        row, weight = own[step], column(local.exposure_weight[person, step])
+        for i in lanes(states):
+            row[i] *= weight * tables.state_prior[i]
         if len(local.carried):
             row *= local.carried[person, step]
-        window = vector[step * types + window_offset(tables) :]
-        while contact >= events.contact_start[person] and events.contact_step[contact] == step:
-            chance = tables.transmission[events.contact_weight[contact]]
-            excess = inbox.backward[contact] - 1
-            for i in lanes(lags):
-                window[i] *= 1 + excess * chance[i]
-            contact -= 1
     return own
 
 
@@ -127,19 +144,21 @@ def weigh(person: int, events: Events, tables: Tables, local: Local, inbox: Inbo
         never *= survival[partner, steps]
     plus = np.empty((steps, states))
     normaliser = never + local.past_weight[person]
-    for step in range(steps):
+    escape_after, survival_after = local.escape[person, 1:], survival[:, 1:]
+    for step in rows(0, steps):
         before, through = plus[step], minus[step]
+        so_far, after = column(local.escape[person, step]), column(escape_after[step])
         for i in lanes(states):
-            before[i] = through[i] * local.escape[person, step]
-            through[i] *= local.escape[person, step + 1]
+            before[i] = through[i] * so_far
+            through[i] *= after
         for partner in range(partners):
             ahead = onward[partner, step, tables.padding * tables.types :]
-            so_far, after = survival[partner, step], survival[partner, step + 1]
+            so_far, after = column(survival[partner, step]), column(survival_after[partner, step])
             for i in lanes(states):
                 before[i] *= at_least(so_far + ahead[i], SMALLEST_FACTOR)
                 through[i] *= at_least(after + ahead[i], SMALLEST_FACTOR)
         for i in lanes(states):
-            normaliser += total(before[i] - through[i])
+            normaliser += over_rows(total(before[i] - through[i]))
     plus *= 1 / normaliser
     minus *= 1 / normaliser
     past = local.past_weight[person] / normaliser
@@ -241,31 +260,35 @@ def _tell_strangers(person: int, weights: Weights, tables: Tables, out: Beliefs)
     steps, states = weights.plus.shape
     lags = len(tables.hazard)
     infected = np.zeros(steps * tables.types + band_width(tables))
-    exposed = weights.past
-    for step in range(steps):
-        window, row = (
-            infected[step * tables.types + window_offset(tables) :],
-            out.infectious[person, step],
-        )
-        infectious = 0.0
-        for i in lanes(lags):
-            row[i] = window[i]
-            infectious += total(window[i])
-        row[lags] = max(1 - infectious, 0.0)
-        reach = infected[(step + tables.padding) * tables.types :]
-        plus, minus = weights.plus[step], weights.minus[step]
-        forced, newly = exposed, 0.0
+    mass, forced = np.empty((steps, states)), np.empty(steps)
+    exposure, infectious = out.exposure[person], out.infectious[person]
+    for step in rows(0, steps):
+        plus, minus, row = weights.plus[step], weights.minus[step], mass[step]
+        unspared = newly = 0.0
         for i in lanes(states):
-            difference = at_least(plus[i] - minus[i], 0.0)
-            forced += total(plus[i])
-            newly += total(difference)
-            reach[i] += difference
-        # The evidence, 1, is a mixture of `forced` and of the likelihood with no transmission.
-        hazard = out.day_hazard[person, step]
-        spared = (1 + np.expm1(-hazard) * forced) * np.exp(min(hazard, 30.0))
-        out.day_ratio[person, step] = forced / max(spared, SMALLEST_FACTOR * forced, 1e-300)
-        out.exposure[person, step] = newly
-        exposed += newly
+            row[i] = at_least(plus[i] - minus[i], 0.0)
+            unspared += total(plus[i])
+            newly += total(row[i])
+        forced[step], exposure[step] = unspared, newly
+
+    exposed, offset = weights.past, window_offset(tables)
+    for step in range(steps):
+        window, shown = infected[step * tables.types + offset :], infectious[step]
+        shedding = 0.0
+        for i in lanes(lags):
+            shown[i] = window[i]
+            shedding += total(window[i])
+        shown[lags] = max(1 - shedding, 0.0)
+        reach, row = infected[(step + tables.padding) * tables.types :], mass[step]
+        for i in lanes(states):
+            reach[i] += row[i]
+        forced[step] += exposed
+        exposed += exposure[step]
+
+    # The evidence, 1, is a mixture of `forced` and of the likelihood with no transmission.
+    hazard = out.day_hazard[person]
+    spared = (1 + np.expm1(-hazard) * forced) * np.exp(np.minimum(hazard, 30.0))
+    out.day_ratio[person] = forced / np.maximum(spared, SMALLEST_FACTOR * forced + 1e-300)
     out.past[person] = weights.past
 
 

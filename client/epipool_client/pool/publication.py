@@ -7,7 +7,6 @@ from epipool_client.beliefs.shared_curves import SharedCurves
 from epipool_client.formats.payload import check_fits
 from epipool_client.inference.generic_test import with_generic_test
 from epipool_models.admissible import Bound
-from epipool_models.curves import Floats
 from epipool_models.errors import FormatError
 from epipool_models.protocol.publication import DEFAULT_REGION, Publication
 from epipool_models.quadratic.leave_one_out import LeaveOneOut
@@ -39,17 +38,14 @@ def check_usable(publication: Publication) -> None:
 
 
 class HeldPublication:
-    """Phones exchange and expand at `common`. Risk and advice use `divided`."""
+    """Phones exchange and expand at `shared`. Risk and advice use `divided`."""
 
-    def __init__(self, body: bytes, draws: bytes) -> None:
-        self.body, self._draws_file = body, draws
-        self.publication = Publication.decode(body)
+    def __init__(self, body: bytes, publication: Publication, draws: bytes) -> None:
+        """Raises FormatError unless `draws` are the publication's."""
+        self.body, self.publication = body, publication
+        self.draws = publication.read_draws(draws)
         self.shared = shared_curves_of(self.publication)
         self._divided: tuple[Likelihood, SharedCurves] | None = None
-
-    @cached_property
-    def draws(self) -> Floats:
-        return self.publication.read_draws(self._draws_file)
 
     def divided(self, share: Likelihood) -> SharedCurves:
         """With the posterior mean of everyone else's evidence. Advice caches by the object."""

@@ -4,7 +4,7 @@ from epipool_client.device import Device
 from epipool_client.log.state import Account, State, Subscription, Wallet
 from epipool_client.network.api import Api
 from epipool_client.pool import ledger
-from epipool_client.pool.publication import check_usable
+from epipool_client.pool.publication import HeldPublication, check_usable
 from epipool_models.errors import FormatError
 from epipool_models.protocol.publication import Publication
 
@@ -24,7 +24,7 @@ def fetch(device: Device, api: Api) -> None:
         return  # a cache is behind
     same_draws = old and old.draws_sha256 == new.draws_sha256
     draws = held.draws if same_draws else api.draws(new.pool, new.round)
-    new.read_draws(draws)
+    device.hold(HeldPublication(body, new, draws))
 
     state.subscription = Subscription(body, held.publication, draws, etag, held.former_pools)
     if not state.memory.carried:

@@ -94,7 +94,7 @@ class Exchange:
         board, row, echo = self._sources
         sources = Sources(board, row[contacts], echo[contacts])
         backward, *pairs = (array.copy() for array in self._inbox.part(self.logs, people)[1:])
-        forward = forward_messages(sources, logs.events.contact_weight, self.tables)
+        forward = forward_messages(sources, logs.events.contact_weight, self.tables.transmission)
         backward = within_float_range(backward, logs.contact_key // logs.steps)
         return logs, Inbox(forward, backward, *pairs), sources
 
@@ -110,8 +110,12 @@ class Exchange:
         key, weight = turn.logs.contact_key, turn.logs.events.contact_weight
         mirror = self.network.contact_mirror[self.logs.contacts_of(turn.people)]
         board, row, echo = self._sources
-        fresh = forward_messages(Sources(payloads, key, turn.inbox.backward), weight, self.tables)
-        held = forward_messages(Sources(board, row[mirror], echo[mirror]), weight, self.tables)
+        fresh = forward_messages(
+            Sources(payloads, key, turn.inbox.backward), weight, self.tables.transmission
+        )
+        held = forward_messages(
+            Sources(board, row[mirror], echo[mirror]), weight, self.tables.transmission
+        )
         nats = news(turn.inbox, (fresh, backward), (held, self._inbox.backward[mirror]))
         worthy = np.bincount(key, nats, len(payloads)) > self.threshold
         quiet = (row[mirror] >= len(self.published)) & ~worthy[key]

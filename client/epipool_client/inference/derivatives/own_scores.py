@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epipool_client.inference.jit import kernel, lanes
+from epipool_client.inference.jit import kernel, lanes, rows
 from epipool_client.inference.logs import Events
 from epipool_client.inference.recursions import Weights
 from epipool_client.inference.tables import Tables
@@ -44,12 +44,12 @@ def own_moments(
     steps, levels, states = len(weights.plus), tables.types // 2, fixed.shape[1]
     kinds, test_rows = len(by_test), by_test.shape[2]
     first_test = len(fixed) + 1
-    rows = first_test + kinds * test_rows
-    second, with_shedding = np.zeros((rows, rows)), np.zeros((shedding.shape[1], rows))
-    by_cut_off, belief = np.zeros((steps + 1, rows)), np.empty((steps, states))
-    scores, weighted = np.empty((rows, states)), np.empty((rows, states))
+    size = first_test + kinds * test_rows
+    second, with_shedding = np.zeros((size, size)), np.zeros((shedding.shape[1], size))
+    by_cut_off, belief = np.zeros((steps + 1, size)), np.empty((steps, states))
+    scores, weighted = np.empty((size, states)), np.empty((size, states))
     scores[: len(fixed)] = fixed
-    vectors = np.zeros((rows, len(by_onset)))
+    vectors = np.zeros((size, len(by_onset)))
     vectors[len(fixed)] = by_onset
     test = len(events.test_step) - 1
     for step in range(steps - 1, -1, -1):
@@ -63,7 +63,7 @@ def own_moments(
                 for i in lanes(max(count, 0)):
                     target[i] += source[i]
             test -= 1
-        for row in range(len(fixed), rows):
+        for row in rows(len(fixed), size):
             source, target = vectors[row, 2 * step :], scores[row]
             for i in lanes(states):
                 target[i] = source[i]
@@ -74,7 +74,7 @@ def own_moments(
                 plus[i] += before[i]
                 minus[i] += through[i]
                 mass[i] = plus[i] - minus[i]
-        for row in range(rows):
+        for row in rows(0, size):
             source, target = scores[row], weighted[row]
             for i in lanes(states):
                 target[i] = source[i] * mass[i]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epipool_client.inference.jit import kernel, lanes, total
+from epipool_client.inference.jit import kernel, lanes, rows, total
 from epipool_client.inference.logs import Events
 from epipool_client.inference.messages import Inbox
 from epipool_client.inference.recursions import (
@@ -63,7 +63,7 @@ def outgoing_slopes(
                     out.first[i] += stake[i] * now[i]
                     out.second[i] -= weight * stake[i] * now[i]
                     now[i] *= 1 - chance[i]
-                for coordinate in range(size):
+                for coordinate in rows(0, size):
                     slopes, across = waiting_slopes[coordinate, start:], out.across[coordinate]
                     hazard_slope, change = hazard_slopes[coordinate], 0.0
                     for i in lanes(lags):

@@ -8,7 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epipool_client.inference.jit import at_least, helper, kernel, lanes, total
+from epipool_client.inference.jit import (
+    at_least,
+    column,
+    helper,
+    kernel,
+    lanes,
+    over_rows,
+    rows,
+    total,
+)
 from epipool_client.inference.logs import Events
 from epipool_client.inference.messages import Inbox, Sources
 from epipool_client.inference.recursions import SMALLEST_FACTOR, Weights, band_width, window_offset
@@ -34,15 +43,20 @@ def stranger_slopes(
     inward, expected = np.empty((contacts, lags)), np.empty((contacts, lags))
     outward, squares, alone = np.zeros((steps, lags)), np.zeros(lags), np.empty(contacts)
     infected = np.zeros(steps * tables.types + band_width(tables))
-    contact = 0
+    starts, offset = (
+        np.searchsorted(events.contact_step, np.arange(steps + 1)),
+        window_offset(tables),
+    )
+    mass = weights.plus - weights.minus
     for step in range(steps):
-        belief, summed = infected[step * tables.types + window_offset(tables) :], outward[step]
-        while contact < contacts and events.contact_step[contact] == step:
-            weight = tables.weights[events.contact_weight[contact]]
+        for contact in rows(starts[step], starts[step + 1]):
+            belief, summed = infected[step * tables.types + offset :], outward[step]
+            weight = column(tables.weights[events.contact_weight[contact]])
             chance = tables.transmission[events.contact_weight[contact]]
-            payload, echo = sources.infectious[sources.row[contact]], sources.echo[contact] - 1
-            excess, rising, mean = inbox.backward[contact] - 1, inward[contact], expected[contact]
-            everything, explained = np.float64(payload[lags]), 0.0
+            payload = sources.infectious[sources.row[contact]]
+            echo, excess = column(sources.echo[contact] - 1), column(inbox.backward[contact] - 1)
+            rising, mean = inward[contact], expected[contact]
+            everything, explained = np.float64(sources.infectious[sources.row[contact], lags]), 0.0
             for i in lanes(lags):
                 divided = payload[i] / (1 + echo * chance[i])
                 everything += total(divided)
@@ -51,16 +65,15 @@ def stranger_slopes(
                 share = excess / (1 + excess * chance[i])
                 slope = share * weight * (1 - chance[i])
                 explained += total(belief[i] * share * chance[i])
-                summed[i] += slope
+                summed[i] += over_rows(slope)
                 mean[i] = belief[i] * slope
-                squares[i] += belief[i] * slope * slope
-            rising *= 1 / (everything * (1 - inbox.forward[contact]))
-            alone[contact] = max(1 - explained, 1e-300)
-            contact += 1
+                squares[i] += over_rows(mean[i] * slope)
+            rising *= column(1 / (everything * (1 - inbox.forward[contact])))
+            alone[contact] = at_least(1 - explained, 1e-300)
         reach = infected[(step + tables.padding) * tables.types :]
-        plus, minus = weights.plus[step], weights.minus[step]
+        newly = mass[step]
         for i in lanes(states):
-            reach[i] += plus[i] - minus[i]
+            reach[i] += newly[i]
     return StrangerSlopes(inward, outward, expected, squares, alone)
 
 
@@ -92,7 +105,7 @@ def _step_back(
     excess = inbox.pair_backward[partner, step] - 1
     for i in lanes(len(stake)):
         stake[i] = weight * (1 - chance[i]) * (excess - later[i])
-    for coordinate in range(len(vectors)):
+    for coordinate in rows(0, len(vectors)):
         window = vectors[coordinate, step * tables.types + window_offset(tables) :]
         hazard_slope = hazard_slopes[coordinate]
         for i in lanes(len(stake)):
@@ -130,7 +143,7 @@ def score_moments(
             source, target = weights.minus[step] if side else weights.plus[step], signed[half]
             for i in lanes(states):
                 target[i] = source[i] * (1 - 2 * side)
-            for coordinate in range(size):
+            for coordinate in rows(0, size):
                 source, target = vectors[partners, coordinate, start:], scores[coordinate, half]
                 for i in lanes(states):
                     target[i] = source[i]
@@ -143,13 +156,15 @@ def score_moments(
                 for i in lanes(states):
                     over[i] = 1 / at_least(survival + ahead[i], SMALLEST_FACTOR)
                     mean += total(over[i] * weight[i])
-                for coordinate in range(size):
-                    slope = survival_slopes[partner, step + side, coordinate]
-                    incoming[partner, coordinate] += mean * slope
+                for coordinate in rows(0, size):
+                    incoming[partner, coordinate] += (
+                        mean * survival_slopes[partner, step + side, coordinate]
+                    )
+                    slope = column(survival_slopes[partner, step + side, coordinate])
                     source, target = vectors[partner, coordinate, start:], own[coordinate, half]
                     for i in lanes(states):
                         target[i] = (slope + source[i]) * over[i]
-            for coordinate in range(size):
+            for coordinate in rows(0, size):
                 source, target, product = own[coordinate], scores[coordinate], weighted[coordinate]
                 for i in lanes(2 * states):
                     target[i] += source[i]
@@ -167,7 +182,7 @@ def score_moments(
                     vectors[partner],
                     stake,
                 )
-        for coordinate in range(size):
+        for coordinate in rows(0, size):
             for side in range(2):
                 half = slice(side * states, (side + 1) * states)
                 source, weight, product = (
@@ -182,8 +197,8 @@ def score_moments(
                 by_cut_off[step + side, coordinate] += mean
                 merged = by_state[step, coordinate]
                 for level in range(levels):
-                    at_level = product[level::levels]
-                    for i in lanes(len(merged)):
+                    at_level = weighted[coordinate, half.start + level : half.stop : levels]
+                    for i in lanes(states // levels):
                         merged[i] += at_level[i]
             window = vectors[partners, coordinate, step * tables.types + window_offset(tables) :]
             source, hazard_slope = outward[step], hazard_slopes[coordinate]
@@ -200,10 +215,10 @@ def score_moments(
             by_cut_off[steps, row] += never
             incoming[partner, row] += never
             for other in range(partners):
-                for column in range(size if other != partner else 0):
-                    second[row, column] += (
+                for across in range(size if other != partner else 0):
+                    second[row, across] += (
                         never
-                        * survival_slopes[other, steps, column]
+                        * survival_slopes[other, steps, across]
                         / weights.survival[other, steps]
                     )
     return Moments(by_state, by_cut_off, second, incoming)
