@@ -12,8 +12,8 @@ from epipool_client.log.state import Posting
 from tests.support.released import RELEASE, ROOT, PhoneProcess, unpack
 from tests.support.world import HOUR, World, world
 
-# Contacts begin to expire after 14 days, and from then on every day costs the same.
-_WARM_DAYS, _TIMED_DAYS = 16, 15
+# By then the grid of days is full, and every day costs the same.
+_WARM_DAYS, _TIMED_DAYS = 76, 15
 # Strangers a day, whether there is a partner, and other people's keys on the board each day.
 _LIVES = ((10, False, 20), (10, True, 20), (50, True, 20), (10, False, 2000))
 
@@ -32,7 +32,7 @@ def _days(town: World, phones: list[Any], strangers: int, paired: bool, keys: in
     partners = [town.phone(contribute=False) for _ in phones if paired]
     for phone, partner in zip(phones, partners, strict=False):
         _pair(phone, partner)
-    for _ in range(_WARM_DAYS + _TIMED_DAYS):
+    for day in range(_WARM_DAYS + _TIMED_DAYS):
         met = [
             (rng.bytes(20), rng.uniform(60, 1800), 60, town.now - rng.uniform(0, 9 * HOUR))
             for _ in range(strangers)
@@ -45,7 +45,8 @@ def _days(town: World, phones: list[Any], strangers: int, paired: bool, keys: in
             town.meet(phone, partner, 2)
         town.sync(*partners)
         yesterday = int(town.now // (24 * HOUR)) - 1
-        town.post({rng.bytes(16): Posting(yesterday, bytes(256), 0) for _ in range(keys)})
+        posted = range(keys if day >= _WARM_DAYS else 0)
+        town.post({rng.bytes(16): Posting(yesterday, bytes(256), 0) for _ in posted})
         town.service.seal_keys()
         seconds.append([phone.timed_sync() for phone in phones])
         town.next_day()

@@ -143,7 +143,9 @@ class Bound:
         centre = coordinates.mean(axis=0)
         offsets = coordinates - centre
         reach = offsets * _tail_factors(layout, offsets) ** limits["tail_power"]
-        standard, spreads, directions = np.linalg.svd(reach, full_matrices=False)
+        variances, directions = np.linalg.eigh(reach.T @ reach / count)
+        # Directions with no spread beyond rounding are given that much.
+        spreads = np.sqrt(np.maximum(variances, 1e-14 * variances[-1] + 1e-300))
         patterns = _incubation_patterns(layout.split(draws)["incubation"])
         # The spread itself has heavy honest tails, and is left to the limit on any shift.
         weights = np.delete(patterns, 1, axis=0) * np.c_[[1.0, *[_LEVERAGE] * 3]] / count
@@ -151,8 +153,8 @@ class Bound:
         return cls(
             limits,
             centre,
-            root=directions.T * spreads / math.sqrt(count),
-            median=patterns[0] @ standard / math.sqrt(count),
+            root=directions * spreads,
+            median=patterns[0] @ reach @ directions / (count * spreads),
             on_gradient=weights @ offsets,
             on_precision=np.array([(offsets.T * row @ offsets).ravel() / -2 for row in weights]),
             far=_far_offsets(layout, draws),

@@ -35,7 +35,8 @@ def test_months_of_forgetting_change_neither_risk_nor_what_the_pool_holds(town, 
         town.sync(*cases, phone, twin)
         risks.append(phone.risk())
         assert gap(risks[-1], twin.risk()) < 0.01
-        sizes.append(sum(map(len, phone._device.storage._parts.values())))
+        storage = phone._device.storage
+        sizes.append(sum(map(len, [*storage._parts.values(), *storage._codec.blobs.values()])))
     assert max(risk.infected for risk in risks) > 0.25
     assert len(risks[-1].exposure) == len(risks[0].exposure)
     assert max(sizes[12:]) < 1.03 * max(sizes[8:12])

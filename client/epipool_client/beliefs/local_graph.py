@@ -37,10 +37,7 @@ class Contact(NamedTuple):
     day: int
     key: bytes | None
     sightings: list[Sighting]
-
-    @property
-    def weight(self) -> float:
-        return sum(sighting.weight for sighting in self.sightings)
+    weight: float
 
 
 def merge(sightings: Iterable[Sighting], owners: Mapping[int, bytes]) -> list[Contact]:
@@ -48,7 +45,10 @@ def merge(sightings: Iterable[Sighting], owners: Mapping[int, bytes]) -> list[Co
     groups = defaultdict(list)
     for sighting in sightings:
         groups[sighting.day, owners.get(sighting.id) or sighting.identifier].append(sighting)
-    return [Contact(day, owners.get(own[0].id), own) for (day, _), own in sorted(groups.items())]
+    return [
+        Contact(day, owners.get(own[0].id), own, sum([each.weight for each in own]))
+        for (day, _), own in sorted(groups.items())
+    ]
 
 
 def sightings_of(partners: Mapping[str, Partner], sightings: list[Sighting]) -> dict[int, str]:

@@ -5,7 +5,7 @@ These are also the stored format: a change here needs a new `storage.VERSION`.
 
 from dataclasses import dataclass, field
 
-from epipool_client.formats.daily_keys import Random, day_of
+from epipool_client.formats.daily_keys import DAY_SECONDS, Random
 from epipool_client.formats.letters import PairDay
 from epipool_models.protocol.key_batch import KEY_BYTES
 from epipool_models.protocol.publication import DEFAULT_REGION
@@ -36,7 +36,7 @@ class Sighting:
 
     @property
     def day(self) -> int:
-        return day_of(self.time)
+        return self.time // DAY_SECONDS
 
 
 @dataclass(frozen=True)

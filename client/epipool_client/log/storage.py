@@ -1,23 +1,23 @@
 """A phone's state in one SQLite file that only its owner can read."""
 
-import base64
-import json
 import os
 import sqlite3
 from collections.abc import Iterable
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
 
-from cattrs import BaseValidationError, Converter
+from cattrs import BaseValidationError
 
 from epipool_client.errors import PhoneError
+from epipool_client.log.codec import Codec
 from epipool_client.log.state import Entry, Onset, Sighting, State, Test
 
-# Version 2 only added fields, whose defaults are right for a file of version 1.
+# Version 1 has no table of blobs, and lacks some fields, whose defaults are right for it.
 VERSION = 2
 _APPLICATION = int.from_bytes(b"EPPH")
+_BLOBS = "CREATE TABLE blobs (number INTEGER PRIMARY KEY, data BLOB NOT NULL)"
 _SCHEMA = f"""
+    {_BLOBS};
     CREATE TABLE entries (id INTEGER PRIMARY KEY, kind TEXT NOT NULL, json BLOB NOT NULL);
     CREATE TABLE parts (name TEXT PRIMARY KEY, json BLOB NOT NULL);
     PRAGMA application_id = {_APPLICATION};
@@ -25,19 +25,6 @@ _SCHEMA = f"""
 """
 _KINDS = {kind.__name__: kind for kind in (Sighting, Test, Onset)}
 _PARTS = {part.name: part.type for part in fields(State) if part.name != "entries"}
-
-
-_CONVERTER = Converter()
-_CONVERTER.register_unstructure_hook(bytes, lambda data: base64.urlsafe_b64encode(data).decode())
-_CONVERTER.register_structure_hook(bytes, lambda text, _: base64.urlsafe_b64decode(text))
-
-
-def _dump(value: object) -> bytes:
-    return json.dumps(_CONVERTER.unstructure(value), separators=(",", ":")).encode()
-
-
-def _load(kind: Any, text: bytes) -> Any:
-    return _CONVERTER.structure(json.loads(text), kind)
 
 
 class Storage:
@@ -48,6 +35,8 @@ class Storage:
         self._name = path or ":memory:"
         self._entries: dict[int, Entry] = {}
         self._parts: dict[str, bytes] = {}
+        self._codec = Codec()
+        self._blobs_of: dict[str, set[int]] = {}
         try:
             if path and not path.exists():
                 os.close(os.open(path, os.O_CREAT | os.O_WRONLY, 0o600))
@@ -90,19 +79,26 @@ class Storage:
             self._parts = dict(self._database.execute("SELECT name, json FROM parts"))
             if not self._parts:
                 return None
+            codec, parts, has_blobs = self._codec, {}, self._version > 1
+            codec.hold(dict(self._database.execute("SELECT * FROM blobs") if has_blobs else ()))
             rows = self._database.execute("SELECT id, kind, json FROM entries ORDER BY id")
-            self._entries = {number: _load(_KINDS[kind], text) for number, kind, text in rows}
-            parts = {name: _load(kind, self._parts[name]) for name, kind in _PARTS.items()}
+            self._entries = {n: codec.load(_KINDS[kind], text)[0] for n, kind, text in rows}
+            for name, kind in _PARTS.items():
+                parts[name], self._blobs_of[name] = codec.load(kind, self._parts[name])
         except sqlite3.Error as error:
             raise PhoneError(f"{self._name} cannot be read: {error}") from None
-        except (BaseValidationError, KeyError, TypeError, ValueError) as error:
+        except (AttributeError, BaseValidationError, KeyError, TypeError, ValueError) as error:
             raise PhoneError(f"{self._name} is damaged: {type(error).__name__}") from None
         return State(entries=dict(self._entries), **parts)
 
     def save(self, state: State, parts: Iterable[str] = _PARTS) -> None:
         """Write what has changed, among the entries and those parts: all of it or none."""
-        texts = {name: _dump(getattr(state, name)) for name in parts}
-        changed = [(name, text) for name, text in texts.items() if self._parts.get(name) != text]
+        codec, blobs_of, changed = self._codec, dict(self._blobs_of), []
+        for name in parts:
+            text, blobs_of[name] = codec.dump(getattr(state, name))
+            if self._parts.get(name) != text:
+                changed.append((name, text))
+        stored, needed = (set().union(*each.values()) for each in (self._blobs_of, blobs_of))
         new = [e for number, e in state.entries.items() if self._entries.get(number) is not e]
         gone = [(number,) for number in self._entries.keys() - state.entries.keys()]
         try:
@@ -111,13 +107,22 @@ class Storage:
                 database.executemany("DELETE FROM entries WHERE id = ?", gone)
                 database.executemany(
                     "REPLACE INTO entries VALUES (?, ?, ?)",
-                    [(entry.id, type(entry).__name__, _dump(entry)) for entry in new],
+                    [(entry.id, type(entry).__name__, codec.dump(entry)[0]) for entry in new],
                 )
-                if self._version != VERSION:
+                if self._version < VERSION:
+                    database.execute(_BLOBS)
                     database.execute(f"PRAGMA user_version = {VERSION}")
+                database.executemany(
+                    "DELETE FROM blobs WHERE number = ?", [(n,) for n in stored - needed]
+                )
+                database.executemany(
+                    "INSERT INTO blobs VALUES (?, ?)",
+                    [(n, codec.blobs[n]) for n in needed - stored],
+                )
         except sqlite3.Error as error:
             raise PhoneError(f"{self._name} cannot be written: {error}") from None
-        self._version = VERSION
+        codec.hold({number: codec.blobs[number] for number in needed})
+        self._version, self._blobs_of = VERSION, blobs_of
         self._parts.update(changed)
         self._entries = dict(state.entries)
 

@@ -39,7 +39,11 @@ def _of_graph(graph: LocalGraph, mail: Mail, publication: Publication) -> Likeli
     differentiator = Differentiator(layout, publication.expansion, graph.logs)
     return differentiator.likelihood(
         differentiator.differentiate(
-            graph.logs, graph.inbox, graph.sources, graph.pair_slopes[..., :size].copy()
+            graph.logs,
+            graph.inbox,
+            graph.sources,
+            graph.pair_slopes[..., :size].copy(),
+            graph.posterior,
         ),
         contact_weight=graph.weights.sum() + graph.pair_weights.sum(),
         unmatched_weight=repeated_weight(graph, mail),

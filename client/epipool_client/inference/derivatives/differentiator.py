@@ -19,6 +19,7 @@ from epipool_client.inference.derivatives.shedding_terms import (
 )
 from epipool_client.inference.logs import Logs
 from epipool_client.inference.messages import Inbox, Sources
+from epipool_client.inference.recursions import Weights
 from epipool_client.inference.tables import make_tables
 from epipool_models.curves import Floats
 from epipool_models.quadratic.layout import Layout
@@ -78,10 +79,14 @@ class Differentiator:
         inbox: Inbox | None = None,
         sources: Sources | None = None,
         pair_slopes: Floats | None = None,
+        weights: Weights | None = None,
     ) -> Derivatives:
-        """A log with contacts needs its inbox, that inbox's sources and its partners' slopes."""
+        """A log with contacts needs its inbox, that inbox's sources and its partners' slopes.
+
+        `weights` are its `first_weights`, for a caller that has them.
+        """
         inbox = inbox or Inbox.silent(logs)
-        weights = first_weights(logs, self.curves, inbox, self.tables)
+        weights = weights or first_weights(logs, self.curves, inbox, self.tables)
         signed = np.append(weights.plus.sum(axis=1), weights.never)
         signed[1:] -= weights.minus.sum(axis=1)
         escaped = signed[:0:-1].cumsum()[::-1]

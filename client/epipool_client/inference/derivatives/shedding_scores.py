@@ -128,48 +128,39 @@ def score_moments(
     by_state, by_cut_off = np.zeros((steps, size, states // levels)), np.zeros((steps + 1, size))
     second, incoming = np.zeros((size, size)), np.zeros((partners, size))
     vectors = np.zeros((partners + 1, size, steps * tables.types + band_width(tables)))
-    # The plus weights and the minus weights lie side by side.
-    signed, inverse = np.empty(2 * states), np.empty(2 * states)
-    scores, own, weighted = (
-        np.empty((size, 2 * states)),
-        np.empty((size, 2 * states)),
-        np.empty((size, 2 * states)),
-    )
-    stake = np.empty(lags)
+    # Side 0 has the plus weights, and side 1 the minus weights. Only partners tell them apart.
+    sides = 2 if partners else 1
+    signed, over, stake = np.empty((2, states)), np.empty(states), np.empty(lags)
+    scores, own = np.empty((sides, size, states)), np.empty((size, states))
+    weighted = np.empty((sides, size, states))
+    offset = window_offset(tables)
     for step in range(steps - 1, -1, -1):
         start = (step + tables.padding) * tables.types
-        for side in range(2):
-            half = slice(side * states, (side + 1) * states)
-            source, target = weights.minus[step] if side else weights.plus[step], signed[half]
+        for side in range(sides):
+            source, target = weights.minus[step] if side else weights.plus[step], signed[side]
             for i in lanes(states):
                 target[i] = source[i] * (1 - 2 * side)
             for coordinate in rows(0, size):
-                source, target = vectors[partners, coordinate, start:], scores[coordinate, half]
+                source, target = vectors[partners, coordinate, start:], scores[side, coordinate]
                 for i in lanes(states):
                     target[i] = source[i]
         for partner in range(partners):
             ahead = weights.onward[partner, step, tables.padding * tables.types :]
             for side in range(2):
-                half = slice(side * states, (side + 1) * states)
-                over, weight, mean = inverse[half], signed[half], 0.0
-                survival = weights.survival[partner, step + side]
+                weight, survival = signed[side], weights.survival[partner, step + side]
                 for i in lanes(states):
                     over[i] = 1 / at_least(survival + ahead[i], SMALLEST_FACTOR)
-                    mean += total(over[i] * weight[i])
+                slopes = survival_slopes[partner, step + side]
+                incoming[partner] += (over @ weight) * slopes
                 for coordinate in rows(0, size):
-                    incoming[partner, coordinate] += (
-                        mean * survival_slopes[partner, step + side, coordinate]
-                    )
-                    slope = column(survival_slopes[partner, step + side, coordinate])
-                    source, target = vectors[partner, coordinate, start:], own[coordinate, half]
+                    slope, source = column(slopes[coordinate]), vectors[partner, coordinate, start:]
+                    alone, target = own[coordinate], scores[side, coordinate]
+                    product = weighted[0, coordinate]
                     for i in lanes(states):
-                        target[i] = (slope + source[i]) * over[i]
-            for coordinate in rows(0, size):
-                source, target, product = own[coordinate], scores[coordinate], weighted[coordinate]
-                for i in lanes(2 * states):
-                    target[i] += source[i]
-                    product[i] = source[i] * signed[i]
-            second -= weighted @ own.T
+                        alone[i] = (slope + source[i]) * over[i]
+                        target[i] += alone[i]
+                        product[i] = alone[i] * weight[i]
+                second -= weighted[0] @ own.T
             if events.pair_weight[partner, step]:
                 _step_back(
                     partner,
@@ -182,29 +173,31 @@ def score_moments(
                     vectors[partner],
                     stake,
                 )
-        for coordinate in rows(0, size):
-            for side in range(2):
-                half = slice(side * states, (side + 1) * states)
-                source, weight, product = (
-                    scores[coordinate, half],
-                    signed[half],
-                    weighted[coordinate, half],
-                )
-                mean = 0.0
+        by_cut_off[step] += scores[0] @ weights.plus[step]
+        by_cut_off[step + 1] -= scores[-1] @ weights.minus[step]
+        if not partners:
+            signed[0] -= weights.minus[step]
+        for side in range(sides):
+            for coordinate in rows(0, size):
+                source, product = scores[side, coordinate], weighted[side, coordinate]
+                weight = signed[side]
                 for i in lanes(states):
                     product[i] = source[i] * weight[i]
-                    mean += total(product[i])
-                by_cut_off[step + side, coordinate] += mean
-                merged = by_state[step, coordinate]
-                for level in range(levels):
-                    at_level = weighted[coordinate, half.start + level : half.stop : levels]
-                    for i in lanes(states // levels):
-                        merged[i] += at_level[i]
-            window = vectors[partners, coordinate, step * tables.types + window_offset(tables) :]
-            source, hazard_slope = outward[step], hazard_slopes[coordinate]
-            for i in lanes(lags):
-                window[i] += source[i] * hazard_slope[i]
-        second += weighted @ scores.T
+            second += weighted[side] @ scores[side].T
+        if partners:
+            weighted[0] += weighted[1]
+        for coordinate in rows(0, size):
+            merged = by_state[step, coordinate]
+            for level in range(levels):
+                at_level = weighted[0, coordinate, level::levels]
+                for i in lanes(states // levels):
+                    merged[i] += at_level[i]
+        if outward[step].any():
+            for coordinate in rows(0, size):
+                window = vectors[partners, coordinate, step * tables.types + offset :]
+                source, hazard_slope = outward[step], hazard_slopes[coordinate]
+                for i in lanes(lags):
+                    window[i] += source[i] * hazard_slope[i]
     for partner in range(partners):
         for row in range(size):
             never = (

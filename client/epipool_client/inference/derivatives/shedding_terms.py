@@ -42,7 +42,8 @@ def hazard_derivatives(layout: Layout, values: Floats, types: int) -> tuple[Floa
     ratio, ratio_slope = np.array([1, roots["asymptomatic_ratio"].item()]), np.array([0.0, 1.0])
 
     def product(by_lag: Floats, by_symptoms: Floats, by_level: Floats) -> Floats:
-        return np.kron(by_lag, np.kron(by_symptoms, by_level))
+        by_type = np.outer(by_symptoms, by_level).ravel()
+        return np.asarray(by_lag[..., None] * by_type).reshape(*by_lag.shape[:-1], -1)
 
     root = product(curve, ratio, level)
     slopes = np.vstack(
