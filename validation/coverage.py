@@ -14,7 +14,7 @@ from epipool_models.curves import Floats
 from epipool_models.families.model import DEFAULT_TEST_SPAN, Model
 from epipool_models.quadratic.layout import Layout
 from epipool_server.refit import Refitter
-from epipool_server.refit.expansion import MAX_BEYOND_SPAN
+from epipool_server.refit.convergence import MAX_BEYOND_SPAN
 from epipool_server.refit.posterior import describe
 from validation.results import Results, table
 

@@ -10,7 +10,7 @@ from epipool_models.quadratic.layout import Layout
 from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.refit import RefitFailed, Refitter
 from epipool_server.refit.effort import DRAFT
-from epipool_server.refit.marginal_likelihood import log_evidence
+from epipool_server.refit.marginal_likelihood import log_marginal_likelihood
 from epipool_server.refit.surface import TRUSTED_GAIN, Surface
 
 MODEL = Model(LAYOUT := Layout())
@@ -84,8 +84,10 @@ def test_a_refit_that_fails_its_diagnostics_gives_no_publication(drafts):
         starved.refit(MODEL, pool_on_the_share(drafts[1], 0, -10), drafts[1], 0)
 
 
-def test_the_evidence_of_a_normal_model_is_its_closed_form():
+def test_the_marginal_likelihood_of_a_normal_model_is_its_closed_form():
     rng, observed = np.random.default_rng(0), np.linspace(-2, 2, 12)
     draws = observed / 2 + rng.standard_normal((2000, 12)) / np.sqrt(2)
-    found = log_evidence(lambda points: -np.sum((points - observed) ** 2, axis=1) / 2, draws, rng)
+    found = log_marginal_likelihood(
+        lambda points: -np.sum((points - observed) ** 2, axis=1) / 2, draws, rng
+    )
     assert found == pytest.approx(-observed @ observed / 4 - 6 * np.log(2), abs=0.05)

@@ -2,5 +2,6 @@
 
 from epipool_server.refit.posterior import Posterior
 from epipool_server.refit.refitter import Refit, RefitFailed, Refitter
+from epipool_server.refit.state import RefitState
 
-__all__ = ["Posterior", "Refit", "RefitFailed", "Refitter"]
+__all__ = ["Posterior", "Refit", "RefitFailed", "RefitState", "Refitter"]

@@ -22,7 +22,7 @@ class Effort:
 
 FULL = Effort()
 
-# Enough to say where phones should expand next. What it publishes is marked as provisional.
+# Enough to say where phones should expand next. What it publishes is not settled.
 DRAFT = Effort(
     chains=2, tune=100, draws=200, max_depth=7, max_rhat=1.15, min_ess=20, max_divergent_share=0.1
 )

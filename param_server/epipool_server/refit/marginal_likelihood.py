@@ -1,4 +1,4 @@
-"""The log evidence of a model, by bridge sampling (Meng and Wong 1996)."""
+"""The log marginal likelihood of a model, by bridge sampling (Meng and Wong 1996)."""
 
 from collections.abc import Callable
 
@@ -9,7 +9,7 @@ from epipool_models.curves import Floats
 _ITERATIONS = 50
 
 
-def log_evidence(
+def log_marginal_likelihood(
     log_likelihood: Callable[[Floats], Floats], draws: Floats, rng: np.random.Generator
 ) -> float:
     """`draws` are posterior draws of parameters whose prior is standard normal."""

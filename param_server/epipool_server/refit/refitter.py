@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,16 +12,12 @@ from epipool_models.curves import Floats
 from epipool_models.families.model import Model
 from epipool_models.protocol.publication import Publication, encode_draws
 from epipool_models.quadratic.likelihood import Likelihood
+from epipool_server.refit.convergence import Attempt, causes, moves_between, next_course, reach_of
 from epipool_server.refit.effort import FULL, Effort
-from epipool_server.refit.expansion import (
-    centre_of,
-    doubts,
-    extrapolation,
-    next_expansion,
-    next_step,
-)
-from epipool_server.refit.marginal_likelihood import log_evidence
+from epipool_server.refit.marginal_likelihood import log_marginal_likelihood
 from epipool_server.refit.posterior import Posterior
+from epipool_server.refit.state import FRESH, RefitState
+from epipool_server.refit.step import centre_of, next_expansion, next_step
 from epipool_server.refit.surface import NO_GAIN, Surface
 from epipool_server.refit.widening import Widening
 
@@ -42,6 +39,7 @@ class Refit:
     publication: Publication
     draws: bytes  # for phones
     record: bytes  # a `Posterior`, for people
+    state: RefitState  # for the next refit
 
 
 def _failure(chains: "Chains", effort: Effort) -> str | None:
@@ -58,6 +56,11 @@ def quiet_multiple(assumed: float, believed: float) -> float:
     if assumed <= 0 or believed <= 0:
         return 1.0
     return float(np.clip(believed / assumed, *_QUIET_MULTIPLE_RANGE))
+
+
+def _learns_alike(model: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
+    """Whether the same evidence gives one posterior under both descriptions of a model."""
+    return all(model[part] == other[part] for part in ("families", "priors"))
 
 
 class Refitter:
@@ -80,29 +83,34 @@ class Refitter:
 
     def _sample(
         self, prepared: "PreparedModel", pooled: Likelihood, surface: Surface, seed: int
-    ) -> tuple["Chains", Surface, list[str]]:
+    ) -> tuple["Chains", Surface, Attempt]:
         """Try harder, then with all upward curvature reversed, before giving up."""
+        brief = self.effort.min_ess < FULL.min_ess
         if not (informed := prepared.curves.informed_by(pooled)):
-            return prepared.prior_chains, surface, []
+            return prepared.prior_chains, surface, Attempt(brief=brief)
         surface, mode, tethered = prepared.locate(surface, pooled.tally("infections"))
-        limited = ["this round's move was limited, which narrows the intervals"] * tethered
-        concave = "the pooled likelihood could be sampled only with its upward curvature reversed"
-        for attempt, effort, caveats in (
-            (surface, self.effort, limited),
-            (surface, self.effort.redoubled(), limited),
-            (surface._replace(trust=NO_GAIN), self.effort.redoubled(), [*limited, concave]),
+        for sampled, effort in (
+            (surface, self.effort),
+            (surface, self.effort.redoubled()),
+            (surface._replace(trust=NO_GAIN), self.effort.redoubled()),
         ):
             try:
-                chains = prepared.sample(attempt, informed, mode, effort, seed)
+                chains = prepared.sample(sampled, informed, mode, effort, seed)
             except RuntimeError as error:
                 raise RefitFailed(f"the sampler stopped: {error}") from error
             if (failure := _failure(chains, effort)) is None:
-                return chains, attempt, caveats
+                return chains, sampled, Attempt(tethered, sampled is not surface, brief)
         raise RefitFailed(failure)
 
     def refit(
-        self, model: Model, pooled: Likelihood, previous: Publication | None, seed: int
+        self,
+        model: Model,
+        pooled: Likelihood,
+        previous: Publication | None,
+        seed: int,
+        state: RefitState = FRESH,
     ) -> Refit:
+        """`state` is what the refit behind `previous` left."""
         layout = model.layout
         prepared = self._prepare(model)
         pooled = pooled.widened(layout.dimension)
@@ -110,7 +118,7 @@ class Refitter:
         if previous is not None:
             expansion[: len(previous.expansion)] = previous.expansion
         plain = Surface.of(pooled, layout.coordinates(expansion))
-        chains, surface, caveats = self._sample(prepared, pooled, plain, seed)
+        chains, surface, attempt = self._sample(prepared, pooled, plain, seed)
         standard = chains.standard.reshape(-1, chains.standard.shape[-1])
         draws, beyond_span = prepared.draws(standard) if pooled else (prepared.prior, 0.0)
         centre = centre_of(layout, draws.values)
@@ -118,24 +126,27 @@ class Refitter:
         def height(points: Floats) -> Floats:
             return surface(layout.coordinates(prepared.curves.evaluate(points)[1]))
 
-        rng = np.random.default_rng(seed)
-        evidence = (
-            float(pooled(surface.centre)) + log_evidence(height, standard, rng) if pooled else 0.0
-        )
-        distance, strain = extrapolation(pooled, plain, layout.coordinates(centre))
-        pull = layout.coordinates(centre) - surface.centre
-        step = next_step(model.damping, previous, plain, pull)
-        beyond_trust = float(np.mean(plain.gain(layout.coordinates(draws.values)) > plain.trust))
-        caveats = caveats + doubts(pooled, strain, beyond_span, beyond_trust)
-        if pooled and self.effort.min_ess < FULL.min_ess:
-            caveats.append("the sampler ran only briefly")
+        rng, log_marginal = np.random.default_rng(seed), 0.0
+        if pooled:
+            log_marginal = float(pooled(surface.centre))
+            log_marginal += log_marginal_likelihood(height, standard, rng)
         # Phones keep the draws as sampled: only from those can they divide their own share out.
         reported, widening = draws, Widening.of(pooled)
         if widening.reasons:
             reported, _ = prepared.draws(widening.blur(standard, model, prepared.prior, rng))
         posterior = Posterior(model, reported, prepared.prior, chains.diverging)
+        summary = posterior.summary()
+
+        point = layout.coordinates(centre)
+        step = next_step(model.damping, state.step, plain, point - plain.centre)
+        reach = reach_of(pooled, plain, point, layout.coordinates(draws.values), beyond_span)
+        moves = {}
+        if previous and _learns_alike(previous.report["model"], prepared.description):
+            moves = moves_between(previous.report["summary"], summary)
+        course = next_course(state.course, pooled, reach, step.alignment, moves)
+        doubts = causes(pooled, attempt, reach, course)
         report: dict[str, Any] = {
-            "summary": posterior.summary(),
+            "summary": summary,
             "as_sampled": {
                 key: {"mean": float(each.mean()), "sd": float(each.std())}
                 for key, each in draws.quantities.items()
@@ -144,20 +155,19 @@ class Refitter:
                 "max_rhat": chains.max_rhat,
                 "min_ess": chains.min_ess,
                 "divergences": int(chains.diverging.sum()),
-                "extrapolation": distance,
-                "strain": strain,
+                "extrapolation": reach.extrapolation,
+                "strain": reach.strain,
                 "beyond_span": beyond_span,
-                "beyond_trust": beyond_trust,
+                "beyond_trust": reach.beyond_trust,
                 "looped_share": widening.looped_share,
                 "widened_for": widening.reasons,
-                "settled": not caveats,
-                "causes": caveats,
-                "step": step,
+                "settled": not doubts,
+                "causes": doubts,
             },
             "evidence": {
                 "phones": round(pooled.tally("phones")),
                 "infections": pooled.tally("infections"),
-                "log_evidence": evidence,
+                "log_evidence": log_marginal,
             },
             "model": prepared.description,
         }
@@ -166,9 +176,7 @@ class Refitter:
         publication = Publication(
             layout=layout,
             mean=draws.values.mean(axis=0),
-            expansion=next_expansion(layout, expansion, centre, step["damping"])
-            if pooled
-            else centre,
+            expansion=next_expansion(layout, expansion, centre, step.damping) if pooled else centre,
             draws_sha256=hashlib.sha256(published_draws).hexdigest(),
             regions=model.regions,
             threshold=model.threshold,
@@ -178,4 +186,5 @@ class Refitter:
             aliases=model.aliases,
             report=report,
         )
-        return Refit(publication, published_draws, posterior.encode(prepared.description))
+        record = posterior.encode(prepared.description)
+        return Refit(publication, published_draws, record, RefitState(step, course))

@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 
 from epipool_models.curves import Floats
 from epipool_models.quadratic.layout import Layout
-from epipool_server.refit.expansion import strain_of
+from epipool_server.refit.convergence import strain_of
 from epipool_server.refit.log_density import CurveMap
 from epipool_server.refit.surface import Surface
 

@@ -141,16 +141,19 @@ class Publisher:
         seed: int | None,
     ) -> Outcome:
         """With no `number`, this voids every round after `previous`, up to the open one."""
-        from epipool_server.refit import RefitFailed, Refitter
+        from epipool_server.refit import RefitFailed, RefitState, Refitter
 
         self._refitter = self._refitter or Refitter()
         model_number, model = self._store.models.numbered()
         pooled = sums.likelihood.widened(model.layout.dimension)
         if seed is None:
             seed = self._store.pool.shards.open_number()
+        state = RefitState()
+        if previous:
+            state = RefitState.of_round(previous, self._store.rounds.file(previous.round, "state"))
         started = time.monotonic()
         try:
-            refit = self._refitter.refit(model, pooled, previous, seed)
+            refit = self._refitter.refit(model, pooled, previous, seed, state)
         except (RefitFailed, ModelError) as error:
             return Outcome("failed", str(error), new_messages=new_messages)
         seconds = time.monotonic() - started
@@ -192,7 +195,12 @@ class Publisher:
         if not self._store.rounds.publish(
             head.published,
             publication,
-            {"draws": refit.draws, "record": refit.record, "sums": sums.encode()},
+            {
+                "draws": refit.draws,
+                "record": refit.record,
+                "sums": sums.encode(),
+                "state": refit.state.encode(),
+            },
             entry,
         ):
             return Outcome("skipped", "another worker published first")

@@ -13,7 +13,7 @@ from epipool_server.store.redis.calls import Script, as_dict, command
 from epipool_server.store.redis.connection import Connection
 from epipool_server.store.sums import Sums
 
-File = Literal["publication", "signature", "draws", "record", "sums"]
+File = Literal["publication", "signature", "draws", "record", "sums", "state"]
 
 # KEYS: control, history, kept rounds, the round's files.
 # ARGV: the round that this one follows, round, day, voided, history entry, files.

@@ -24,7 +24,7 @@ from epipool_models.quadratic.leave_one_out import LeaveOneOut
 from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.local import LOCAL_SETTINGS, LocalService
 from epipool_server.refit import Refitter
-from epipool_server.refit.expansion import MAX_BEYOND_SPAN
+from epipool_server.refit.convergence import MAX_BEYOND_SPAN
 
 _STRETCHES = (1, 2, 4)
 
