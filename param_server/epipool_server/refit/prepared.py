@@ -54,7 +54,10 @@ class PreparedModel:
         return self._samplers[informed].sample(surface, starts, effort, seed)
 
     def draws(self, standard: Floats) -> tuple[Draws, float]:
-        """The draws, and the mean share of incubation periods beyond the span."""
+        """The draws, and the median share of incubation periods beyond the span.
+
+        A mean would follow the prior's long tail, and blame the span whenever evidence is weak.
+        """
         parameters, values = self.curves.evaluate(standard)
         for name, part in self.model.layout.split(values).items():
             highest = 1 if self.model.layout.blocks[name].arcsine else np.inf
@@ -62,4 +65,4 @@ class PreparedModel:
                 raise ModelError(f"the family of {name} gives values that are not probabilities")
         named = dict(zip(self.model.parameters, parameters.T, strict=True))
         found, beyond_span = quantities(self.model, named, values)
-        return Draws(named, found, values), float(beyond_span.mean())
+        return Draws(named, found, values), float(np.median(beyond_span))

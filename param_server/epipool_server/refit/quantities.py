@@ -30,11 +30,11 @@ def _incubation(model: Model, parameters: Mapping[str, Floats]) -> tuple[dict[st
     edges = np.concatenate([inside, span * np.linspace(1, _TAIL_REACH, _TAIL_SLICES + 1)[1:]])
     days = (edges[1:] + edges[:-1]) / 2
     mass = evaluate(family, days, own.reshape(-1, count).T) * np.diff(edges) + 1e-300
-    beyond = mass[:, _SLICES:].sum(axis=1) / mass.sum(axis=1)
-    mass, days = mass[:, :_SLICES], days[:_SLICES]
+    # The span is the grid's limit, not the disease's, so it must not cut an interval short.
     mass /= mass.sum(axis=1, keepdims=True)
+    beyond = mass[:, _SLICES:].sum(axis=1)
     mean = mass @ days
-    median, p95 = np.array([np.interp([0.5, 0.95], cdf, inside[1:]) for cdf in mass.cumsum(1)]).T
+    median, p95 = np.array([np.interp([0.5, 0.95], cdf, edges[1:]) for cdf in mass.cumsum(1)]).T
     sd = np.sqrt(np.maximum(mass @ days**2 - mean**2, 0))
     named = {"mean": mean, "median": median, "sd": sd, "p95": p95}
     return {f"incubation.{name}": draws for name, draws in named.items()}, beyond
