@@ -6,7 +6,7 @@ READY := $(VENV)/.ready
 # The matrices are small, and BLAS threads only fight the project's own.
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: install demo test lint validate benchmark lock
+.PHONY: install demo test lint validate benchmark lock installs
 
 install: $(READY)
 
@@ -33,6 +33,9 @@ validate: $(READY)
 
 benchmark: $(READY)
 	$(BIN)/python -m benchmarks $(ARGS)
+
+installs: $(READY)
+	$(BIN)/python -m scripts.try_installs $(ARGS)
 
 lock: $(READY)
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --extra dev \

@@ -1,5 +1,6 @@
 """Keeping each fit's result, so that a long study can be stopped, resumed or shared among cores."""
 
+import hashlib
 import json
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -11,14 +12,24 @@ from scipy import stats
 from epipool.records import Study
 from epipool_models.curves import Floats
 
+_SOURCES = [
+    Path(__file__).parents[1] / name
+    for name in ("models", "client", "param_server", "study", "validation")
+]
+
 
 class Results:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        folder.mkdir(parents=True, exist_ok=True)
+    """A result is used again only while the code that made it is unchanged."""
+
+    def __init__(self, folder: Path, sources: Iterable[Path] = _SOURCES) -> None:
+        digest = hashlib.sha256()
+        for file in (file for source in sources for file in sorted(source.rglob("*.py"))):
+            digest.update(file.read_bytes())
+        self.folder, self._kept = folder, folder / digest.hexdigest()[:12]
+        self._kept.mkdir(parents=True, exist_ok=True)
 
     def get(self, name: str, work: Callable[[], Any]) -> Any:
-        path = self.folder / f"{name}.json"
+        path = self._kept / f"{name}.json"
         if not path.exists():
             partial = path.with_suffix(".partial")
             partial.write_text(json.dumps(work()))

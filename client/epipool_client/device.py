@@ -135,4 +135,5 @@ class Device:
             self.retention.longest_test(held.publication.layout),
             self.retention.second_chance,
             held.publication.aliases,
+            held.publication.opening_day,
         )

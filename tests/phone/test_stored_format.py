@@ -1,5 +1,7 @@
 """Every later release must open this file. Running this module writes a new version's."""
 
+import sqlite3
+from contextlib import closing
 from shutil import copyfile
 
 import pytest
@@ -10,11 +12,25 @@ from tests.phone.helpers import DAY, FIXTURE, fall_ill, sent, state
 from tests.support.world import FIRST_DAY, world
 
 
-def test_a_file_of_version_1_opens(tmp_path):
+def opened(path):
+    return Phone(path, "http://127.0.0.1", bytes(32), clock=lambda: (FIRST_DAY + 17.5) * DAY)
+
+
+def test_a_file_of_version_1_is_whole_after_it_is_saved_again(tmp_path):
     path = copyfile(FIXTURE, tmp_path / "phone.db")
-    with Phone(
-        path, "http://127.0.0.1", bytes(32), clock=lambda: (FIRST_DAY + 17.5) * DAY
-    ) as phone:
+    with opened(path) as phone:
+        phone.set_region("north")
+        before, risk = state(phone), phone.risk()
+    with closing(sqlite3.connect(path)) as database:
+        assert database.execute("PRAGMA user_version").fetchone() == (storage.VERSION,)
+    with opened(path) as phone:
+        assert (state(phone), phone.risk()) == (before, risk)
+
+
+@pytest.mark.parametrize("version", range(1, storage.VERSION + 1))
+def test_a_file_of_each_version_opens(version, tmp_path):
+    path = copyfile(FIXTURE.with_name(f"phone-v{version}.sqlite"), tmp_path / "phone.db")
+    with opened(path) as phone:
         assert [type(entry).__name__ for entry in phone.entries()[-2:]] == ["Onset", "Test"]
         assert phone.partners() == ["Sam"]
         assert state(phone).memory.carried

@@ -56,7 +56,7 @@ class KnownDisease:
     background_rate: float = 5e-4
     scatter: float = 0.003
 
-    def refit(self, model: Any, pooled: object, previous: object, seed: int) -> Any:
+    def refit(self, model: Any, pooled: object, previous: object, seed: int, state: Any) -> Any:
         from epipool_server.refit import Refit
 
         layout = model.layout
@@ -76,11 +76,12 @@ class KnownDisease:
             report={
                 "summary": {},
                 "as_sampled": {},
+                "diagnostics": {"settled": True},
                 "evidence": {"phones": 0, "infections": 0},
                 "model": model.to_json(),
             },
         )
-        return Refit(publication, draws, b"")
+        return Refit(publication, draws, b"", state)
 
 
 @dataclass

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from epipool_client.beliefs.shared_curves import SharedCurves
 from epipool_client.formats.payload import with_types
 from epipool_client.inference.generic_test import GENERIC
-from epipool_client.inference.logs import Log, TestResult
+from epipool_client.inference.logs import LEAD_IN_DAYS, Log, TestResult
 from epipool_client.inference.tables import RAREST
 from epipool_client.log.state import Memory, Onset, Records, Test
 from epipool_models.curves import Curves, Floats
@@ -31,6 +31,7 @@ class Standpoint:
     longest_test: a test that stays positive for more days after onset cannot date an infection.
     second_chance: of being infected again while protected, as a share of the first time's.
     aliases: the operator's other names for each kind of test.
+    opening_day: on which a study's pool opened, in the middle of an outbreak.
     """
 
     today: int
@@ -40,6 +41,7 @@ class Standpoint:
     longest_test: float = math.inf
     second_chance: float = 0.0
     aliases: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    opening_day: int | None = None
 
     def kind_of(self, name: str, curves: Curves) -> str | None:
         """The model's kind, or `GENERIC`, or None if the result is left out."""
@@ -95,7 +97,7 @@ def own_log(records: Records, shared: SharedCurves, standpoint: Standpoint) -> L
     false_rate = max(curves.false_onset_rate, RAREST)
     reported[onsets] = _as_new(onsets, standpoint.illness_days, false_rate)
     watched = (days >= records.identity.started) * np.where(days < today, 1, standpoint.elapsed)
-    return Log(
+    log = Log(
         len(days),
         tests=[
             TestResult(step, kind, entry.positive)
@@ -109,4 +111,13 @@ def own_log(records: Records, shared: SharedCurves, standpoint: Standpoint) -> L
         imposed=np.append(memory.imposed, np.zeros(len(days)))[: len(days)],
         past_weight=memory.past_weight,
         carried=carried_factors(memory, len(days), len(curves.incubation), shared.types),
+    )
+    if standpoint.opening_day is None:
+        return log
+    started = records.identity.started
+    return replace(
+        log,
+        background=standpoint.background * (days >= started - LEAD_IN_DAYS),
+        logged_from=started - memory.first_day,
+        seeded=started == standpoint.opening_day,
     )

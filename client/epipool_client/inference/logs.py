@@ -11,6 +11,9 @@ from epipool_models.curves import Floats
 
 Integers = NDArray[np.int64]
 
+# In a study, people may have been infected this long before anyone was following them.
+LEAD_IN_DAYS = 7
+
 
 class TestResult(NamedTuple):
     step: int

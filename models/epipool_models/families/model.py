@@ -44,7 +44,8 @@ class Model:
 
     `families` maps `incubation`, `shedding` or `sensitivity.KIND` to a family's name. `priors` maps
     a parameter, such as `incubation.mean`, to its 95% interval; equal ends fix it. `damping` is how
-    far the point of expansion moves towards each new posterior.
+    far the point of expansion moves towards each new posterior, at most. `opening_day` is the UTC
+    day on which a study's pool opened in the middle of an outbreak (docs/model.md).
     """
 
     layout: Layout = DEFAULT_LAYOUT
@@ -56,6 +57,7 @@ class Model:
     damping: float = 0.8
     rules: Mapping[str, Any] = field(default_factory=dict)
     aliases: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    opening_day: int | None = None
 
     @property
     def roles(self) -> dict[str, Role]:
@@ -107,7 +109,11 @@ class Model:
         """The model in full, so that a later change of defaults leaves a stored one as it was."""
         # Left out when empty, so that a server which has neither still takes the model.
         aliases = {kind: list(self.aliases.get(kind, ())) for kind in self.layout.test_kinds}
-        optional = {"rules": dict(self.rules), "aliases": {k: v for k, v in aliases.items() if v}}
+        optional = {
+            "rules": dict(self.rules),
+            "aliases": {kind: names for kind, names in aliases.items() if names},
+            "opening_day": self.opening_day,
+        }
         return {
             "version": VERSION,
             "layout": self.layout.to_json(),
@@ -137,4 +143,5 @@ class Model:
             damping=document["damping"],
             rules=dict(document.get("rules", {})),
             aliases=dict(document.get("aliases", {})),
+            opening_day=document.get("opening_day"),
         )

@@ -14,7 +14,12 @@ from typing import Any
 
 from epipool_models.costs import Costs
 from epipool_models.families.epiparameter import read_entry
-from epipool_models.families.model import DEFAULT_LAYOUT, DEFAULT_TEST_SPAN, Model
+from epipool_models.families.model import (
+    DEFAULT_LAYOUT,
+    DEFAULT_TEST_SPAN,
+    DEFAULT_THRESHOLD,
+    Model,
+)
 from epipool_models.families.registry import ModelError, names_file
 from epipool_models.kinds import keyword
 from epipool_models.protocol.publication import DEFAULT_REGION
@@ -258,7 +263,7 @@ def _parse(path: Path) -> dict[str, Any]:
         raise ValueError(f"it is not TOML: {error}") from None
 
 
-def read_model(path: Path | str) -> Model:
+def read_model(path: Path | str, *, default_threshold: float = DEFAULT_THRESHOLD) -> Model:
     """Whatever the file leaves out has its default. Raises ModelError with file, key and cause."""
     path = Path(path)
     try:
@@ -270,7 +275,8 @@ def read_model(path: Path | str) -> Model:
         _refuse_unknown(document, _TOP_KEYS)
         if "epiparameter" in _table(document, "incubation"):
             document["incubation"] = _with_epiparameter(document["incubation"], path.parent)
-        model = _with_families(Model(_layout(document)), document, path.parent)
+        model = Model(_layout(document), threshold=default_threshold)
+        model = _with_families(model, document, path.parent)
         return _with_settings(_with_priors(model, document), document)
     except OSError as error:
         raise ModelError(f"{path}: {error.strerror}") from None

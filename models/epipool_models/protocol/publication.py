@@ -34,6 +34,7 @@ class Publication:
     `mean` and `expansion` are vectors of the layout's values. Phones exchange messages and expand
     their likelihoods at `expansion`, which follows the posterior with damping. `regions` gives each
     region's background rate as a multiple of the learnt one. `report` is for people, not phones.
+    With an `opening_day`, phones allow for an outbreak that began before their logs did.
     """
 
     layout: Layout
@@ -52,6 +53,7 @@ class Publication:
     report: Mapping[str, Any] = field(default_factory=dict)
     rules: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
     aliases: Mapping[str, Sequence[str]] = field(default_factory=dict, kw_only=True)
+    opening_day: int | None = field(default=None, kw_only=True)
 
     def encode(self) -> bytes:
         def named(values: Floats) -> dict[str, list[float]]:
@@ -80,6 +82,8 @@ class Publication:
             "aliases": self.aliases,
             "limits": self.limits,
         }
+        if self.opening_day is not None:
+            document["opening_day"] = self.opening_day
         return json.dumps(document, separators=(",", ":"), allow_nan=False).encode()
 
     @classmethod
@@ -107,6 +111,7 @@ class Publication:
                 limits=dict(take("limits")),
                 rules=dict(take("rules", {})),
                 aliases={k: list(map(str, names)) for k, names in take("aliases", {}).items()},
+                opening_day=int(take("opening_day")) if "opening_day" in document else None,
                 report=document,
             )
         except KeyError as error:

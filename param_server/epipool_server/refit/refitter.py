@@ -185,6 +185,7 @@ class Refitter:
             rules=model.rules,
             aliases=model.aliases,
             report=report,
+            opening_day=model.opening_day,
         )
         record = posterior.encode(prepared.description)
         return Refit(publication, published_draws, record, RefitState(step, course))

@@ -185,6 +185,7 @@ class Publisher:
             "round": number,
             "day": publication.day,
             "summary": publication.report["summary"],
+            "settled": publication.report["diagnostics"]["settled"],
             "families": publication.report["model"]["families"],
             "model_number": model_number,
             "messages": sums.messages,

@@ -53,15 +53,21 @@ class Fit:
     history: list[dict[str, Any]]  # the server's, one entry for each round of the chosen family
     comparison: dict[str, Settled]
     risks: Floats | None
-    phones: Phones
+    remarks: tuple[str, ...] = ()  # on how the study was used
 
 
 def _quietly(_: str, work: Iterable[tuple[int, Likelihood]]) -> Iterator[tuple[int, Likelihood]]:
     return iter(work)
 
 
-def _model_for(study: Study, options: FitOptions, layout: Layout) -> Model:
+def model_for(study: Study, options: FitOptions, stretch: int = 1) -> Model:
     """The options' model on the study's layout, with only the kinds of test that it has."""
+    if len(kinds := set(study.tests.kind)) > MAX_TEST_KINDS:
+        raise InputError(f"the study has {len(kinds)} kinds of test, and {MAX_TEST_KINDS} fit")
+    try:
+        layout = options.model.layout if options.keep_layout else choose_layout(study, stretch)
+    except ValueError as error:
+        raise InputError(str(error)) from None
     model, kinds = options.model, set(layout.test_kinds)
     for kind in set(study.tests.kind) - kinds:
         raise InputError(f"the study has {kind!r} tests, and the model has no such kind")
@@ -139,7 +145,7 @@ def fit_through(
                 if name not in comparison:
                     service.set_model(model.with_family("incubation", name))
                     comparison[name] = settle()
-    return Fit(result, history, comparison, risks, phones)
+    return Fit(result, history, comparison, risks)
 
 
 def fit_study(
@@ -150,17 +156,10 @@ def fit_study(
     on_change: OnChange | None = None,
 ) -> Fit:
     """Start a private service and fit the study, lengthening the incubation span if need be."""
-    if len(kinds := set(study.tests.kind)) > MAX_TEST_KINDS:
-        raise InputError(f"the study has {len(kinds)} kinds of test, and {MAX_TEST_KINDS} fit")
     refitter = refitter or Refitter()
     for stretch in _STRETCHES:
-        try:
-            layout = options.model.layout if options.keep_layout else choose_layout(study, stretch)
-        except ValueError as error:
-            raise InputError(str(error)) from None
-        with LocalService(
-            _model_for(study, options, layout), STUDY_SETTINGS, refitter=refitter
-        ) as service:
+        model = model_for(study, options, stretch)
+        with LocalService(model, STUDY_SETTINGS, refitter=refitter) as service:
             fit = fit_through(service, refitter, study, options, progress, on_change)
         if options.keep_layout or fit.result.diagnostics["beyond_span"] <= MAX_BEYOND_SPAN:
             break

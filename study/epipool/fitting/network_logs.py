@@ -9,11 +9,8 @@ from epipool.crowd.network import Network, connect
 from epipool.errors import InputError
 from epipool.fitting.grid import overlap
 from epipool.records import NO, YES, Study
-from epipool_client.inference.logs import Log, TestResult
+from epipool_client.inference.logs import LEAD_IN_DAYS, Log, TestResult
 from epipool_models.quadratic.layout import MAX_STEPS
-
-# People may have been infected before anyone was following them.
-LEAD_IN_DAYS = 7
 
 _WEIGHT_DIGITS = 3  # each distinct weight has its own table of chances
 

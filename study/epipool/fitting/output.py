@@ -43,9 +43,12 @@ def as_json(study: Study, fit: Fit) -> dict[str, Any]:
         "curves": posterior.curves(),
         "diagnostics": result.diagnostics,
         "records": {"used": len(study.people.ids), "skipped": len(study.skipped)},
-        "readings": [*study.readings, describe_layout(result.publication.layout)],
+        "readings": [*study.readings, describe_layout(result.publication.layout), *fit.remarks],
         "skipped": [vars(row) for row in study.skipped],
         "model": report["model"],
+        "history": [
+            {key: entry[key] for key in ("round", "settled", "summary")} for entry in fit.history
+        ],
     }
     if study.contacts is None and np.isnan(study.people.exposure).all():
         document["readings"].append(

@@ -1,0 +1,136 @@
+"""What `fit` and `replay` share: their options, reading the study, and writing the result."""
+
+import argparse
+import json
+import os
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from epipool.errors import InputError
+from epipool.records import Study
+from epipool.tables import read_study
+from epipool.tables.options import add_read_options, read_options
+
+if TYPE_CHECKING:
+    from epipool.fitting.fit import Fit, FitOptions
+
+
+def _prior(text: str) -> tuple[str, tuple[float, float]]:
+    name, _, interval = text.rpartition("=")
+    try:
+        ends = [float(end) for end in interval.split(":", 1)]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=LOW:HIGH or NAME=VALUE") from None
+    return name, (ends[0], ends[-1])
+
+
+def add_study_options(parser: argparse.ArgumentParser, default_threshold: str) -> None:
+    add = parser.add_argument
+    add("--incubation", metavar="NAME", help="lognormal (default), gamma, weibull or FILE.py:NAME")
+    add("--model", type=Path, metavar="FILE", help="a model file with families and priors")
+    add(
+        "--prior",
+        action="append",
+        default=[],
+        type=_prior,
+        metavar="NAME=LOW:HIGH",
+        help="a parameter's 95%% prior interval, or one number to fix it: incubation.mean=5:6.2",
+    )
+    add("--json", action="store_true", help="print JSON")
+    add("--out", type=Path, metavar="DIR", help="write posterior.nc and report.html here")
+    add("--risks", type=Path, metavar="FILE", help="write each person's chance of infection as CSV")
+    add("--seed", type=int, default=0, metavar="N")
+    add(
+        "--threshold",
+        type=float,
+        metavar="NATS",
+        help=f"publish only keys with this much news (default: the model file's, or else "
+        f"{default_threshold})",
+    )
+    add_read_options(parser)
+
+
+def check_range(flag: str, value: float, lowest: float, highest: float = float("inf")) -> None:
+    if not lowest <= value <= highest:
+        raise InputError(f"{flag} is {value}; it must be from {lowest} to {highest}")
+
+
+def _check(arguments: argparse.Namespace) -> None:
+    """Everything that could fail after minutes of work fails now instead."""
+    check_range("--seed", arguments.seed, 0, 2**63 - 1)
+    check_range("--threshold", arguments.threshold or 0, 0)
+    if arguments.out:
+        try:
+            arguments.out.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"{arguments.out}: cannot make this folder: {error.strerror}"
+            ) from None
+    if (risks := arguments.risks) and (risks.is_dir() or not os.access(risks.parent, os.W_OK)):
+        raise InputError(f"{risks}: cannot write a file there")
+
+
+def fit_options(arguments: argparse.Namespace, default_threshold: float) -> "FitOptions":
+    from epipool.fitting.fit import FitOptions
+    from epipool.fitting.populations import Habits
+    from epipool_models.families.model import DEFAULT_TEST_SPAN, Model
+    from epipool_models.quadratic.layout import Layout
+
+    model = Model(threshold=default_threshold)
+    if arguments.model:
+        from epipool_models.families.model_file import read_model
+
+        model = read_model(arguments.model, default_threshold=default_threshold)
+    if arguments.incubation:
+        model = model.with_family("incubation", arguments.incubation)
+    if arguments.threshold is not None:
+        model = replace(model, threshold=arguments.threshold)
+    model = replace(model, priors={**model.priors, **dict(arguments.prior)})
+    spans = {span for _, span in model.layout.tests} - {DEFAULT_TEST_SPAN}
+    return FitOptions(
+        model,
+        keep_layout=bool(spans) or replace(model.layout, tests=()) != Layout(),
+        risks=bool(arguments.risks),
+        habits=Habits(threshold=model.threshold),
+        seed=arguments.seed,
+    )
+
+
+def run_study(arguments: argparse.Namespace, learn: Callable[[Study], "Fit"]) -> int:
+    _check(arguments)
+    study = read_study(arguments.study, read_options(arguments))
+    for line in (
+        *study.readings,
+        *(f"Left out {r.file}, row {r.row}: {r.reason}" for r in study.skipped),
+    ):
+        print(line, file=sys.stderr)
+
+    from epipool.fitting import output
+    from epipool.fitting.rounds import FitFailed
+    from epipool_models.families.registry import ModelError
+
+    try:
+        fit = learn(study)
+    except ModelError as error:
+        raise InputError(str(error)) from None
+    except FitFailed as error:
+        print(f"epipool: {error}", file=sys.stderr)
+        return 1
+    document = output.as_json(study, fit)
+    print(*document["readings"][len(study.readings) :], sep="\n", file=sys.stderr)
+    if arguments.json:
+        print(json.dumps(document))
+        for cause in fit.result.causes:
+            print(f"warning: not settled: {cause}", file=sys.stderr)
+    else:
+        output.print_tables(document)
+    if fit.risks is not None:
+        output.write_risks(arguments.risks, study.people.ids, fit.risks)
+    if arguments.out:
+        from epipool.fitting.files import write_files
+
+        write_files(arguments.out, fit, document)
+    return 0

@@ -1,0 +1,1 @@
+"""A study lived through by real phones, day by day, with a real server."""
