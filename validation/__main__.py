@@ -23,7 +23,7 @@ def main() -> None:
         "--out",
         type=Path,
         default=Path("validation-results"),
-        help="the folder for the plots and each fit's result; a fit of the same code is not run again",
+        help="for the plots and each fit's result; a fit by the same code is not run again",
     )
     arguments = parser.parse_args()
     for unknown in set(arguments.studies) - set(STUDIES):

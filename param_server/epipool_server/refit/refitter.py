@@ -39,7 +39,7 @@ class Refit:
     publication: Publication
     draws: bytes  # for phones
     record: bytes  # a `Posterior`, for people
-    state: RefitState  # for the next refit
+    state: RefitState = FRESH  # for the next refit
 
 
 def _failure(chains: "Chains", effort: Effort) -> str | None:

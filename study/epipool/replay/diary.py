@@ -86,7 +86,7 @@ def diary_of(study: Study, rng: np.random.Generator) -> Diary:
     missed = dict.fromkeys(["meetings", "tests", "onsets"], 0)
 
     def day_for(what: str, time: float, *who: int) -> Day:
-        day = math.floor(time) - start
+        day: int = math.floor(time) - start
         if all(day in followed[person] for person in who):
             return days[day]
         missed[what] += 1
