@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from epipool_server.refit import Refitter
-from validation import coverage, loops, published, strains, threshold
+from validation import adversity, coverage, loops, published, threshold
 from validation.results import Results
 
 STUDIES = {
@@ -12,7 +12,7 @@ STUDIES = {
     "coverage": coverage.report,
     "loops": loops.report,
     "threshold": threshold.report,
-    "strains": strains.report,
+    "adversity": adversity.report,
 }
 
 

@@ -54,9 +54,9 @@ def test_an_earlier_draft_is_marked_on_every_estimate(pool, page):
     page.goto(pool.url)
     page.click("text=All rounds")
     page.click("a:text('Round 2')")
-    assert notices(page) == ["Provisional: do not rely on these intervals", "An earlier round"]
-    assert page.title().startswith("Provisional")
-    assert "Provisional" in tile(page, "Incubation, median")
+    assert notices(page) == ["Not settled: do not rely on these intervals", "An earlier round"]
+    assert page.title().startswith("Not settled")
+    assert "Not settled" in tile(page, "Incubation, median")
     page.click("text=Latest round")
     assert "Round 3" in page.inner_text("h1")
 
@@ -112,15 +112,15 @@ def test_a_pool_from_empty_through_each_trouble(drafter, page):
 
         sync(courier, phones(PLAIN.layout))
         service.run_round(1)
-        assert shown() == ["Alert", "Provisional"]
+        assert shown() == ["Alert", "Not settled"]
 
         service.set_model(PLAIN.with_family("incubation", "gamma"))
         with at_effort(drafter, replace(DRAFT, tune=20, draws=20, min_ess=1e9)):
             assert service.run_round(2).status == "failed"
-        assert shown() == ["Alert", "Provisional", "The last refit failed", "The model has changed"]
+        assert shown() == ["Alert", "Not settled", "The last refit failed", "The model has changed"]
 
         swapped = service.run_round(3).publication
-        assert shown() == ["Provisional", "Alerts in earlier rounds, whose messages still count"]
+        assert shown() == ["Not settled", "Alerts in earlier rounds, whose messages still count"]
         before = service.store.rounds.publication(1)
         gap = abs(
             swapped.report["evidence"]["log_evidence"] - before.report["evidence"]["log_evidence"]

@@ -154,7 +154,7 @@ def test_an_entrys_parameters_give_its_summaries_and_read_back(pool, summary, fa
 
 def test_an_entry_carries_its_doubts(pool):
     notes = [json.loads(export(pool, "epiparameter.json", n))[0]["notes"] for n in (0, 2, 3)]
-    assert [note.split()[0] for note in notes] == ["PRIOR", "PROVISIONAL:", "Posterior"]
+    assert [note.split()[0] for note in notes] == ["PRIOR", "NOT", "Posterior"]
 
 
 def test_entries_pass_epiparameters_schema(pool, real_data):

@@ -104,7 +104,7 @@ def test_the_guides_loglogistic_is_compared_in_a_report(follow_guide, truth, fol
     rows = page.locator("#comparison tbody th").all_inner_texts()
     assert [row.split()[0] for row in rows] == ranked
     assert "120 people, 0 rows left out" in page.inner_text("header")
-    assert "Provisional" in page.inner_text(".notice.stop >> nth=-1")
+    assert "Not settled" in page.inner_text(".notice.stop >> nth=-1")
     with page.expect_download() as started:
         page.click("a:has-text('summary.csv')")
     saved = {row["quantity"]: row for row in rows_of(started.value.path().read_bytes())}

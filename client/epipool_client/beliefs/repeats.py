@@ -131,9 +131,9 @@ def _as_pair(graph: LocalGraph, group: Sequence[int]) -> tuple[Floats, Floats, F
 
 
 def bundle(graph: LocalGraph, groups: Sequence[Sequence[int]]) -> LocalGraph:
-    """The view with each group as one more partner, after those that it names.
+    """The graph with each group as one more partner, after those that it names.
 
-    Their phone has agreed to nothing, and still treats each meeting apart. So this view is only for
+    Their phone has agreed to nothing, and still treats each meeting apart. So this graph is only for
     the user's own risk: what is published and pooled comes from the other.
     """
     if not groups:

@@ -101,9 +101,9 @@ def write(
     random: Random,
     slopes: Callable[[], Floats] | None = None,
 ) -> None:
-    """Write to each of the view's partners who is due a letter about the days through `day`.
+    """Write to each of the graph's partners who is due a letter about the days through `day`.
 
-    `slopes` gives `Differentiator.pair_slopes` of the view. Fixed curves need none.
+    `slopes` gives `Differentiator.pair_slopes` of the graph. Fixed curves need none.
     """
     for row, name in enumerate(graph.partners):
         partner, span = records.mail.partners[name], graph.shared.letter_days

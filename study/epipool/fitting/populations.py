@@ -36,7 +36,7 @@ class Phones(Protocol):
     def doubts(self) -> list[str]:
         """What the phones know to be wrong with their latest likelihoods."""
 
-    def risks(self, common: Curves, own: Iterator[Curves]) -> Floats:
+    def risks(self, shared: Curves, own: Iterator[Curves]) -> Floats:
         """Each person's chance of having been infected, by their `own` curves."""
 
 
@@ -75,7 +75,7 @@ class CasePhones:
     def doubts(self) -> list[str]:
         return []
 
-    def risks(self, common: Curves, own: Iterator[Curves]) -> Floats:
+    def risks(self, shared: Curves, own: Iterator[Curves]) -> Floats:
         return np.ones(self._people)
 
 
@@ -146,9 +146,9 @@ class NetworkPhones:
             return []
         return [f"belief propagation has not settled for {share:.0%} of people, as in dense loops"]
 
-    def risks(self, common: Curves, own: Iterator[Curves]) -> Floats:
+    def risks(self, shared: Curves, own: Iterator[Curves]) -> Floats:
         exchange = self.exchanges[0]
-        self.settle(common, exchange.quiet_multiple, 3 * _SWEEPS_PER_ROUND)
+        self.settle(shared, exchange.quiet_multiple, 3 * _SWEEPS_PER_ROUND)
         risks = np.empty(exchange.logs.people)
         for person, curves in enumerate(own):
             logs, inbox, _ = exchange.read(only(person))

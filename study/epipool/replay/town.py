@@ -36,6 +36,7 @@ class Town(ExitStack):
         self._parting_risks: dict[int, Risk] = {}
         self._day = 0
         self._set_time(0, 0)
+        service.clock.set(self._now)
 
     def _set_time(self, day: int, second: int) -> None:
         self._now = (FIRST_DAY + day) * DAY_SECONDS + second

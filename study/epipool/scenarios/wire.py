@@ -92,12 +92,12 @@ class _Town:
         phone.mail.outbox.clear()
 
     def settle(self) -> dict[str, LocalGraph]:
-        views, change = {}, np.inf
+        graphs, change = {}, np.inf
         exposure = np.zeros((len(self.phones), len(self.days)))
         for sweep in range(_MAX_SWEEPS):
             before, batches = exposure.copy(), len(self.board)
             for row, (name, phone) in enumerate(self.phones.items()):
-                views[name] = graph = self.read(phone)
+                graphs[name] = graph = self.read(phone)
                 try:
                     exposure[row] = graph.beliefs.exposure[0].cumsum()
                     self.write(phone, graph)
@@ -106,23 +106,23 @@ class _Town:
             change = np.abs(exposure - before).max()
             # News can cross a phone without moving its own belief, so small networks wait longer.
             if len(self.board) == batches or (change < _TOLERANCE and sweep > 8):
-                return views
+                return graphs
         if change > 10 * _TOLERANCE:
             print(
                 f"warning: the messages did not settle; beliefs still move by {change:.2g}. "
                 "Listing repeated contacts as known_pairs helps.",
                 file=sys.stderr,
             )
-        return views
+        return graphs
 
 
 def infer_by_wire(scenario: Scenario) -> dict[str, Any]:
-    """The same output as `epipool.infer.infer`, to within the rounding of the payloads."""
+    """The same output as `infer`, to within the rounding of the payloads."""
     town = _Town(scenario)
-    views = town.settle()
+    graphs = town.settle()
     owner = {key: name for name, p in town.phones.items() for key in p.identity.keys.values()}
     people, chances = {}, {}
-    for name, graph in views.items():
+    for name, graph in graphs.items():
         beliefs, tables = graph.beliefs, make_tables(town.shared.curves, graph.logs)
         people[name] = {
             "infected": beliefs.infected.item(),
@@ -133,7 +133,7 @@ def infer_by_wire(scenario: Scenario) -> dict[str, Any]:
             chances[contact.day - _DAY_ZERO, owner[contact.key or b""], name] = chance
         for row, step in np.argwhere(graph.pair_weights):
             chances[step, name, graph.partners[row]] = beliefs.pair_transmission[row, step]
-    place = {name: row for row, name in enumerate(views)}
+    place = {name: row for row, name in enumerate(graphs)}
     transmissions = [
         {"day": int(day), "from": a, "to": b, "probability": float(chances[day, a, b])}
         for day, a, b in sorted(chances, key=lambda at: (at[0], place[at[1]], place[at[2]]))

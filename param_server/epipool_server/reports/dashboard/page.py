@@ -78,7 +78,7 @@ class Page:
     notices: Sequence[Notice] = ()
     comparison: Sequence[Candidate] = ()
     void: Collection[int] = ()
-    provisional: Collection[int] = ()
+    unsettled: Collection[int] = ()
     round_links: Mapping[int, str] = field(default_factory=dict)
     latest_link: str = ""
     study: Mapping[str, Any] | None = None
@@ -136,7 +136,7 @@ def _own_notices(result: Result, empty: bool) -> list[Notice]:
         notices.append(Notice("stop", title, [f"{alert}." for alert in result.alerts]))
     if not result.diagnostics["settled"]:
         lines = [sentence(cause) for cause in result.diagnostics["causes"]]
-        notices.append(Notice("stop", "Provisional: do not rely on these intervals", lines))
+        notices.append(Notice("stop", "Not settled: do not rely on these intervals", lines))
     if empty:
         lines = [
             "Every curve and number below is the prior: an assumption, and not an estimate. "
@@ -177,12 +177,12 @@ def render(page: Page) -> str:
             report=report,
             empty=empty,
             notices=notices,
-            doubt="Void" if result.voided else "Provisional" if not result.settled else "",
+            doubt="Void" if result.voided else "Not settled" if not result.settled else "",
             headlines=headlines,
             quantities=list(quantities.values()),
             disease=panels.disease_panels(result),
             assays=list(panels.assay_panels(result)),
-            trends=[panels.trend_panel(result, lineage, key, page.provisional) for key in moving],
+            trends=[panels.trend_panel(result, lineage, key, page.unsettled) for key in moving],
             rounds=page.history[-_ROUNDS_LISTED:][::-1],
             comparison=_comparison(page.comparison),
             downloads=[(name, link, FORMATS[name].purpose) for name, link in page.links.items()],

@@ -162,7 +162,7 @@ def assay_panels(result: Result) -> Iterator[Panel]:
         )
 
 
-def trend_panel(result: Result, history: History, key: str, provisional: Collection[int]) -> Panel:
+def trend_panel(result: Result, history: History, key: str, unsettled: Collection[int]) -> Panel:
     """`history` ends with the result's own round, and has no void one before it."""
     entries = [entry for entry in history if key in entry["summary"]]
     # Beside the prior, later movement is too small to see.
@@ -173,12 +173,12 @@ def trend_panel(result: Result, history: History, key: str, provisional: Collect
     return Panel(
         name.label + ", in days" * (name.unit == "days"),
         "",
-        chart(series, None, "Round", y_range, share=name.unit == "share", hollow=provisional),
+        chart(series, None, "Round", y_range, share=name.unit == "share", hollow=unsettled),
         result.prior_only(key),
         ("Round", "Mean (95% interval)"),
         [
             (
-                f"{entry['round']}{', provisional' * (entry['round'] in provisional)}",
+                f"{entry['round']}{', not settled' * (entry['round'] in unsettled)}",
                 estimate(entry["summary"][key], name.unit),
             )
             for entry in entries[-_ROUNDS_TABLED:]

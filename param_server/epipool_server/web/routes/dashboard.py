@@ -83,7 +83,7 @@ def _comparison(store: Store, history: History, void: set[int]) -> list[Candidat
     return []
 
 
-def _provisional(store: Store, history: History) -> set[int]:
+def _unsettled(store: Store, history: History) -> set[int]:
     recent = (store.rounds.publication(entry["round"]) for entry in history[-_ROUNDS_READ:])
     return {p.round for p in recent if p and not p.report["diagnostics"]["settled"]}
 
@@ -128,7 +128,7 @@ def _render(store: Store, number: int, root: str) -> Document:
         notices=list(_notices(store, history, void, head.published)),
         comparison=_comparison(store, history, void),
         void=void,
-        provisional=_provisional(store, history),
+        unsettled=_unsettled(store, history),
         round_links={kept: f"{root}rounds/{kept}" for kept in store.rounds.kept()},
         latest_link=root if number != head.published else "",
     )
