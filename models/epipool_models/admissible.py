@@ -39,7 +39,7 @@ _TALLIES = {
     **dict.fromkeys(["contact_weight", "unmatched_weight"], 2e4),
 }
 _OTHER_TALLY = 100.0
-# Squared standard errors. Unbounded, one message could have every later round marked as not settled.
+# Squared standard errors. Unbounded, one message could keep every later round from settling.
 _DISTANCE = 4.0
 
 # A pool this small still jumps from round to round, and its phones' corrections are large.

@@ -133,8 +133,8 @@ def _as_pair(graph: LocalGraph, group: Sequence[int]) -> tuple[Floats, Floats, F
 def bundle(graph: LocalGraph, groups: Sequence[Sequence[int]]) -> LocalGraph:
     """The graph with each group as one more partner, after those that it names.
 
-    Their phone has agreed to nothing, and still treats each meeting apart. So this graph is only for
-    the user's own risk: what is published and pooled comes from the other.
+    Their phone has agreed to nothing, and still treats each meeting apart. So this graph is only
+    for the user's own risk: what is published and pooled comes from the other.
     """
     if not groups:
         return graph
