@@ -20,7 +20,6 @@ from epipool_server.refit import Refitter
 
 PEOPLE = 3000
 _SWEEPS = 3
-_EXPANDED = 1000
 
 
 @dataclass(frozen=True)
@@ -57,10 +56,8 @@ def run() -> list[Figure]:
     compiled = _measure(PEOPLE // 10)[0]
     large = _measure(10 * PEOPLE)[0]
     town, exchange, model, values = _measure(PEOPLE)
-    expansions = NetworkDerivatives(exchange)
-    list(expansions.at(model.layout, values, [0]))
     cpu, wall = time.process_time(), time.perf_counter()
-    list(expansions.at(model.layout, values, range(_EXPANDED)))
+    list(NetworkDerivatives(model.layout, values, exchange))
     cpu, wall = time.process_time() - cpu, time.perf_counter() - wall
     apart = f"risks {np.abs(plain.risks - compiled.risks).max():.0e} apart"
     same, small = "the same code", f"{PEOPLE:,} people"
@@ -87,7 +84,7 @@ def run() -> list[Figure]:
             town.sweep_wall,
             same,
         ),
-        Figure(f"cores busy in {_EXPANDED:,} expansions", cpu, "CPU s", "wall", wall, same),
+        Figure(f"cores busy in {PEOPLE:,} expansions", cpu, "CPU s", "wall", wall, same),
     ]
 
 

@@ -4,13 +4,16 @@ import argparse
 from pathlib import Path
 
 from epipool_server.refit import Refitter
-from validation import adversity, coverage, loops, published, threshold
+from validation import adversity, coverage, groups, published, scores, threshold, towns
 from validation.results import Results
 
 STUDIES = {
     "published": published.report,
     "coverage": coverage.report,
-    "loops": loops.report,
+    "scores": scores.report,
+    "curvature": scores.curvature_report,
+    "towns": towns.report,
+    "groups": groups.report,
     "threshold": threshold.report,
     "adversity": adversity.report,
 }

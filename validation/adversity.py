@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from epipool.fitting.fit import FitOptions, fit_study
-from epipool.fitting.populations import Habits
+from epipool.fitting.network_phones import Habits
 from epipool.records import Study
 from epipool.simulation import CaseList, Disease, Screening, Town, simulate_cases, simulate_outbreak
 from epipool_server.refit import Refitter
@@ -27,7 +27,9 @@ _KEYS = (
 
 def _unmatched(study: Study) -> Study:
     assert study.contacts is not None
-    return replace(study, contacts=replace(study.contacts, known=study.contacts.known & False))
+    people = replace(study.people, household=None, household_size=None)
+    contacts = replace(study.contacts, known=study.contacts.known & False)
+    return replace(study, people=people, contacts=contacts)
 
 
 def town(condition: str, refitter: Refitter) -> dict[str, Any]:

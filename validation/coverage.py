@@ -9,20 +9,21 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from epipool.fitting.fit import FitOptions, fit_study
-from epipool.simulation import Assay, Disease, Plateau, Screening, Town, simulate_outbreak
+from epipool.fitting.network_phones import Habits
+from epipool.simulation import Assay, Disease, Plateau, Town, simulate_outbreak
 from epipool_models.curves import Floats
-from epipool_models.families.model import DEFAULT_TEST_SPAN, Model
+from epipool_models.families.model import DEFAULT_TEST_SPAN, DEFAULT_THRESHOLD, Model
 from epipool_models.quadratic.layout import Layout
 from epipool_server.refit import Refitter
 from epipool_server.refit.convergence import MAX_BEYOND_SPAN
 from epipool_server.refit.posterior import describe
 from validation.results import Results, table
 
-# Seeds 0 to 19 were used to choose the power to which phones raise their likelihoods.
-SEEDS = range(20, 60)
+SEEDS = range(500, 536)
 _PLOTTED = ("incubation.mean", "shedding.total", "sensitivity.pcr.peak")
 
-TOWN = Town(people=400, days=35, strangers=3.0, screening=Screening(daily_rate=0.2))
+_PHONES, _LEAST_UPTAKE = 600, 0.3
+TOWN = Town(days=30)
 
 # The default priors, but for the outbreak's start and the longest incubation periods: a town this
 # small would otherwise often see no case, or none of their onsets.
@@ -66,15 +67,25 @@ def draw_disease(model: Model, rng: np.random.Generator) -> Disease:
 
 def one_outbreak(seed: int, refitter: Refitter) -> dict[str, Any]:
     rng = np.random.default_rng(seed)
-    outbreak = simulate_outbreak(draw_disease(MODEL, rng), TOWN, rng)
-    options = FitOptions(MODEL, keep_layout=True, risks=True, max_rounds=12, seed=seed)
+    uptake = rng.uniform(_LEAST_UPTAKE, 1)
+    town = replace(TOWN, people=round(_PHONES / uptake), uptake=uptake)
+    outbreak = simulate_outbreak(draw_disease(MODEL, rng), town, rng)
+    habits = Habits(DEFAULT_THRESHOLD)
+    options = FitOptions(MODEL, keep_layout=True, risks=True, habits=habits, seed=seed)
     fit = fit_study(outbreak.study, options, refitter)
     if fit.result.diagnostics["beyond_span"] > MAX_BEYOND_SPAN:
         longer = replace(MODEL, layout=replace(MODEL.layout, incubation_steps=55))
         fit = fit_study(outbreak.study, replace(options, model=longer), refitter)
     posterior = fit.result.posterior
     assert fit.risks is not None
+    incidence = posterior.epidemic["curves"]["incidence"]
+    exposed = outbreak.exposure_day + fit.calendar.shift
+    cases = np.sum(np.c_[incidence["day"]] == exposed, axis=1)
     return {
+        "uptake": uptake,
+        "incidence covered": (
+            (incidence["lower"] <= cases) & (cases <= incidence["upper"])
+        ).tolist(),
         "truth": outbreak.truth,
         "summary": posterior.summary(),
         "prior": {key: describe(draws) for key, draws in posterior.prior.quantities.items()},
@@ -146,11 +157,13 @@ def report(results: Results, refitter: Refitter) -> str:
         )
     overall = np.mean([_covered(o, key) for o in outbreaks for key in keys])
     settled = sum(o["diagnostics"]["settled"] for o in outbreaks)
+    days = np.mean([day for o in outbreaks for day in o["incidence covered"]])
     _plot(outbreaks, results.folder / "coverage.png")
     predicted, observed = ([f"{share:.3f}" for share in column] for column in _deciles(outbreaks).T)
     return "\n".join(
         [
-            f"{settled} of {len(outbreaks)} settled. All keys together: {overall:.1%} covered.\n",
+            f"{settled} of {len(outbreaks)} settled. All keys together: {overall:.1%} covered.",
+            f"The intervals for daily incidence cover on {days:.1%} of days.\n",
             table(["key", "covered", "RMS error, in SDs", "mean width, over the prior's"], rows),
             table(
                 ["decile", *map(str, range(1, 11))],

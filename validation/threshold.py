@@ -8,47 +8,32 @@ import numpy as np
 
 from epipool.crowd.exchange import Exchange
 from epipool.fitting.network_logs import StudyGrid
-from epipool.fitting.populations import Habits, NetworkPhones
 from epipool.records import Contacts, Study, Tests
-from epipool.simulation import Disease, Outbreak, Screening, Town, simulate_outbreak
+from epipool.simulation import Disease, Screening, Town
 from epipool_client.inference.beliefs import update
 from epipool_client.inference.jit import accelerate
 from epipool_client.inference.messages import Inbox
 from epipool_models.curves import Curves, Floats
-from epipool_models.families.model import DEFAULT_TEST_SPAN, DEFAULT_THRESHOLD, Model
-from epipool_models.protocol.publication import Publication
-from epipool_models.quadratic.layout import Layout
-from epipool_models.quadratic.likelihood import Likelihood
+from epipool_models.families.model import DEFAULT_THRESHOLD
 from epipool_server.refit import Refitter
-from epipool_server.refit.surface import Surface
 from validation.results import Results, auc_among_the_silent, table
+from validation.scores import AtTheTruth, Parameters, gradient, total
+from validation.towns import TOWNS, Setting
+from validation.truth import MODEL, publication_at, true_parameters
 
 TOWN = Town(people=3000, days=30, screening=Screening(daily_rate=0.03))
 DISEASE = Disease(shedding_amount=0.11, seeding=0.005, background_rate=0.0003)
-# Loops make belief propagation jumpy, so that any change in its messages moves it by chance too.
-COUPLES = replace(TOWN, household_sizes=(0.3, 0.7), household_weight=6)
-_SHIFTED = {"households": (TOWN, 0), **{f"couples {n}": (COUPLES, n) for n in (10, 11, 12)}}
+QUIET = Setting(DISEASE, TOWN)
+_SHIFTED = {
+    "quiet": QUIET,
+    **{name: TOWNS[name].scaled(1 / 4) for name in ("default", "35% uptake")},
+}
 THRESHOLDS = (DEFAULT_THRESHOLD / 10, DEFAULT_THRESHOLD, DEFAULT_THRESHOLD * 10)
 
-MODEL = Model(Layout(tests=(("pcr", DEFAULT_TEST_SPAN),)))
-_SAME_NAME = (
-    "incubation.mean",
-    "incubation.cv",
-    "shedding.amount",
-    "asymptomatic_share",
-    "background_rate",
-    "seeding",
-    "false_onset_rate",
-)
-_OF_SHEDDING = ("asymptomatic_ratio", "top_fifth_share")
 _SWEEPS = 8
 _KEY_DAYS = 14
 _LOOK_EVERY = 3  # days
 _ENTRY_BYTES = 276  # a key, its day and its payload
-
-
-def outbreak(town: Town = TOWN, seed: int = 0) -> Outbreak:
-    return simulate_outbreak(DISEASE, town, np.random.default_rng(seed))
 
 
 def _until(study: Study, day: int) -> Study:
@@ -64,63 +49,25 @@ def _until(study: Study, day: int) -> Study:
     )
 
 
-def _at_the_truth(refitter: Refitter) -> Publication:
-    """A publication whose curves are those of the simulated disease."""
-    (assay,) = DISEASE.tests
-    true = {name: getattr(DISEASE, name.replace(".", "_")) for name in _SAME_NAME}
-    true |= {f"shedding.{name}": getattr(DISEASE, name) for name in _OF_SHEDDING}
-    true |= {f"shedding.{name}": value for name, value in vars(DISEASE.shedding).items()}
-    true |= {f"sensitivity.pcr.{name}": value for name, value in vars(assay.plateau).items()}
-    true |= {"sensitivity.pcr.level": assay.plateau_level, "specificity.pcr": assay.specificity}
-    true["earlier_rate"] = max(DISEASE.earlier_rate, 1e-9)  # a prior cannot be fixed at zero
-    fixed = replace(MODEL, priors={name: (value, value) for name, value in true.items()})
-    return refitter.refit(fixed, Likelihood.zero(0), None, 0).publication
-
-
-def _pool(study: Study, threshold: float, truth: Publication) -> tuple[Likelihood, float]:
-    """The sums at the true curves, and the quiet multiple that goes with them."""
-    phones = NetworkPhones(StudyGrid(study, 1.0).network(), habits=Habits(threshold))
-    multiple = 1.0
-    for _ in range(3 if threshold else 0):
-        phones.settle(truth.layout.curves(truth.expansion), multiple, _SWEEPS)
-        assumed, believed = phones.exchanges[0].quiet_forward.sum(axis=1)
-        multiple *= believed / assumed
-    likelihoods = phones.likelihoods(replace(truth, quiet_multiple=multiple))
-    return sum((own for _, own in likelihoods), Likelihood.zero(0)), multiple
-
-
-def shifts(study: Study, truth: Publication, refitter: Refitter) -> dict[str, Any]:
-    """How far the default threshold's change in the pooled gradient moves each posterior mean.
-
-    So few infections do not settle, and two whole fits would differ by more than the threshold
-    does. Both posteriors therefore take the downward curvature of the pool with every key.
-    """
-    accelerate()
-    point = truth.layout.coordinates(truth.expansion)
-    (every, _), (default, multiple) = (
-        _pool(study, each, truth) for each in (0.0, DEFAULT_THRESHOLD)
-    )
-    curvature = -Surface.of(every, point).precision
-    change = Surface.of(default, point).gradient - Surface.of(every, point).gradient
-    before, after = (
-        refitter.refit(
-            MODEL,
-            Likelihood.expanded(
-                point, 0, gradient, curvature, infections=every.tally("infections")
-            ),
-            truth,
-            0,
-        ).publication.report["as_sampled"]
-        for gradient in (0 * change, change)
-    )
-    moved = {key: (after[key]["mean"] - row["mean"]) / row["sd"] for key, row in before.items()}
-    return {"moved": moved, "quiet_multiple": multiple}
+def shifts(setting: Setting, refitter: Refitter) -> dict[str, Any]:
+    """How many SDs the default threshold's change in the pooled gradient moves each parameter."""
+    study, true = setting.outbreak(0).study, true_parameters(setting.disease, setting.town)
+    truth, slopes = publication_at(true, refitter), Parameters(true).slopes
+    towns = [AtTheTruth(study, truth, threshold) for threshold in (0.0, DEFAULT_THRESHOLD)]
+    every, default = (total(town.likelihoods(truth.expansion)) for town in towns)
+    covariance = np.linalg.inv(slopes @ every.precision @ slopes.T + np.eye(len(slopes)))
+    change = slopes @ gradient(default - every, truth.layout.coordinates(truth.expansion))
+    moved = covariance @ change / np.sqrt(np.diag(covariance))
+    return {
+        "moved": dict(zip(MODEL.parameters, moved.tolist(), strict=True)),
+        "quiet_multiple": towns[1].publication.quiet_multiple,
+    }
 
 
 def traffic(curves: Curves, quiet_multiple: float) -> dict[str, Any]:
     """A key counts as published if it had news at any look while it was kept."""
     accelerate()
-    town = outbreak()
+    town = QUIET.outbreak(0)
     infected, published = (
         np.isfinite(town.exposure_day),
         np.zeros((len(THRESHOLDS), TOWN.people, TOWN.days), bool),
@@ -156,12 +103,12 @@ def _largest(moved: dict[str, float]) -> str:
 
 
 def report(results: Results, refitter: Refitter) -> str:
-    truth = _at_the_truth(refitter)
+    truth = publication_at(true_parameters(DISEASE, TOWN), refitter)
     shifted = {
-        name: results.get(f"shifts {name}", partial(shifts, outbreak(*town).study, truth, refitter))
-        for name, town in _SHIFTED.items()
+        name: results.get(f"shifts {name}", partial(shifts, setting, refitter))
+        for name, setting in _SHIFTED.items()
     }
-    curves, multiple = truth.layout.curves(truth.expansion), shifted["households"]["quiet_multiple"]
+    curves, multiple = truth.layout.curves(truth.expansion), shifted["quiet"]["quiet_multiple"]
     found = results.get(f"traffic {DEFAULT_THRESHOLD}", partial(traffic, curves, multiple))
     rows = [
         [

@@ -23,6 +23,12 @@ _ILLNESS_DAYS = 14
 _LONGEST_GRID = 3000
 
 
+def active(state: State) -> State:
+    if state.account.withdrawing:
+        raise PhoneError("this phone has withdrawn; to take part again, start a new file")
+    return state
+
+
 class Device:
     def __init__(
         self, storage: Storage, retention: Retention, clock: Clock, random: Random

@@ -17,8 +17,8 @@ from epipool_client.beliefs import repeats
 from epipool_client.beliefs.forgetting import Retention
 from epipool_client.beliefs.local_graph import LocalGraph, build_graph, sightings_of
 from epipool_client.beliefs.risk import Risk, assess
-from epipool_client.contacts import pairing, partners
-from epipool_client.device import Clock, Device
+from epipool_client.contacts import groups, pairing, partners
+from epipool_client.device import Clock, Device, active
 from epipool_client.errors import PhoneError
 from epipool_client.formats.daily_keys import (
     DRIFT_SECONDS,
@@ -28,9 +28,10 @@ from epipool_client.formats.daily_keys import (
     broadcast_at,
     day_of,
 )
+from epipool_client.groups import Groups
 from epipool_client.log import checks
 from epipool_client.log.checks import When
-from epipool_client.log.state import Entry, Mail, Onset, Partner, Sighting, Signal, State, Test
+from epipool_client.log.state import Entry, Mail, Onset, Partner, Sighting, Signal, Test
 from epipool_client.log.storage import Storage
 from epipool_client.network.api import Api, Setback
 from epipool_client.network.transport import HttpTransport, Reply, Transport
@@ -56,12 +57,6 @@ class Repeat:
     keys: tuple[bytes, ...] = field(repr=False)
 
 
-def _active(state: State) -> State:
-    if state.account.withdrawing:
-        raise PhoneError("this phone has withdrawn; to take part again, start a new file")
-    return state
-
-
 class Pairing:
     """One side of a pairing. Swap `offer`, call `accept`, swap `challenge()`, call `finish`."""
 
@@ -84,13 +79,13 @@ class Pairing:
     def challenge(self) -> bytes:
         partner = self._agreed()
         with self._device.changing("identity") as state:
-            return pairing.challenge(partner, _active(state).identity, self._device.random)
+            return pairing.challenge(partner, active(state).identity, self._device.random)
 
     def finish(self, challenge: bytes) -> int:
         """Store the partner, and return how many sightings in the log were of their phone."""
         partner = self._agreed()
         with self._device.changing() as state:
-            partner.keys.update(pairing.answer(partner, challenge, _active(state).sightings))
+            partner.keys.update(pairing.answer(partner, challenge, active(state).sightings))
             for name, other in list(state.mail.partners.items()):
                 if set(other.keys.values()) & set(partner.keys.values()):
                     del state.mail.partners[name]  # the same phone, paired afresh
@@ -137,6 +132,7 @@ class Phone:
         except BaseException:
             storage.close()
             raise
+        self.groups = Groups(self._device)
 
     def close(self) -> None:
         with self._device.line, self._device.lock:
@@ -160,11 +156,11 @@ class Phone:
                 on_air = (
                     day_of(now),
                     power,
-                    _active(state).identity.key(day_of(now), self._device.random),
+                    active(state).identity.key(day_of(now), self._device.random),
                 )
                 state.identity.transmit_power = power
             self._on_air = on_air
-        _active(self._device.state)
+        active(self._device.state)
         return broadcast_at(on_air[2], now, power)
 
     def _seconds(self, when: When | None) -> int:
@@ -172,7 +168,7 @@ class Phone:
 
     def _record(self, make: Callable[[int], _Entry]) -> _Entry:
         with self._device.lock:
-            state = _active(self._device.state)
+            state = active(self._device.state)
             entry = make(state.identity.entries_made + 1)
             self._put(entry, state.memory.kept_from)
             return entry
@@ -186,6 +182,8 @@ class Phone:
     def _put(self, entry: Entry, first_day: int) -> None:
         checks.check(entry, first_day, self._device.now())
         old, mail = self._device.state.entries.get(entry.id), self._device.state.mail
+        if (who := getattr(entry, "who", None)) is not None and who not in mail.housemates:
+            raise PhoneError(f"no housemate is called {who!r}")
         unmatched, unread = False, []
         if isinstance(entry, Sighting):
             heard = entry.identifier, entry.time
@@ -231,15 +229,20 @@ class Phone:
             lambda number: Sighting(number, seconds, identifier, weight, float(duration), signal)
         )
 
-    def record_test(self, kind: str, positive: bool, when: When | None = None) -> Test:
-        """`when` is the time of the swab. A kind that the model lacks counts as a generic test."""
-        day = day_of(self._seconds(when))
-        return self._record(lambda number: Test(number, day, kind, positive))
+    def record_test(
+        self, kind: str, positive: bool, when: When | None = None, *, who: str | None = None
+    ) -> Test:
+        """`when` is the time of the swab. A kind that the model lacks counts as a generic test.
 
-    def record_symptoms(self, began: When | None = None) -> Onset:
+        `who` names a housemate with no phone, if the test was theirs.
+        """
+        day = day_of(self._seconds(when))
+        return self._record(lambda number: Test(number, day, kind, positive, who))
+
+    def record_symptoms(self, began: When | None = None, *, who: str | None = None) -> Onset:
         """A report soon after another is weighed as a repeat, and as a new illness."""
         day = day_of(self._seconds(began))
-        return self._record(lambda number: Onset(number, day))
+        return self._record(lambda number: Onset(number, day, who))
 
     def entries(self) -> list[Entry]:
         """All that is still held, in the order of recording."""
@@ -247,7 +250,7 @@ class Phone:
             return list(self._device.state.entries.values())
 
     def _held(self, entry: Entry) -> Entry:
-        held = _active(self._device.state).entries.get(getattr(entry, "id", 0))
+        held = active(self._device.state).entries.get(getattr(entry, "id", 0))
         if held is None or type(held) is not type(entry):
             raise PhoneError(f"the log has no such entry; it may have expired: {entry!r}")
         return held
@@ -306,7 +309,7 @@ class Phone:
         return Api(call, self._server_key)
 
     def _graph(self) -> LocalGraph:
-        device, state = self._device, _active(self._device.state)
+        device, state = self._device, active(self._device.state)
         shared = device.held.divided(ledger.share(state.account, device.held.publication))
         return build_graph(state, shared, device.standpoint(device.now()))
 
@@ -314,7 +317,7 @@ class Phone:
         """What each kind of test recorded in the last so many days counts as."""
         device = self._device
         standpoint, curves = device.standpoint(device.now()), device.held.shared.curves
-        tests = (entry for entry in self.entries() if isinstance(entry, Test))
+        tests = (entry for entry in self.entries() if isinstance(entry, Test) and not entry.who)
         names = {test.kind for test in tests if standpoint.today - test.day < days}
         return {name: standpoint.kind_of(name, curves) for name in sorted(names)}
 
@@ -338,6 +341,7 @@ class Phone:
             contact_rate=contact_rate,
             rules=Rules.from_json(publication.rules, ignore_unknown=True),
             quiet_multiple=publication.quiet_multiple,
+            company=graph.company,
         )
         return with_sentences(advice, words.about_kinds(kinds))
 
@@ -387,9 +391,7 @@ class Phone:
                 raise PhoneError(f"no partner is called {name!r}")
             today = day_of(self._device.now())
             partners.part(state, name, today - 1, self._device.random)
-            state.identity.keys = {d: key for d, key in state.identity.keys.items() if d <= today}
-            for other in state.mail.partners.values():
-                other.owed_keys = True
+            state.replace_keys_after(today)
 
     def withdraw(self) -> SyncReport:
         """Erase the log, and take this phone's share out of the pool.
@@ -403,6 +405,8 @@ class Phone:
                     state.mail.outbox.pop(key, None)
                 for name in list(state.mail.partners):
                     partners.part(state, name, day_of(device.now()) - 1, device.random)
+                for name in list(state.mail.groups):
+                    groups.leave(state.mail, name, day_of(device.now()), device.random)
                 state.entries, state.identity.keys = {}, {}
                 state.mail = Mail(outbox=state.mail.outbox)
                 device.start_again(day_of(device.now()))

@@ -28,6 +28,7 @@ _MEASURES = (
     "gradient",
     "precision",
     *TALLIES,
+    "daily",
 )
 
 # Multiples of one case's weight, set above all but one honest message in 1,000 in a simulated town.
@@ -35,7 +36,8 @@ _RELATIVE = {"incubation": 8.0, "shift": 18.0, "curvature": 6.0}
 # In coordinates, for what this family cannot see but a later one might.
 _ABSOLUTE = {"gradient": 100.0, "precision": 5000.0}
 _TALLIES = {
-    **dict.fromkeys(["phones", "infections", "looped_infections"], 2.0),
+    **dict.fromkeys(["phones", "infections", "looped_infections", "daily"], 2.0),
+    **{f"{route}_infections": 2.0 for route in ("home", "known", "stranger", "unseen")},
     **dict.fromkeys(["contact_weight", "unmatched_weight"], 2e4),
 }
 _OTHER_TALLY = 100.0
@@ -68,7 +70,7 @@ def state_bound(phones: float, infections: float, multiple: float = 1.0) -> dict
     limits = {name: limit * one_case for name, limit in _RELATIVE.items()} | _ABSOLUTE
     limits |= {"far": _FAR_NATS * small**2, "distance": _DISTANCE * small}
     stated = {name: float(f"{limit * multiple:.3g}") for name, limit in limits.items()}
-    tallies = {name: _TALLIES.get(name, _OTHER_TALLY) for name in TALLIES}
+    tallies = {name: _TALLIES.get(name, _OTHER_TALLY) for name in (*TALLIES, "daily")}
     return {"version": VERSION, **stated, **tallies, "tail_power": round(1 / small, 3)}
 
 
@@ -129,6 +131,7 @@ class Bound:
     on_precision: Floats  # (patterns, coordinates**2)
     far: Floats  # (curves, incubation's coordinates): offsets from the centre
     far_weight: float
+    far_from: int = 0  # the first of those coordinates
 
     @classmethod
     def of(cls, publication: Publication, draws: Floats) -> "Bound | None":
@@ -151,7 +154,7 @@ class Bound:
         weights = np.delete(patterns, 1, axis=0) * np.c_[[1.0, *[_LEVERAGE] * 3]] / count
         variance = offsets[:, layout.blocks["incubation"].coordinates].var(0).sum()
         return cls(
-            limits,
+            {**_TALLIES, **limits},  # the first release stated fewer
             centre,
             root=directions * spreads,
             median=patterns[0] @ reach @ directions / (count * spreads),
@@ -159,6 +162,7 @@ class Bound:
             on_precision=np.array([(offsets.T * row @ offsets).ravel() / -2 for row in weights]),
             far=_far_offsets(layout, draws),
             far_weight=min(float(variance) / _FAR_VARIANCE, 1.0) ** _FAR_POWER,
+            far_from=layout.blocks["incubation"].coordinates.start,
         )
 
     def _sizes(self, changes: Sequence[Likelihood]) -> Floats:
@@ -169,7 +173,7 @@ class Bound:
         gradient = stack.linear - precision @ self.centre
         curvature = self.root.T @ precision @ self.root
         covariances = gradient @ self.on_gradient.T + flat @ self.on_precision.T
-        near = slice(self.far.shape[1])  # incubation's coordinates come first
+        near = slice(self.far_from, self.far_from + self.far.shape[1])
         slopes = gradient[:, None, near] - self.far @ precision[:, near, near] / 2
         return np.column_stack(
             [
@@ -181,6 +185,7 @@ class Bound:
                 _norms(gradient),
                 _norms(flat),
                 np.abs(stack.tallies),
+                [change.daily.size for change in changes],
             ]
         )
 

@@ -30,7 +30,8 @@ class Curves:
     `incubation[k]` is the chance that onset comes `k` steps after exposure. `shedding[i]` is the
     chance that a contact of weight 1 transmits, `shedding_first_step + i` steps after onset.
     Rates are per step. `seeding` and `earlier_rate` describe the start of a study: the extra
-    exposure on its first step, and the rate on the steps before it.
+    exposure on its first step, and the rate on the steps before it. `unseen_reproduction` is no
+    probability: it is how many doses one infected person gives to people who log no contact.
     """
 
     incubation: Floats
@@ -44,3 +45,4 @@ class Curves:
     top_fifth_share: float = TOP_FIFTH
     seeding: float = 0.0
     earlier_rate: float = 0.0
+    unseen_reproduction: float = 0.0

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 UNKNOWN, NO, YES = -1, 0, 1
+NO_HOUSEHOLD = -1
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,8 @@ class People:
     followed: NDArray[np.float64]  # (people, 2)
     infected: NDArray[np.int8]  # UNKNOWN, NO or YES
     index_case: NDArray[np.bool_]
+    household: NDArray[np.int64] | None = None  # a number that housemates share, or NO_HOUSEHOLD
+    household_size: NDArray[np.int64] | None = None  # with those who are not listed
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,11 @@ class Contacts:
     b: NDArray[np.int64]
     weight: NDArray[np.float64]
     known: NDArray[np.bool_]
+
+    @classmethod
+    def none(cls) -> "Contacts":
+        people = np.empty(0, np.int64)
+        return cls(np.empty(0), people, people, np.empty(0), np.empty(0, np.bool_))
 
 
 @dataclass(frozen=True)

@@ -87,7 +87,9 @@ def test_people_follow_the_advice_of_phones_that_know_just_what_happened(at_home
     ]
     met = Meetings.joined([today.meetings for today in arm.days])
     step = np.concatenate([np.full(len(today.meetings.a), today.day) for today in arm.days])
-    afresh = Exchange(connect(own, step, met.a, met.b, met.weight, met.known), curves)
+    afresh = Exchange(
+        connect(own, step, met.a, met.b, met.weight, met.known, grouped=False), curves
+    )
     infected = []
     for exchange in (afresh, arm.phones.exchange):
         exchange.settle(1e-6, 100)

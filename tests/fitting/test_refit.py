@@ -23,11 +23,17 @@ def drafts():
     return refitter, refitter.refit(MODEL, Likelihood.zero(LAYOUT.dimension), None, 0).publication
 
 
-def pool_on_the_share(prior, slope, curvature):
+def pool_on_the_share(prior, slope, curvature, infections=50, **tallies):
     along = np.eye(LAYOUT.dimension)[SHARE]
     point = LAYOUT.coordinates(prior.expansion)
     return Likelihood.expanded(
-        point, 0, slope * along, curvature * np.diag(along), phones=1, infections=50
+        point,
+        0,
+        slope * along,
+        curvature * np.diag(along),
+        phones=1,
+        infections=infections,
+        **tallies,
     )
 
 
@@ -48,34 +54,14 @@ def test_upward_curvature_is_kept_nearby_and_cannot_run_away(drafts):
     assert surface(far) < 0 < TRUSTED_GAIN < pool(far)
 
 
-@pytest.mark.parametrize(
-    ("tally", "error", "reason"),
-    [("looped_infections", 0.2, "loops"), ("quiet_assumed", 0.1, "unpublished")],
-)
-def test_errors_that_no_pool_shrinks_widen_what_is_reported(drafts, tally, error, reason):
+@pytest.mark.parametrize(("infections", "flagged"), [(20, False), (2000, True)])
+def test_loops_unsettle_a_pool_once_it_is_large_enough_for_their_bias_to_show(
+    drafts, infections, flagged
+):
     refitter, prior = drafts
-    hazard = LAYOUT.blocks["shedding_hazard"].coordinates
-    point = LAYOUT.coordinates(prior.expansion)
-    scale = np.zeros(LAYOUT.dimension)
-    scale[hazard] = point[hazard] / np.linalg.norm(point[hazard])
-
-    def published(count):
-        tallies = {"phones": 1, "infections": 1e4, tally: count}
-        pool = Likelihood.expanded(point, 0, 0 * scale, -300 * np.outer(scale, scale), **tallies)
-        return refitter.refit(MODEL, pool, prior, 0).publication
-
-    plain, widened = published(0), published(1e4)
-    narrow, wide = (p.report["summary"]["shedding.total"] for p in (plain, widened))
-    added = np.sqrt(wide["sd"] ** 2 - narrow["sd"] ** 2) / narrow["mean"]
-    assert added == pytest.approx(error, rel=0.3)
-    assert wide["mean"] == pytest.approx(narrow["mean"], rel=0.1)
-    assert widened.report["as_sampled"]["shedding.total"]["sd"] == narrow["sd"]
-    assert widened.draws_sha256 == plain.draws_sha256
-    assert not plain.report["diagnostics"]["widened_for"]
-    assert reason in widened.report["diagnostics"]["widened_for"][0]
-    # What the pool says nothing of is still the prior, and no wider.
-    for key in ("background_rate", "incubation.mean", "shedding.asymptomatic_ratio"):
-        assert widened.report["summary"][key]["prior_only"]
+    pool = pool_on_the_share(prior, 0, -10, infections=infections, looped_infections=infections / 2)
+    diagnostics = refitter.refit(MODEL, pool, prior, 0).publication.report["diagnostics"]
+    assert any("as a group" in cause for cause in diagnostics["causes"]) == flagged
 
 
 def test_a_refit_that_fails_its_diagnostics_gives_no_publication(drafts):

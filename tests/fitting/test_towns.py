@@ -9,18 +9,24 @@ import pytest
 
 from epipool.cli import main
 from epipool.fitting.network_logs import StudyGrid
-from epipool.fitting.populations import NetworkPhones
+from epipool.fitting.network_phones import NetworkPhones
 from epipool.records import Tests as Swabs
 from epipool.simulation import Disease, Town, simulate_outbreak, write_study
 from epipool_models.families.model import DEFAULT_TEST_SPAN, Model
 from epipool_models.quadratic.layout import Layout
 from epipool_models.quadratic.likelihood import Likelihood
-from epipool_server.refit.widening import Widening
+from epipool_server.refit.convergence import looped_share
 
 
 def small_study(seed=0):
     town = Town(people=60, days=16, strangers=1)
     return simulate_outbreak(Disease(seeding=0.2), town, np.random.default_rng(seed)).study
+
+
+def as_strangers(study):
+    people = replace(study.people, household=None, household_size=None)
+    contacts = replace(study.contacts, known=study.contacts.known & False)
+    return replace(study, people=people, contacts=contacts)
 
 
 def test_the_demo_learns_all_three_curves_from_priors_that_are_off(capsys):
@@ -36,10 +42,8 @@ def test_the_demo_learns_all_three_curves_from_priors_that_are_off(capsys):
 def test_unmatched_housemates_are_never_reported_as_settled(tmp_path, capsys):
     study = small_study()
     ids = ("=1+1", *study.people.ids[1:])
-    strangers = replace(study.contacts, known=study.contacts.known & False)
-    write_study(
-        replace(study, people=replace(study.people, ids=ids), contacts=strangers), tmp_path / "town"
-    )
+    study = as_strangers(study)
+    write_study(replace(study, people=replace(study.people, ids=ids)), tmp_path / "town")
     risks = tmp_path / "risks.csv"
     assert (
         main(["fit", str(tmp_path / "town"), "--json", "--max-rounds", "2", "--risks", str(risks)])
@@ -60,24 +64,25 @@ def test_unmatched_housemates_are_never_reported_as_settled(tmp_path, capsys):
 
 def test_matching_repeats_bundles_the_households_again():
     study = small_study()
-    strangers = replace(study, contacts=replace(study.contacts, known=study.contacts.known & False))
     known, matched = (
         StudyGrid(study, 1).network(),
-        StudyGrid(strangers, 1).network(match_repeats=True),
+        StudyGrid(as_strangers(study), 1).network(match_repeats=True),
     )
     assert not matched.unmatched_weight.any()
-    assert len(known.pair_other) <= len(matched.pair_other) < 1.1 * len(known.pair_other)
+    households = {tuple(each.members) for each in known.cliques if len(each.members) > 2}
+    assert households
+    assert households <= {tuple(each.members) for each in matched.cliques}
 
 
-def test_only_households_of_three_or_more_count_as_loops(refitter):
+def test_groups_too_large_to_solve_count_as_loops(refitter):
     model = Model(Layout(tests=(("pcr", DEFAULT_TEST_SPAN),)))
     prior = refitter.refit(model, nothing := Likelihood.zero(0), None, 0).publication
-    for sizes, share in (((0, 1), 0), ((0, 0, 1), 1)):
-        town = Town(people=30, days=12, strangers=1, household_sizes=sizes)
+    for size, share in ((2, 0), (4, 0), (13, 1)):
+        town = Town(people=26, days=12, strangers=1, household_sizes=(*[0] * (size - 1), 1))
         study = simulate_outbreak(Disease(seeding=0.2), town, np.random.default_rng(0)).study
-        phones = NetworkPhones(StudyGrid(study, 1).network())
+        phones = NetworkPhones(StudyGrid(study, 1), prior.day)
         pool = sum((own for _, own in phones.likelihoods(prior)), nothing)
-        assert Widening.of(pool) == (share, False)
+        assert looped_share(pool) == pytest.approx(share, abs=0.05)
 
 
 def test_an_index_case_alone_is_no_evidence(refitter):
@@ -87,18 +92,19 @@ def test_an_index_case_alone_is_no_evidence(refitter):
     followed = np.where(ill[:, None], study.people.followed, [-5.0, -4.0])
     people = replace(study.people, index_case=ill, followed=followed)
     none = np.zeros(0, dtype=np.int64)
-    grid = StudyGrid(replace(study, people=people, tests=Swabs(none, none * 1.0, (), none > 0)), 1)
+    study = replace(study, people=people, tests=Swabs(none, none * 1.0, (), none > 0))
     model = Model()
     nothing = Likelihood.zero(model.layout.dimension)
     prior = refitter.refit(model, nothing, None, 0).publication
 
-    def pull_on_shedding(phones):
+    def pull_on_shedding(study):
+        phones = NetworkPhones(StudyGrid(study, 1), prior.day)
         pool = sum((own for _, own in phones.likelihoods(prior)), nothing)
         gradient = pool.linear - pool.precision @ model.layout.coordinates(prior.expansion)
         return np.abs(gradient[model.layout.blocks["shedding_hazard"].coordinates]).max()
 
-    conditioned = pull_on_shedding(NetworkPhones(grid.network(), grid.enrolment()))
-    assert conditioned < 0.02 * pull_on_shedding(NetworkPhones(grid.network()))
+    unconditioned = replace(study, people=replace(people, index_case=ill & False))
+    assert pull_on_shedding(study) < 0.02 * pull_on_shedding(unconditioned)
 
 
 @pytest.mark.parametrize(

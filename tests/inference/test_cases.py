@@ -37,6 +37,23 @@ def test_infer_gives_the_expected_answer(case, flags, tolerance, capsys):
     assert_matches(json.loads(output.out), expected, tolerance)
 
 
+@pytest.mark.parametrize(
+    ("flags", "tolerance"), [([], 0.02), (["--wire"], 0.03)], ids=["direct", "wire"]
+)
+@pytest.mark.parametrize("number", range(6))
+def test_a_household_is_near_the_exact_chance_of_exposure_by_each_day(
+    number, flags, tolerance, capsys
+):
+    case = CASES[0].parent / "households" / f"household-{number}.json"
+    assert main(["infer", str(case), *flags]) == 0
+    found = json.loads(capsys.readouterr().out)["people"]
+    for person, exact in json.loads(case.with_suffix(".expected.json").read_text())[
+        "people"
+    ].items():
+        by_day = (np.cumsum(each["exposure_day"]) for each in (found[person], exact))
+        np.testing.assert_allclose(*by_day, atol=tolerance, rtol=0)
+
+
 def test_someone_who_infects_a_whole_choir_is_not_impossible(tmp_path, capsys):
     scenario = json.loads((CASES[0].parent / "alone.json").read_text())
     ill = {"onsets": [6], "tests": [{"day": 6, "kind": "pcr", "positive": True}]}

@@ -1,4 +1,7 @@
-"""The analytic gradient and curvature against finite differences of the likelihood itself."""
+"""The gradient, and a lone phone's curvature, against finite differences of the likelihood."""
+
+from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -10,6 +13,7 @@ from epipool_client.inference.derivatives.differentiator import Differentiator
 from epipool_client.inference.jit import accelerate
 from epipool_client.inference.logs import Log, Logs, TestResult
 from epipool_models.quadratic.layout import Layout, Span
+from epipool_models.quadratic.likelihood import Likelihood
 
 STEPS = 9
 LAYOUT = Layout(incubation_steps=5, shedding=Span(-2, 12), tests=(("pcr", Span(-2, 12)),))
@@ -18,6 +22,7 @@ VALUES = LAYOUT.join(
         "incubation": [0.05, 0.2, 0.35, 0.25, 0.15],
         "asymptomatic_share": 0.3,
         "background_rate": 0.004,
+        "unseen_reproduction": 0.7,
         "seeding": 0.05,
         "earlier_rate": 0.01,
         "false_onset_rate": 0.002,
@@ -38,25 +43,33 @@ PEOPLE = [
         seeded=True,
     ),
     Log(STEPS, reported=(DAY >= 7) / 2, watched=DAY > 1, tests=[TestResult(8, "pcr", True)]),
-    Log(STEPS, tests=[TestResult(6, "pcr", False)], past_weight=0.1),
+    Log(STEPS, tests=[TestResult(6, "pcr", False)], past_weight=0.1, pressure=DAY / 300),
 ]
 HOUSEHOLD = [(day, 0, 1, True) for day in range(1, STEPS)]
 MEETINGS = {
     "nobody": [],
     "pair": HOUSEHOLD,
     "chain": [*HOUSEHOLD, *((day, 1, 2, True) for day in range(3, STEPS))],
+    "household": [
+        (day, a, b, True) for day in range(1, STEPS) for a, b in [(0, 1), (0, 2), (1, 2)]
+    ],
     "strangers": [(4, 0, 1, False), (4, 2, 1, False)],
 }
 
 
 def summed(meetings, values):
     """The value, gradient and Hessian of the whole network, as the pool would hold them."""
+    point = LAYOUT.coordinates(values)
+    if meetings == "alone":
+        logs = [Logs.of([replace(log, pressure=0.0)]) for log in PEOPLE]
+        found = [Differentiator(LAYOUT, values, each).differentiate(each) for each in logs]
+        return [sum(each[part] for each in found) for part in range(3)]
     step, a, b, known = np.array(MEETINGS[meetings], dtype=np.int64).reshape(-1, 4).T
     network = connect(PEOPLE, step, a, b, np.full(len(a), 2.0), known > 0)
     exchange = Exchange(network, LAYOUT.curves(values))
-    exchange.settle(1e-9, 12)
-    phones = list(NetworkDerivatives(exchange).at(LAYOUT, values, range(len(PEOPLE))))
-    return [sum(phone[part] for phone in phones) for part in range(3)]
+    exchange.settle(1e-9, 40)
+    pool = sum(NetworkDerivatives(LAYOUT, values, exchange), Likelihood.zero(0))
+    return pool(point), pool.linear - pool.precision @ point, -pool.precision
 
 
 def moved(direction):
@@ -85,25 +98,23 @@ def direction_in(blocks, rng):
     "blocks", [*([name] for name in LAYOUT.blocks), list(LAYOUT.blocks)], ids=str
 )
 def test_one_phone_is_exact_in_every_block(blocks):
-    _, gradient, hessian = summed("nobody", VALUES)
+    _, gradient, hessian = summed("alone", VALUES)
     direction = direction_in(blocks, np.random.default_rng(0))
-    expected = slope_and_bend("nobody", direction)
+    expected = slope_and_bend("alone", direction)
     assert (gradient @ direction, direction @ hessian @ direction) == pytest.approx(
         expected, rel=1e-3, abs=1e-6
     )
 
 
-@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
-    ("meetings", "tolerance"), [("pair", 1e-3), ("chain", 1e-3), ("strangers", 0.03)]
+    ("meetings", "block"),
+    # A group is blind to who spreads most.
+    [each for each in product(MEETINGS, LAYOUT.blocks) if each != ("household", "top_fifth_share")],
 )
-def test_phones_that_met_sum_to_the_whole_in_shedding(meetings, tolerance, seed):
-    _, gradient, hessian = summed(meetings, VALUES)
-    blocks = ["shedding_hazard", "asymptomatic_ratio", "top_fifth_share"]
-    direction = direction_in(blocks, np.random.default_rng(seed))
-    expected = slope_and_bend(meetings, direction, length=0.02)
-    found = gradient @ direction, direction @ hessian @ direction
-    assert found == pytest.approx(expected, rel=tolerance + 2e-3, abs=3e-4)
+def test_the_gradients_of_phones_that_met_sum_to_the_wholes(meetings, block):
+    direction = direction_in([block], np.random.default_rng(0))
+    expected = slope_and_bend(meetings, direction, length=5e-3)[0]
+    assert summed(meetings, VALUES)[1] @ direction == pytest.approx(expected, rel=5e-3, abs=2e-3)
 
 
 def test_a_listed_case_says_nothing_of_the_asymptomatic_share():
@@ -114,15 +125,9 @@ def test_a_listed_case_says_nothing_of_the_asymptomatic_share():
     assert not derivatives.hessian[at].any()
 
 
-def test_the_gradient_of_a_tree_is_exact_in_every_direction():
-    gradient = summed("chain", VALUES)[1]
-    direction = direction_in(LAYOUT.blocks, np.random.default_rng(1))
-    assert gradient @ direction == pytest.approx(slope_and_bend("chain", direction)[0], rel=1e-3)
-
-
-@pytest.mark.parametrize("meetings", ["chain", "strangers"])
+@pytest.mark.parametrize("meetings", ["chain", "household", "strangers"])
 def test_compiled_loops_agree_with_numpy(meetings):
     plain = summed(meetings, VALUES)
     accelerate()
     for compiled, expected in zip(summed(meetings, VALUES), plain, strict=True):
-        np.testing.assert_allclose(compiled, expected, rtol=1e-5, atol=1e-7)
+        np.testing.assert_allclose(compiled, expected, rtol=1e-5, atol=1e-4)

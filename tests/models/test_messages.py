@@ -22,9 +22,10 @@ def encoded(likelihood, layout=LAYOUT):
     return Message(bytes(16), 20_000, layout, likelihood).encode()
 
 
-def test_a_message_with_two_kinds_of_test_fits_in_8_kb():
+def test_a_message_with_two_kinds_of_test_fits_in_10_kb():
     assert len(LAYOUT.tests) == 2
-    assert len(encoded(Likelihood.zero(LAYOUT.dimension))) == message_size(LAYOUT) <= 8000
+    assert len(encoded(Likelihood.zero(LAYOUT.dimension))) == message_size(LAYOUT)
+    assert message_size(LAYOUT, days=100) <= 10_000
 
 
 def test_the_integers_hold_the_taylor_series():

@@ -123,17 +123,21 @@ def letter(**changes):
 
 
 def test_a_letter_is_three_chunks_that_only_its_reader_can_open():
-    chunks = letters.seal(b"ours", letter(), rng.bytes)
+    chunks = letters.seal(b"ours", letter().encode(), rng.bytes)
     assert [len(chunk) for chunk in chunks] == [256] * 3
-    assert letters.unseal(b"ours", chunks) == letter()
-    other = letters.seal(b"ours", letter(revision=3), rng.bytes)
+    assert Letter.decode(letters.unseal(b"ours", chunks)) == letter()
+    other = letters.seal(b"ours", letter(revision=3).encode(), rng.bytes)
     for secret, pieces in ((b"theirs", chunks), (b"ours", [*chunks[:2], other[2]])):
         with pytest.raises(FormatError, match="damaged"):
             letters.unseal(secret, pieces)
 
 
 def test_mailboxes_differ_by_day_chunk_and_direction():
-    found = [letters.addresses(secret, day) for secret in (b"a", b"b") for day in (DAY, DAY + 1)]
+    found = [
+        letters.addresses(secret, day, letters.size(15))
+        for secret in (b"a", b"b")
+        for day in (DAY, DAY + 1)
+    ]
     assert len({address for addresses in found for address in addresses}) == 12
 
 

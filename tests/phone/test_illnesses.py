@@ -73,31 +73,38 @@ def test_a_second_illness_warns_contacts_and_outlasts_the_first_in_the_log(town)
 @pytest.mark.parametrize("how", ["deleted", "corrected"])
 def test_a_mistaken_illness_leaves_the_pool_after_its_contacts_have_expired(town, how):
     before, mistaken, well = town.service.pooled(), town.phone(), town.phone()
-    case = town.phone(contribute=False)
-    for phone in (mistaken, well):
+    cases = town.phone(), town.phone()
+    everyone = (*cases, mistaken, well)
+    for phone, case in zip((mistaken, well), cases, strict=True):
         town.meet(phone, case, 4)
-    fall_ill(case)
-    wait(town, 5, case, mistaken, well)
+        fall_ill(case)
+
+    def difference():
+        """A transmission is scored by its sender, whom a late correction cannot reach."""
+        slopes = [slope(phone, "shedding_hazard") for phone in everyone]
+        return np.linalg.norm([1, -1, 1, -1] @ np.array(slopes))
+
+    wait(town, 5, *everyone)
     onset, test = fall_ill(mistaken)
     if how == "corrected":
         well.record_test("pcr", False)
-    wait(town, 20, mistaken, well)
+    wait(town, 20, *everyone)
     assert mistaken.entries() == [onset, test]
-    wrong = np.linalg.norm(slope(mistaken, "shedding_hazard") - slope(well, "shedding_hazard"))
+    wrong = difference()
     assert wrong > 0.2
 
     mistaken.correct(replace(onset, day=onset.day + 1))
-    wait(town, 1, mistaken, well, stride=1)
-    kept = slope(mistaken, "shedding_hazard") - slope(well, "shedding_hazard")
-    assert np.linalg.norm(kept) > 0.9 * wrong
+    wait(town, 1, *everyone, stride=1)
+    assert difference() > 0.9 * wrong
 
     mistaken.delete(onset)
     if how == "deleted":
         mistaken.delete(test)
     else:
         mistaken.correct(replace(test, positive=False))
-    wait(town, 1, mistaken, well, stride=1)
+    wait(town, 1, *everyone, stride=1)
     # A negative that comes so late cannot add what it would have said of the expired meeting.
     left = 0.01 if how == "deleted" else 0.1
-    assert np.linalg.norm(slope(mistaken) - slope(well)) < left * wrong
-    assert town.service.pooled() - before == sent(mistaken) + sent(well)
+    assert difference() < left * wrong
+    assert np.linalg.norm(slope(mistaken, "incubation") - slope(well, "incubation")) < left
+    assert town.service.pooled() - before == sum(map(sent, everyone[1:]), sent(cases[0]))

@@ -3,12 +3,13 @@ from itertools import product
 import numpy as np
 import pytest
 
+from epipool.crowd.derivatives import NetworkDerivatives
 from epipool.crowd.exchange import Exchange
 from epipool.crowd.network import connect
 from epipool_client import PhoneError
 from epipool_client.formats.daily_keys import identifier_at
 from epipool_client.inference.beliefs import update
-from epipool_client.inference.derivatives.differentiator import Differentiator
+from epipool_client.inference.expectations import expect
 from epipool_client.inference.logs import Log, TestResult
 from epipool_models import FormatError
 from epipool_models.families.model import DEFAULT_LAYOUT
@@ -89,22 +90,16 @@ def test_a_couple_reaches_the_bundled_answer(town):
     assert risk.infected == pytest.approx(exact.infected[1], abs=0.003)
     assert abs(in_memory(steps, 6, False, tests)[1].infected[1] - risk.infected) > 0.02
     outward = [each.outward for each in ill.risk().transmissions]
-    np.testing.assert_allclose(outward, exact.pair_transmission[0, -7:-1], atol=0.003)
+    logs, inbox, sources = exchange.read(slice(0, 2))
+    doses = expect(logs, CURVES, inbox, sources, exchange.tables).pairs.doses
+    np.testing.assert_allclose(outward, doses[0, -7:-1], atol=0.003)
     assert risk.transmissions[0].inward == pytest.approx(outward[0], abs=0.003)
     assert all(each.inward >= risk.exposure[each.date] - 0.01 for each in risk.transmissions)
 
     # What they tell the pool, slopes and all, is what the same couple gives in a study.
     town.service.run_round()
     town.sync(ill, well)
-    differentiator = Differentiator(DEFAULT_LAYOUT, VALUES, exchange.logs)
-    sides = [exchange.read(slice(row, row + 1)) for row in range(2)]
-    slopes = [differentiator.pair_slopes(*side[:2]) for side in sides]
-    expected = [
-        differentiator.likelihood(
-            differentiator.differentiate(*sides[n], slopes[1 - n]), contact_weight=1
-        )
-        for n in range(2)
-    ]
+    expected = list(NetworkDerivatives(DEFAULT_LAYOUT, VALUES, exchange))
     at = DEFAULT_LAYOUT.blocks["shedding_hazard"].coordinates
     found, wanted = ((x + y).precision[at, at] for x, y in ((sent(ill), sent(well)), expected))
     np.testing.assert_allclose(found, wanted, atol=0.01 * np.abs(wanted).max())

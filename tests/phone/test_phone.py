@@ -116,7 +116,7 @@ def test_healthy_phones_publish_nothing_but_send_the_same_messages(town):
     sizes = [[len(body) for body in line.bodies("/v1/messages")] for line in lines]
     assert sizes[0] == sizes[1]
     assert len(sizes[0]) == 3
-    assert max(sizes[0]) <= 8000
+    assert max(sizes[0]) <= 10_000
 
 
 def test_repeats_within_a_day_merge_into_one_contact(town):

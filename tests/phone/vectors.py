@@ -5,12 +5,14 @@ import hashlib
 import numpy as np
 
 from epipool_client.contacts import pairing
-from epipool_client.formats import daily_keys, letters
+from epipool_client.formats import bulletins, daily_keys, letters
+from epipool_client.formats.bulletins import Bulletin, Dependant, Invitation, Sign
 from epipool_client.formats.letters import Letter, PairDay
 from epipool_client.formats.payload import Payload
 from epipool_client.log.state import Identity
 from epipool_models.protocol import key_batch, signing
 from epipool_models.protocol.message import Message
+from epipool_models.quadratic.daily import Daily
 from epipool_models.quadratic.layout import Layout, Span
 from epipool_models.quadratic.likelihood import Likelihood
 
@@ -41,13 +43,18 @@ def vectors():
     challenge = pairing.challenge(partner, Identity(b"", DAY, {DAY: KEY}), filled(3))
     label, pad = pairing._label_and_pad(partner.sending, identifier)
     letter = Letter(DAY, 1, {DAY: KEY}, [PairDay(0.25, 2.0, (0.5,) * 12)] * 15)
-    sealed = b"".join(letters.seal(partner.sending, letter, filled(4)))
+    sealed = b"".join(letters.seal(partner.sending, letter.encode(), filled(4)))
 
     size = LAYOUT.dimension
     point, gradient = np.full(size, 0.5), np.arange(size) / 4
     hessian = -(np.eye(size) + 0.25)
     change = Likelihood.expanded(point, -1.5, gradient, hessian, phones=1, infections=0.5)
+    change = change.dated(Daily.of(DAY - 1, np.array([[1, 0.5, 0.25], [1, 0, 0]])))
     message = Message(KEY, DAY, LAYOUT, change).encode()
+    story = np.full((bulletins.story_days(15) + bulletins.DAYS_AHEAD, 6), -0.5)
+    signs, dependants = [Sign(0, DAY - 1, 1, True)], [Dependant(1, DAY, 8.0)]
+    met = np.ones((15, bulletins.SEATS))
+    bulletin = Bulletin(DAY, 1, DAY - 9, -2.0, {DAY: KEY}, signs, dependants, story, met)
     values = np.full(LAYOUT.value_count, 1 / 16)
     return {
         "identifier key": daily_keys.derive(KEY, b"EN-RPIK").hex(),
@@ -64,13 +71,16 @@ def vectors():
         "code": code,
         "request": (label + pairing._xor(KEY, pad)).hex(),
         "challenge": digest(challenge),
-        "mailbox 0": letters.addresses(partner.sending, DAY - 1)[0].hex(),
+        "mailbox 0": letters.addresses(partner.sending, DAY - 1, letters.size(15))[0].hex(),
         "letter": digest(letter.encode()),
         "sealed letter": digest(sealed),
+        "invitation": Invitation(filled(6)(32), 2, True).encode().hex(),
+        "seat 2": bulletins.seat_secret(filled(6)(32), 2).hex(),
+        "bulletin": digest(bulletin.encode()),
         "fingerprint": LAYOUT.fingerprint.hex(),
         "basis, row 3": numbers(LAYOUT.blocks["incubation"].basis[3, :5]),
-        "coordinates": numbers(LAYOUT.coordinates(values)[[0, 14, 15, 19]]),
-        "first terms": " ".join(map(str, change.terms[:16])),
+        "coordinates": numbers(LAYOUT.coordinates(values)[[1, 15, 16, 20]]),
+        "first terms": " ".join(map(str, change.terms[:20])),
         "message": digest(message),
     }
 

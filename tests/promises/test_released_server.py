@@ -3,8 +3,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+
 from epipool_client import HttpTransport, Phone
 from epipool_models.families.model import Model
+from epipool_models.quadratic.likelihood import Likelihood, from_version_1
 from epipool_server.local import LocalService
 from tests.support.released import environment
 
@@ -18,7 +21,7 @@ def test_a_folder_that_the_released_server_wrote_opens_whole_and_goes_on(
     with LocalService(Model(), data_dir=tmp_path / "data", refitter=refitter) as service:
         service.clock.set(held["now"])
         assert service.signing_key.hex() == held["key"]
-        assert service.pooled().terms.tolist() == held["sum"]
+        assert service.pooled() == Likelihood(from_version_1(np.array(held["sum"])))
         http = HttpTransport(service.url)
         assert b"Round 1" in http("GET", "/", b"", {}).body
         assert http("GET", "/v1/exports/summary.csv", b"", {}).status == 200

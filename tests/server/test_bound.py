@@ -123,8 +123,8 @@ def test_tallies_are_bounded_too(filled, tally):
 def test_one_message_cannot_claim_a_distant_point_of_expansion(filled):
     _, bound = published_bound(filled)
     # No pull on anything, and a curvature too slight to matter, but said to hold far away.
-    far = bound.centre + 30 * np.eye(LAYOUT.dimension)[0]
-    hessian = -0.05 * np.diag(np.eye(LAYOUT.dimension)[0])
+    along = np.eye(LAYOUT.dimension)[LAYOUT.blocks["incubation"].coordinates.start]
+    far, hessian = bound.centre + 30 * along, -0.05 * np.diag(along)
     claim = Likelihood.expanded(far, 0.0, hessian @ (far - bound.centre), hessian)
     reply = post(filled, "/v1/messages", body=message(claim))
     assert refusal(reply) == (422, "inadmissible")

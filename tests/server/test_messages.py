@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from epipool_models.families.registry import ModelError
-from epipool_models.protocol.message import LARGEST_TERM, message_size
+from epipool_models.protocol.message import LARGEST_TERM, MOST_DAYS, message_size
 from epipool_models.quadratic.layout import Span
 from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.store import Store
@@ -81,7 +81,7 @@ def test_any_order_gives_the_same_sums_bit_for_bit(service):
         (GOOD + b"\n", (400, "wrong_size"), "1 bytes are left"),
         (GOOD + bytes(50), (400, "wrong_size"), "50 bytes are left"),
         (b"{" + GOOD[1:], (400, "malformed"), "not an epipool message"),
-        (GOOD[:3] + b"\x02" + GOOD[4:], (400, "wrong_version"), "got 2"),
+        (GOOD[:3] + b"\x03" + GOOD[4:], (400, "wrong_version"), "got 3"),
         (message(noise(layout=OTHER), layout=OTHER), (409, "wrong_model"), OTHER.fingerprint.hex()),
         (GOOD + message(noise(layout=GROWN), layout=GROWN), (409, "wrong_model"), "message 2"),
         (GOOD + message(noise(), DAY - 15), (410, "expired"), str(DAY - 15)),
@@ -113,7 +113,7 @@ def test_an_oversized_body_is_refused_before_it_is_sent(service, route):
 
 
 def test_an_endless_body_is_refused_as_it_passes_the_limit(service):
-    chunk = bytes(257 * message_size(LAYOUT))
+    chunk = bytes(257 * message_size(LAYOUT, MOST_DAYS))
     with socket.create_connection(("127.0.0.1", service.settings.port), timeout=10) as link:
         link.sendall(b"POST /v1/messages HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: chunked\r\n\r\n")
         link.sendall(b"%x\r\n%b\r\n" % (len(chunk), chunk))

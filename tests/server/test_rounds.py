@@ -8,6 +8,7 @@ from epipool_models.protocol.publication import Publication
 from epipool_models.protocol.signing import SIGNATURE_HEADER, Signed, verify
 from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.errors import SetupError
+from epipool_server.http_client import Server
 from epipool_server.operator_client import Operator
 from epipool_server.refit.effort import DRAFT
 from epipool_server.rounds.alerts import implausible_moves
@@ -46,7 +47,7 @@ def operator(service):
     stop = threading.Event()
     working = threading.Thread(target=service.work, args=(stop,))
     working.start()
-    yield Operator(service.url, service.settings.operator_secret)
+    yield Operator(Server(service.url), service.settings.operator_secret)
     stop.set()
     working.join()
 
@@ -228,7 +229,9 @@ def test_code_is_never_accepted_over_http(service, tmp_path):
     (tmp_path / "family.py").write_text("")
     document = MODEL.to_json() | {"families": {"incubation": f"{tmp_path}/family.py:mine"}}
     with pytest.raises(SetupError, match="never accepted over HTTP"):
-        Operator(service.url, service.settings.operator_secret).call("POST", "models", document)
+        Operator(Server(service.url), service.settings.operator_secret).call(
+            "POST", "models", document
+        )
     assert service.store.jobs.waiting() == []
 
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from epipool_client.network.tokens import TokenRequest, enrolment
 from epipool_models.families.model import Model
@@ -15,12 +16,18 @@ from epipool_models.protocol.message import Message
 from epipool_models.protocol.publication import Publication
 from epipool_models.protocol.signing import SIGNATURE_HEADER, Signed, verify
 from epipool_models.protocol.tokens import TOKEN_HEADER
+from epipool_models.quadratic.daily import Daily
 from epipool_models.quadratic.layout import Layout, Span
-from epipool_models.quadratic.likelihood import Likelihood, term_count
+from epipool_models.quadratic.likelihood import (
+    Likelihood,
+    from_version_1,
+    term_count,
+    version_1_places,
+)
 from epipool_server.local import LOCAL_SETTINGS, LocalService
 from epipool_server.refit.posterior import Draws, Posterior
 from epipool_server.runtime.embedded_redis import EmbeddedRedis
-from epipool_server.store import names
+from epipool_server.store import names, sums
 from epipool_server.store.backup import back_up, restore
 from epipool_server.store.pool import Arrival
 from epipool_server.store.redis.connection import Connection
@@ -30,11 +37,22 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 MODEL = Model(Layout(incubation_steps=5, shedding=Span(-1, 3)))
 SETTINGS = replace(LOCAL_SETTINGS, tokens=True, message_tokens=4, shards=3)
 CREDENTIAL = bytes(range(32))
-STEPS = np.arange(term_count(MODEL.layout.dimension)) - 50
+VERSION = sums.VERSION  # the newest among the formats in a pool
 
 
-def numbered(number):
-    return Message(bytes([number]) * 16, DAY, MODEL.layout, Likelihood(STEPS * number)).encode()
+def steps(version, times):
+    count = term_count(MODEL.layout.dimension)
+    if version == 1:
+        terms = np.arange(len(version_1_places(MODEL.layout.dimension))) - 50
+        return Likelihood(from_version_1(terms * times))
+    daily = Daily(DAY - 2, np.arange(1, 7).reshape(2, 3) * times)
+    return Likelihood((np.arange(count) - 50) * times, daily)
+
+
+def numbered(number, version=VERSION):
+    return Message(
+        bytes([number]) * 16, DAY, MODEL.layout, steps(version, number), version
+    ).encode()
 
 
 def upload(revision):
@@ -47,11 +65,12 @@ def paid(service, route, body, header):
     return post(service, route, body=body, headers={TOKEN_HEADER: header})
 
 
-def test_a_version_1_pool_opens_and_goes_on(tmp_path):
-    notes = json.loads((FIXTURES / "server-v1.json").read_text())
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
+def test_a_pool_of_each_version_opens_and_goes_on(version, tmp_path):
+    notes = json.loads((FIXTURES / f"server-v{version}.json").read_text())
     with EmbeddedRedis(tmp_path, durable=False) as redis, closing(Connection(redis.url)) as link:
-        store = restore(link, FIXTURES / "server-v1.backup", SETTINGS, NOON, 0, 0)
-        assert store.pooled() == Likelihood(STEPS * (1 + 2))
+        store = restore(link, FIXTURES / f"server-v{version}.backup", SETTINGS, NOON, 0, 0)
+        assert store.pooled() == steps(version, 1 + 2)
         with LocalService(store.models.current(), replace(SETTINGS, redis=redis.url)) as service:
             service.clock.set(NOON)
             signing_key, headers = base64.b64decode(notes["signing_key"]), notes["headers"]
@@ -66,10 +85,10 @@ def test_a_version_1_pool_opens_and_goes_on(tmp_path):
 
             for number in (1, 2):
                 reply = paid(
-                    service, "/v1/messages", numbered(number), headers[f"message {number}"]
+                    service, "/v1/messages", numbered(number, version), headers[f"message {number}"]
                 )
                 assert reply.json() == {"rounds": [number]}
-            reply = paid(service, "/v1/messages", numbered(9), headers["spent"])
+            reply = paid(service, "/v1/messages", numbered(9, version), headers["spent"])
             assert refusal(reply) == (403, "token_spent")
             reply = paid(service, "/v1/keys", upload(1), headers["revision 1"])
             assert reply.json()["results"] == [{"status": "accepted", "batch": 2}]
@@ -84,7 +103,7 @@ def test_a_version_1_pool_opens_and_goes_on(tmp_path):
         # A backup has no inbox, but a Redis that was stopped for an upgrade may.
         for key, field, value in notes["unfolded"]:
             link.read("HSET", key, base64.b64decode(field), base64.b64decode(value))
-        assert store.pool.sums(lambda number: number == 3).likelihood == Likelihood(STEPS * 3)
+        assert store.pool.sums(lambda number: number == 3).likelihood == steps(version, 3)
 
 
 def thinned(record, count=8):
@@ -128,7 +147,7 @@ def write_fixtures():
         for number in store.rounds.kept():
             record = thinned(store.rounds.file(number, "record"))
             store.redis.read("HSET", names.round_files(number), "record", record)
-        stem = FIXTURES / f"server-v{names.VERSION}"
+        stem = FIXTURES / f"server-v{VERSION}"
         back_up(store, stem.with_suffix(".backup"), NOON)
         store.pool.accept([Arrival(DAY, bytes([3]) * 16, numbered(3))])
         shard = store.pool.shards.of(bytes([3]) * 16)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from epipool.errors import InputError
-from epipool.records import NO, UNKNOWN, YES
+from epipool.records import NO, NO_HOUSEHOLD, UNKNOWN, YES
 
 NAN = np.nan
 CONTACTS = "date,a,b\n"
@@ -267,3 +267,25 @@ def test_a_mistyped_year_is_listed_but_a_slow_disease_is_not(read):
 
 def test_a_stated_placeholder_is_blank(read):
     assert read(CASES + "x,0,5\ny,1,999", missing=("999",)).people.ids == ("x",)
+
+
+def test_households_and_their_sizes(read):
+    people = read(
+        "id,onset,HH ID,Household size\na,3,Elm 1,3\nb,,elm 1 ,\nc,,7.0,\nd,,7,\ne,,,2\nf,,,\n",
+        contacts=CONTACTS,
+    ).people
+    assert people.household.tolist() == [0, 0, 1, 1, 2, NO_HOUSEHOLD]
+    assert people.household_size.tolist() == [3, 3, 2, 2, 2, 0]
+
+
+@pytest.mark.parametrize(
+    ("rows", "cause"),
+    [
+        ("a,3,x,1\nb,,x,1\n", "row 2: household_size is 1, but 2 people are listed"),
+        ("a,3,x,2\nb,,x,3\n", "row 2: household_size is 2, and 3 for a housemate"),
+        ("a,3,x,2.5\n", "row 2.*not a number of people"),
+    ],
+)
+def test_a_size_that_cannot_be_right_is_named(read, rows, cause):
+    with pytest.raises(InputError, match=cause):
+        read("id,onset,household,household_size\n" + rows, contacts=CONTACTS)

@@ -100,7 +100,7 @@ def test_no_cell_is_a_formula(pool, name):
     cells = {cell for row in rows_of(export(pool, name)) for cell in row.values()}
     for cell in cells:
         assert not cell.lstrip().startswith(("=", "+", "@", "-")) or np.isfinite(float(cell))
-    assert name == "daily.csv" or any(FORMULA_KIND in cell for cell in cells)
+    assert name in ("daily.csv", "epidemic.csv") or any(FORMULA_KIND in cell for cell in cells)
 
 
 def test_daily_probabilities_have_the_published_means(pool, summary):

@@ -11,6 +11,7 @@ from epipool_client.advice import words, workings
 from epipool_client.advice.planner import Planner
 from epipool_client.advice.situation import Situation
 from epipool_client.advice.words import Sentence
+from epipool_client.inference.groups import Company
 from epipool_client.inference.logs import Log, Logs
 from epipool_client.inference.messages import Inbox
 from epipool_models.costs import Costs
@@ -75,18 +76,20 @@ def advise(
     seed: int = 0,
     rules: Rules = DEFAULT_RULES,
     quiet_multiple: float = 1.0,
+    company: Company | None = None,
 ) -> Advice:
     """The log's steps are days, and its last is today.
 
     `contact_rate` is the summed weight of the contacts that a day of isolation would prevent; by
     default it is `costs.contact_rate`. `seed` fixes the Monte Carlo savings from tracing. People
-    with no news are exposed at `quiet_multiple` times the background rate.
+    with no news are exposed at `quiet_multiple` times the background rate. `company` goes with
+    the groups' message in `inbox`.
     """
     rate = costs.contact_rate if contact_rate is None else contact_rate
     if not (math.isfinite(rate) and rate >= 0):
         raise ValueError(f"contact_rate is {rate}; it must be a finite number, 0 or more")
     planner = planner_for(curves, costs, rate, seed)
-    return advice_in(Situation(planner, rules, Logs.of([log]), inbox, quiet_multiple))
+    return advice_in(Situation(planner, rules, Logs.of([log]), inbox, quiet_multiple, company))
 
 
 def advice_in(situation: Situation) -> Advice:

@@ -7,6 +7,7 @@ import numpy as np
 
 from epipool_client.advice.courses import Courses, on_curve
 from epipool_client.inference.beliefs import first_weights, local_factors
+from epipool_client.inference.groups import Company
 from epipool_client.inference.logs import Integers, Logs
 from epipool_client.inference.messages import Inbox
 from epipool_client.inference.recursions import SMALLEST_FACTOR, Weights
@@ -84,7 +85,7 @@ class _Past:
         """The first transmission each way, with the partner's factor divided out of the weights."""
         weights, weight = self.weights, logs.weights[logs.events.pair_weight[pair]]
         ahead = weights.onward[pair, :, tables.padding * tables.types :][:, : weights.plus.shape[1]]
-        so_far, after = weights.survival[pair, :-1, None], weights.survival[pair, 1:, None]
+        so_far, after = weights.survival[pair, :, :-1, None]
         plus = weights.plus / np.maximum(so_far + ahead, SMALLEST_FACTOR)
         minus = weights.minus / np.maximum(after + ahead, SMALLEST_FACTOR)
         # The second term takes off the cases in which the partner had transmitted first.
@@ -104,6 +105,24 @@ class _Past:
             Leads(inward[met], *meetings, inbox.pair_forward[pair, met] / so_far[met, 0]),
         )
 
+    def members(self, company: Company, partners: int) -> tuple[Leads, Leads]:
+        """A group gives each transmission's chance, which is shared out among the courses."""
+        member, step = np.nonzero(company.weights[:, self.first :])
+        step += self.first
+        weight, chance, infecting, doses = (each[member, step] for each in company)
+        earlier = np.cumsum(self.exposed, axis=0) - self.exposed
+        sent = by_symptoms(earlier[step] * -np.expm1(-weight[:, None, None] * self.hazard[step]))
+        expected = sent.sum(axis=(1, 2)) + 1e-300
+        caught = by_symptoms(self.exposed)[step]
+        caught *= (infecting / (caught.sum(axis=(1, 2)) + 1e-300))[:, None, None]
+        meetings = self.age[step], weight, -1 - partners - member
+        # How much the member's signs add to the chance that they caught it here.
+        ratio = doses / expected
+        return (
+            Leads(sent * (doses / expected)[:, None, None], *meetings, ratio),
+            Leads(caught, *meetings, chance),
+        )
+
     def from_contact(self, logs: Logs) -> Floats:
         """Each step's chance of exposure, less the part that came from the environment alone."""
         escape = local_factors(logs, self.curves, np.zeros((1, logs.steps))).escape[0]
@@ -120,7 +139,7 @@ class _Past:
         return leads._replace(joint=leads.joint * share[::-1][leads.age])
 
 
-def look_out(courses: Courses, logs: Logs, inbox: Inbox) -> Outlook:
+def look_out(courses: Courses, logs: Logs, inbox: Inbox, company: Company | None = None) -> Outlook:
     """`logs` holds one person."""
     tables = make_tables(courses.curves, logs)
     weights = first_weights(logs, courses.curves, inbox, tables)
@@ -130,6 +149,8 @@ def look_out(courses: Courses, logs: Logs, inbox: Inbox) -> Outlook:
     belief[0, -1] += weights.never + weights.past
     found = [past.strangers(logs, inbox)]
     found += [past.partner(pair, logs, inbox, tables) for pair in range(len(inbox.pair_forward))]
+    if company is not None:
+        found.append(past.members(company, len(inbox.pair_forward)))
     outward, inward = (
         Leads(*map(np.concatenate, zip(*parts, strict=True))) for parts in zip(*found, strict=True)
     )

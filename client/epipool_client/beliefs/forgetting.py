@@ -80,7 +80,7 @@ def drop_contacts(records: Records, kept_from: int) -> None:
     """Erase the sightings and keys of earlier days, and all that was heard or said of them."""
     mail = records.mail
     old = [sighting for sighting in records.sightings if sighting.day < kept_from]
-    bundled = {name: partner for name, partner in mail.partners.items() if partner.last_heard}
+    bundled = {name: each for name, each in mail.known.items() if each.last_heard}
     for number, name in sightings_of(bundled, old).items():
         sighting, weights = records.entries[number], bundled[name].weights
         assert isinstance(sighting, Sighting)
@@ -97,11 +97,11 @@ def drop_contacts(records: Records, kept_from: int) -> None:
     keys = set(mail.owners.values())
     groups = ([key for key in group if key in keys] for group in mail.same_person)
     mail.same_person = [group for group in groups if len(group) > 1]
-    for partner in mail.partners.values():
-        partner.keys = _since(partner.keys, kept_from - 1)
-        partner.chunks = {
-            at: chunk for at, chunk in partner.chunks.items() if chunk[0] >= kept_from - LETTER_DAYS
-        }
+    for known in mail.known.values():
+        known.keys = _since(known.keys, kept_from - 1)
+    for chunks in (each.chunks for own in (mail.partners, mail.groups) for each in own.values()):
+        for at in [at for at, (day, _) in chunks.items() if day < kept_from - LETTER_DAYS]:
+            del chunks[at]
     records.memory.kept_from = kept_from
 
 
@@ -155,12 +155,17 @@ def _freeze_contacts(records: Records, graph: LocalGraph, kept_from: int) -> Non
 
 def _drop_results(records: Records, before: int, illness_days: int) -> None:
     """Erase earlier tests and onsets, with the later reports that may be of the same illness."""
-    gone = [e.day for e in records.entries.values() if isinstance(e, Onset) and e.day < before]
+    onsets = [entry for entry in records.entries.values() if isinstance(entry, Onset)]
+    gone = {
+        onset.who: onset.day for onset in sorted(onsets, key=lambda e: e.day) if onset.day < before
+    }
     records.entries = {
         number: entry
         for number, entry in records.entries.items()
         if entry.day >= before
-        if not (gone and isinstance(entry, Onset) and entry.day <= max(gone) + illness_days)
+        if not (
+            isinstance(entry, Onset) and entry.day <= gone.get(entry.who, -math.inf) + illness_days
+        )
     }
 
 
@@ -182,6 +187,13 @@ def _shorten_grid(
         partner.weights = _since(partner.weights, days.start)
         partner.heard = _since(partner.heard, days.start)
         partner.told = _since(partner.told, days.start)
+    for group in records.mail.groups.values():
+        group.members = {
+            s: each for s, each in group.members.items() if each.last_heard[0] >= days.start
+        }
+        for member in (*group.members.values(), group.told):
+            member.weights = _since(member.weights, days.start)
+            member.signs = [sign for sign in member.signs if sign.day >= days.start]
     memory.first_day, memory.imposed = days.start, memory.imposed[count:]
 
     if lapses:

@@ -1,19 +1,28 @@
 """From what a phone remembers to the arrays that inference takes."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from epipool_client.beliefs.gatherings import (
+    Gathering,
+    expired_contact,
+    gather,
+    roster_of,
+    with_gatherings,
+)
 from epipool_client.beliefs.own_log import Standpoint, own_log
 from epipool_client.beliefs.shared_curves import SharedCurves
 from epipool_client.formats.daily_keys import Matcher
 from epipool_client.formats.letters import SLOPES, PairDay
 from epipool_client.formats.payload import Payload
 from epipool_client.inference.beliefs import Beliefs, first_weights, update, within_float_range
+from epipool_client.inference.expectations import Expectations, expect
+from epipool_client.inference.groups import Company
 from epipool_client.inference.logs import Log, Logs
 from epipool_client.inference.messages import (
     Inbox,
@@ -24,11 +33,13 @@ from epipool_client.inference.messages import (
 from epipool_client.inference.recursions import Weights
 from epipool_client.inference.reinfection import odds_of_second
 from epipool_client.inference.tables import Tables, make_tables
-from epipool_client.log.state import Partner, Records, Sighting
+from epipool_client.log.state import Member, Partner, Records, Sighting
 from epipool_models.curves import Floats
 
 # Below these odds of a second infection, allowing for one would change no risk by 1% of itself.
 _LEAST_SECOND_ODDS = 0.01
+
+Name = TypeVar("Name")
 
 
 class Contact(NamedTuple):
@@ -51,13 +62,15 @@ def merge(sightings: Iterable[Sighting], owners: Mapping[int, bytes]) -> list[Co
     ]
 
 
-def sightings_of(partners: Mapping[str, Partner], sightings: list[Sighting]) -> dict[int, str]:
-    """The partner behind each sighting that is of one, by its id."""
-    keys = [(name, key, day) for name, each in partners.items() for day, key in each.keys.items()]
+def sightings_of(
+    known: Mapping[Name, Partner | Member], sightings: list[Sighting]
+) -> dict[int, Name]:
+    """Who is behind each sighting that is of one of the `known`, by its id. The first wins."""
+    keys = [(name, key, day) for name, each in known.items() for day, key in each.keys.items()]
     if not keys:
         return {}
     matcher = Matcher((sighting.identifier, sighting.time) for sighting in sightings)
-    found = matcher.matches([(key, day) for _, key, day in keys])
+    found = sorted(matcher.matches([(key, day) for _, key, day in keys]), reverse=True)
     return {sightings[sighting].id: keys[key][0] for key, sighting in found}
 
 
@@ -84,16 +97,36 @@ def pair_message(
 
 @dataclass(frozen=True, eq=False)
 class LocalGraph:
-    """One log with its inbox. `contacts` and `partners` name their rows."""
+    """One log with its inbox. `contacts` and `partners` name their rows.
+
+    outside: the inbox without the groups' messages.
+    met: for each group, `(steps, seats)`, the owner's contact with its members.
+    """
 
     shared: SharedCurves
     first_day: int
     contacts: list[Contact]
     partners: list[str]
     log: Log
-    inbox: Inbox
+    outside: Inbox
     sources: Sources
     pair_slopes: Floats
+    met: Mapping[str, Floats] = field(default_factory=dict)
+    gatherings: Sequence[Gathering] = ()
+
+    def with_log(self, log: Log) -> "LocalGraph":
+        """With its groups solved again."""
+        rosters = [gathering.roster for gathering in self.gatherings]
+        solved = gather(rosters, log, self.outside, self.shared.curves, self.gatherings)
+        return replace(self, log=log, gatherings=solved)
+
+    @cached_property
+    def inbox(self) -> Inbox:
+        return with_gatherings(self.outside, self.gatherings)
+
+    @property
+    def company(self) -> Company:
+        return Company.joined([each.company for each in self.gatherings], self.log.steps)
 
     @property
     def today(self) -> int:
@@ -114,6 +147,10 @@ class LocalGraph:
     @cached_property
     def beliefs(self) -> Beliefs:
         return update(self.logs, self.shared.curves, self.inbox, self.tables)
+
+    @cached_property
+    def expectations(self) -> Expectations:
+        return expect(self.logs, self.shared.curves, self.inbox, self.sources, self.tables)
 
     @property
     def second_odds(self) -> Floats:
@@ -157,15 +194,21 @@ def build_graph(
         s for s in records.sightings if first_day <= s.day <= standpoint.today and s.weight
     ]
 
-    known = sightings_of(partners, sightings)
+    recognised = {
+        who: each for who, each in mail.known.items() if who in partners or who not in mail.partners
+    }
+    known = sightings_of(recognised, sightings)
     days = range(first_day, standpoint.today + 1)
     together = {
         name: np.array([partner.weights.get(day, 0.0) for day in days])
         for name, partner in partners.items()
     }
+    met = {name: expired_contact(group, days) for name, group in mail.groups.items()}
     for sighting in sightings:
-        if sighting.id in known:
-            together[known[sighting.id]][sighting.day - first_day] += sighting.weight
+        if isinstance(who := known.get(sighting.id), str):
+            together[who][sighting.day - first_day] += sighting.weight
+        elif who:
+            met[who[0]][sighting.day - first_day, who[1]] += sighting.weight
     pair_forward, pair_backward = np.empty((2, len(partners), log.steps))
     pair_slopes = np.empty((len(partners), log.steps, SLOPES))
     for row, (name, partner) in enumerate(partners.items()):
@@ -194,14 +237,30 @@ def build_graph(
         log, contact_steps=steps, contact_weights=weights, pair_weights=list(together.values())
     )
     sources = Sources(rows, np.arange(len(contacts)), backward_echo)
+    rosters = (roster_of(records, name, met[name], shared, standpoint) for name in mail.groups)
+    gatherings = gather([each for each in rosters if each.others], log, inbox, shared.curves)
     graph = LocalGraph(
-        shared, first_day, contacts, list(partners), log, inbox, sources, pair_slopes
+        shared,
+        first_day,
+        contacts,
+        list(partners),
+        log,
+        inbox,
+        sources,
+        pair_slopes,
+        met,
+        gatherings,
     )
     if not standpoint.second_chance:
         return graph
     odds = odds_of_second(
-        graph.logs, shared.curves, inbox, graph.tables, graph.posterior, standpoint.second_chance
+        graph.logs,
+        shared.curves,
+        graph.inbox,
+        graph.tables,
+        graph.posterior,
+        standpoint.second_chance,
     )
     if odds.max() < _LEAST_SECOND_ODDS:
         return graph
-    return replace(graph, log=replace(log, exposure_weight=1 + odds))
+    return graph.with_log(replace(log, exposure_weight=1 + odds))

@@ -1,7 +1,7 @@
 """The owner's symptoms and tests, and what is left of expired days, on the grid of days."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -82,21 +82,27 @@ def _as_new(onsets: Sequence[int], illness_days: int, false_rate: float) -> Floa
     return np.asarray(false_rate / (false_rate + repeated))
 
 
-def own_log(records: Records, shared: SharedCurves, standpoint: Standpoint) -> Log:
-    memory, curves, today = records.memory, shared.curves, standpoint.today
-    days = np.arange(memory.first_day, today + 1)
+def log_of_signs(
+    entries: Iterable[Onset | Test],
+    started: int,
+    watched_days: range,
+    first_day: int,
+    shared: SharedCurves,
+    standpoint: Standpoint,
+    logs: bool = True,
+) -> Log:
+    """Anyone's log, with no contacts. From the day `started` on, a phone `logs` their strangers."""
+    curves, today = shared.curves, standpoint.today
+    days = np.arange(first_day, today + 1)
     # A clock that is a little fast can date an entry tomorrow.
     last_day = today + (standpoint.elapsed < 1)
-    dated = [
-        (min(entry.day, today) - memory.first_day, entry)
-        for entry in records.entries.values()
-        if isinstance(entry, Onset | Test) and memory.first_day <= entry.day <= last_day
-    ]
+    dated = [(min(e.day, today) - first_day, e) for e in entries if first_day <= e.day <= last_day]
     onsets = sorted({step for step, entry in dated if isinstance(entry, Onset)})
     reported = np.zeros(len(days))
     false_rate = max(curves.false_onset_rate, RAREST)
     reported[onsets] = _as_new(onsets, standpoint.illness_days, false_rate)
-    watched = (days >= records.identity.started) * np.where(days < today, 1, standpoint.elapsed)
+    watched = (days >= watched_days.start) & (days < watched_days.stop)
+    pressure = standpoint.background * shared.pressure.infectious_on(days)
     log = Log(
         len(days),
         tests=[
@@ -106,18 +112,30 @@ def own_log(records: Records, shared: SharedCurves, standpoint: Standpoint) -> L
             if (kind := standpoint.kind_of(entry.kind, curves)) is not None
         ],
         reported=reported,
-        watched=np.maximum(watched, reported > 0),
+        watched=np.maximum(watched * np.where(days < today, 1, standpoint.elapsed), reported > 0),
         background=standpoint.background,
-        imposed=np.append(memory.imposed, np.zeros(len(days)))[: len(days)],
-        past_weight=memory.past_weight,
-        carried=carried_factors(memory, len(days), len(curves.incubation), shared.types),
+        pressure=pressure,
+        imposed=-np.expm1(-shared.pressure.logged * pressure * ((days < started) | (not logs))),
     )
     if standpoint.opening_day is None:
         return log
-    started = records.identity.started
     return replace(
         log,
         background=standpoint.background * (days >= started - LEAD_IN_DAYS),
-        logged_from=started - memory.first_day,
+        logged_from=started - first_day,
         seeded=started == standpoint.opening_day,
+    )
+
+
+def own_log(records: Records, shared: SharedCurves, standpoint: Standpoint) -> Log:
+    memory, started = records.memory, records.identity.started
+    entries = (e for e in records.entries.values() if isinstance(e, Onset | Test) and e.who is None)
+    watched = range(started, standpoint.today + 1)
+    log = log_of_signs(entries, started, watched, memory.first_day, shared, standpoint)
+    imposed = np.append(memory.imposed, np.zeros(log.steps))[: log.steps]
+    return replace(
+        log,
+        imposed=imposed + (1 - imposed) * np.asarray(log.imposed),
+        past_weight=memory.past_weight,
+        carried=carried_factors(memory, log.steps, len(shared.curves.incubation), shared.types),
     )

@@ -150,7 +150,7 @@ def bundle(graph: LocalGraph, groups: Sequence[Sequence[int]]) -> LocalGraph:
             contact_weights=graph.weights[rest],
             pair_weights=np.vstack([graph.pair_weights, weights]),
         ),
-        inbox=Inbox(
+        outside=Inbox(
             inbox.forward[rest],
             inbox.backward[rest],
             np.vstack([inbox.pair_forward, forward]),

@@ -1,7 +1,7 @@
 """What a phone believes about its owner, in terms that an app can show."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 
 import numpy as np
@@ -21,7 +21,9 @@ class Transmission:
     days, `inward` is the chance that this day's was the first.
 
     sightings: the ids behind a contact with a stranger.
-    partner: the name, for a contact with a partner.
+    partner: the name, for a contact with a partner or with a housemate whom this phone added.
+    group: the name, for a contact with one of a group. `inward` is then the chance that this
+        day's dose was the one that infected.
     """
 
     date: date
@@ -30,6 +32,7 @@ class Transmission:
     outward: float
     sightings: tuple[int, ...] = ()
     partner: str | None = None
+    group: str | None = None
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class Risk:
     infectiousness: that a contact of weight 1 on each date would have transmitted.
     ignored_kinds: kinds of test that are recorded but left out, as they cannot date an infection.
     generic_kinds: those that the model lacks, and that count as a generic test.
+    housemates: `infected`, for each one with no phone whom this phone added.
     round: the publication whose curves were used.
     """
 
@@ -51,6 +55,7 @@ class Risk:
     ignored_kinds: tuple[str, ...]
     round: int
     generic_kinds: tuple[str, ...] = ()
+    housemates: Mapping[str, float] = field(default_factory=dict)
 
 
 def assess(
@@ -87,13 +92,25 @@ def assess(
                 dates[step],
                 graph.pair_weights[row, step].item(),
                 first[row, step].item(),
-                beliefs.pair_transmission[row, step].item(),
+                graph.expectations.pairs.doses[row, step].item(),
                 tuple(
                     s.id for c in contacts if c.day - graph.first_day == step for s in c.sightings
                 ),
                 graph.partners[row] if row < named else None,
             )
         )
+    housemates: dict[str, float] = {}
+    for gathering in graph.gatherings:
+        roster, company = gathering.roster, gathering.company
+        names = {row - 1: name for name, row in roster.housemates.items()}
+        housemates |= {
+            name: float(gathering.beliefs.infected[row + 1]) for row, name in names.items()
+        }
+        for row, step in np.argwhere(company.weights).tolist():
+            weight, _, inward, outward = (each[row, step].item() for each in company)
+            found.append(
+                Transmission(dates[step], weight, inward, outward, (), names.get(row), roster.name)
+            )
     infectious = infectiousness(beliefs, graph.tables)
     return Risk(
         beliefs.infected.item(),
@@ -103,4 +120,5 @@ def assess(
         tuple(name for name, kind in kinds.items() if kind is None),
         graph.shared.round,
         tuple(name for name, kind in kinds.items() if kind == GENERIC),
+        housemates,
     )

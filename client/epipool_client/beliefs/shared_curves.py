@@ -11,6 +11,7 @@ from epipool_client.inference.messages import Sources, forward_messages
 from epipool_client.inference.tables import hazard_by_type, infectiousness_levels
 from epipool_client.inference.threshold import QuietPayloads, quiet_payloads
 from epipool_models.curves import Curves, Floats
+from epipool_models.pressure import NO_PRESSURE, Pressure
 
 # Older keys have the default of the oldest of these.
 _QUIET_AGES = 32
@@ -23,6 +24,8 @@ class SharedCurves:
     threshold: float = 0.0
     quiet_multiple: float = 1.0
     letter_days: int = LETTER_DAYS
+    pressure: Pressure = NO_PRESSURE
+    day: int = 0  # of the publication
 
     @cached_property
     def types(self) -> int:
@@ -34,7 +37,8 @@ class SharedCurves:
 
     @cached_property
     def _quiet(self) -> QuietPayloads:
-        return quiet_payloads(self.curves, _QUIET_AGES, self.quiet_multiple)
+        shape = self.pressure.relative_incidence(self.day)
+        return quiet_payloads(self.curves, _QUIET_AGES, self.quiet_multiple, shape)
 
     def quiet(self, ages: ArrayLike) -> QuietPayloads:
         """What unpublished keys of these ages, in days, stand for."""

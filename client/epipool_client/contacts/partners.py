@@ -1,41 +1,29 @@
 """Belief propagation with known partners, through letters that the board relays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 import numpy as np
 
 from epipool_client.beliefs.local_graph import LocalGraph, pair_message
+from epipool_client.contacts import post
 from epipool_client.formats import letters
 from epipool_client.formats.daily_keys import Random
 from epipool_client.formats.letters import KEY_DAYS, LETTER_DAYS, SLOPES, Letter, PairDay
 from epipool_client.inference.messages import MAX_FORWARD, Inbox
 from epipool_client.inference.threshold import news
-from epipool_client.log.state import Mail, Partner, Posting, Records
+from epipool_client.log.state import Mail, Partner, Records
 from epipool_models.curves import Floats
 from epipool_models.errors import FormatError
 from epipool_models.protocol.key_batch import Batch
 
-# With no news, a letter still goes this often, before the partner runs out of our keys.
-_SILENT_DAYS = 7
 _NOTHING = PairDay(0.0, 1.0)
 
 
-def _letters(partner: Partner, batch: Batch, days: int) -> list[Letter]:
-    by_address = {entry.key: entry for entry in batch.entries}
-    found = []
-    for board_day in sorted({entry.day for entry in batch.entries}):
-        addresses = letters.addresses(partner.receiving, board_day, days)
-        arrived = {at: (board_day, by_address[at].payload) for at in addresses if at in by_address}
-        partner.chunks.update(arrived)
-        if arrived and all(at in partner.chunks for at in addresses):
-            try:
-                chunks = [partner.chunks[at][1] for at in addresses]
-                found.append(letters.unseal(partner.receiving, chunks, days))
-            except FormatError:
-                continue  # chunks of two revisions: the rest are in the next batch
-            for at in addresses:
-                del partner.chunks[at]
-    return found
+def _letters(partner: Partner, batch: Batch, days: int) -> Iterator[Letter]:
+    for text in post.collect(partner.receiving, letters.size(days), batch, partner.chunks):
+        with suppress(FormatError):
+            yield Letter.decode(text, days)
 
 
 def read(mail: Mail, batch: Batch, days: int = LETTER_DAYS) -> int:
@@ -54,18 +42,8 @@ def read(mail: Mail, batch: Batch, days: int = LETTER_DAYS) -> int:
     return count
 
 
-def _next_letter(partner: Partner, day: int) -> tuple[int, int]:
-    """Its day and revision. If the clock has gone back, it must still be the newest."""
-    last_day, last_revision = partner.last_told or (day, -1)
-    return (day, 0) if day > last_day else (last_day, last_revision + 1)
-
-
 def _post(mail: Mail, partner: Partner, letter: Letter, random: Random) -> None:
-    # A day early, so that the board takes it even from a phone whose clock is fast.
-    board_day = letter.day - 1
-    addresses = letters.addresses(partner.sending, board_day, len(letter.days))
-    for at, chunk in zip(addresses, letters.seal(partner.sending, letter, random), strict=True):
-        mail.outbox[at] = Posting(board_day, chunk, letter.revision)
+    post.send(mail, partner.sending, letter.encode(), letter.day, letter.revision, random)
     partner.last_told = letter.day, letter.revision
 
 
@@ -103,15 +81,15 @@ def write(
 ) -> None:
     """Write to each of the graph's partners who is due a letter about the days through `day`.
 
-    `slopes` gives `Differentiator.pair_slopes` of the graph. Fixed curves need none.
+    `slopes` gives `outgoing_slopes` of the graph. Fixed curves need none.
     """
     for row, name in enumerate(graph.partners):
         partner, span = records.mail.partners[name], graph.shared.letter_days
-        due = not partner.last_told or day - partner.last_told[0] >= _SILENT_DAYS
+        due = not partner.last_told or day - partner.last_told[0] >= post.SILENT_DAYS
         if not (due or partner.owed_keys or _has_news(graph, row, partner, day)):
             continue
         known = _pair_days(graph, row, slopes()[row] if slopes else None)
-        last, revision = _next_letter(partner, day)
+        last, revision = post.next_number(partner.last_told, day)
         keys = {
             at: records.identity.key(at, random)
             for at in (last + offset for offset in KEY_DAYS)
@@ -127,5 +105,6 @@ def write(
 def part(records: Records, name: str, day: int, random: Random) -> None:
     """Forget a partner, and tell their phone, which would otherwise take silence for health."""
     partner = records.mail.partners.pop(name)
-    letter = Letter(*_next_letter(partner, day), {}, [_NOTHING] * LETTER_DAYS, farewell=True)
+    number = post.next_number(partner.last_told, day)
+    letter = Letter(*number, {}, [_NOTHING] * LETTER_DAYS, farewell=True)
     _post(records.mail, partner, letter, random)

@@ -24,10 +24,9 @@ def reweigh(records: Records, sightings: Iterable[Sighting], key: bytes) -> list
 
 
 def reweigh_partners(records: Records) -> None:
-    """Partners give their keys ahead, and never publish them for this phone."""
+    """Partners and members of groups give their keys ahead, and do not publish them for us."""
     waiting = [sighting for sighting in records.sightings if sighting.signal]
-    partners = records.mail.partners.values()
-    keys = [(key, day) for partner in partners for day, key in partner.keys.items()]
+    keys = [(key, day) for known in records.mail.known.values() for day, key in known.keys.items()]
     if waiting and keys:
         matcher = Matcher((sighting.identifier, sighting.time) for sighting in waiting)
         for key, sighting in matcher.matches(keys):

@@ -6,6 +6,7 @@ the reader knows which of its own revisions was on the board by then, and what w
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -105,6 +106,15 @@ def read(records: Records, batch: Batch, rounds: Sequence[SharedCurves]) -> int:
             mail.heard.setdefault(contact.day, {})[key] = heard
             count += 1
     return count
+
+
+def told(mail: Mail, graph: LocalGraph) -> Floats:
+    """The backward ratio that each contact holds from this phone."""
+    keys = [
+        _Key(mail.published[day][-1] if day in mail.published else None, [*own], graph.today - day)
+        for day, own in groupby(graph.contacts, lambda contact: contact.day)
+    ]
+    return _as_read(keys, graph.shared)[1] if keys else np.empty(0)
 
 
 class Draft(NamedTuple):

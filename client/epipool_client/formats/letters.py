@@ -65,11 +65,11 @@ class Letter:
 
     @classmethod
     def decode(cls, data: bytes, days: int = LETTER_DAYS) -> "Letter":
-        if len(data) < _size(days) or data[0] != VERSION:
+        if len(data) < size(days) or data[0] != VERSION:
             raise FormatError(f"not a letter of version {VERSION} and {days} days")
         _, farewell, day, revision = _HEADER.unpack_from(data)
         keys = struct.unpack_from(f"{KEY_BYTES}s" * len(KEY_DAYS), data, _HEADER.size)
-        rows = np.frombuffer(data, _DAY, days, _size(0))
+        rows = np.frombuffer(data, _DAY, days, size(0))
         if not all(np.isfinite(rows[name]).all() for name in _DAY.names or ()):
             raise FormatError("a letter's numbers are not finite")
         columns = (
@@ -86,19 +86,19 @@ class Letter:
         )
 
 
-def _size(days: int) -> int:
+def size(days: int) -> int:
     return _HEADER.size + KEY_BYTES * len(KEY_DAYS) + days * _DAY.itemsize
 
 
-def _chunk_count(days: int) -> int:
-    return -(-(_NONCE_BYTES + _size(days) + _TAG_BYTES) // PAYLOAD_BYTES)
+def _chunk_count(text_bytes: int) -> int:
+    return -(-(_NONCE_BYTES + text_bytes + _TAG_BYTES) // PAYLOAD_BYTES)
 
 
-def addresses(secret: bytes, board_day: int, days: int = LETTER_DAYS) -> list[bytes]:
+def addresses(secret: bytes, board_day: int, text_bytes: int) -> list[bytes]:
     """Where the chunks go, in place of daily keys. `secret` is that of one direction of a pair."""
     return [
         derive(secret, b"epipool mailbox v1" + struct.pack("<IH", board_day, chunk))
-        for chunk in range(_chunk_count(days))
+        for chunk in range(_chunk_count(text_bytes))
     ]
 
 
@@ -115,13 +115,14 @@ def unlock(secret: bytes, purpose: bytes, data: bytes) -> bytes:
         raise FormatError("it is damaged, or was written for another phone") from None
 
 
-def seal(secret: bytes, letter: Letter, random: Random) -> list[bytes]:
+def seal(secret: bytes, text: bytes, random: Random) -> list[bytes]:
     """One payload for each address."""
-    size = _chunk_count(len(letter.days)) * PAYLOAD_BYTES
-    text = letter.encode().ljust(size - _NONCE_BYTES - _TAG_BYTES, b"\0")
-    sealed = lock(secret, b"epipool letter v1", text, random)
-    return [sealed[at : at + PAYLOAD_BYTES] for at in range(0, size, PAYLOAD_BYTES)]
+    total = _chunk_count(len(text)) * PAYLOAD_BYTES
+    padded = text.ljust(total - _NONCE_BYTES - _TAG_BYTES, b"\0")
+    sealed = lock(secret, b"epipool letter v1", padded, random)
+    return [sealed[at : at + PAYLOAD_BYTES] for at in range(0, total, PAYLOAD_BYTES)]
 
 
-def unseal(secret: bytes, chunks: Sequence[bytes], days: int = LETTER_DAYS) -> Letter:
-    return Letter.decode(unlock(secret, b"epipool letter v1", b"".join(chunks)), days)
+def unseal(secret: bytes, chunks: Sequence[bytes]) -> bytes:
+    """The text, with its padding."""
+    return unlock(secret, b"epipool letter v1", b"".join(chunks))

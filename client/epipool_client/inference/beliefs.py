@@ -4,7 +4,8 @@ import numpy as np
 
 from epipool_client.inference.logs import Integers, Logs
 from epipool_client.inference.messages import MAX_RATIO, Inbox
-from epipool_client.inference.recursions import Beliefs, Local, Weights, believe, weigh_first
+from epipool_client.inference.outgoing import Beliefs, believe
+from epipool_client.inference.recursions import Local, Weights, weigh_first
 from epipool_client.inference.tables import RAREST, Tables, make_tables
 from epipool_models.curves import Curves, Floats
 
@@ -54,6 +55,7 @@ def within_float_range(backward: Floats, owner: Integers) -> Floats:
 def local_factors(logs: Logs, curves: Curves, hazard: Floats) -> Local:
     observations = logs.observations
     rates = np.clip([curves.background_rate, curves.seeding, curves.earlier_rate], 0, 1 - RAREST)
+    hazard = hazard + curves.unseen_reproduction * observations.pressure
     spared = np.exp(rate_multiples(logs).transpose(1, 2, 0) @ np.log1p(-rates) - hazard)
     escape = np.ones((logs.people, logs.steps + 1))
     np.cumprod(spared * (1 - observations.imposed), axis=1, out=escape[:, 1:])
@@ -84,7 +86,6 @@ def update(logs: Logs, curves: Curves, inbox: Inbox, tables: Tables | None = Non
         day_hazard=stranger_hazard(logs, inbox),
         pair_forward=np.empty(by_pair),
         pair_backward=np.empty(by_pair),
-        pair_transmission=np.empty(by_pair),
     )
     with np.errstate(all="ignore"):
         believe(logs.events, tables, local_factors(logs, curves, out.day_hazard), inbox, out)
@@ -92,7 +93,6 @@ def update(logs: Logs, curves: Curves, inbox: Inbox, tables: Tables | None = Non
         raise ImpossibleEvidence(int(np.argmin(possible)))
     for ratio in (out.day_ratio, out.pair_backward):
         np.clip(ratio, 1 / MAX_RATIO, MAX_RATIO, out=ratio)
-    np.clip(out.pair_transmission, 0, 1, out=out.pair_transmission)
     return out
 
 

@@ -5,6 +5,7 @@ In NumPy, `for i in lanes(n)` makes a single pass in which `i` is the whole last
 and `total`, `column`, `over_rows` and `times_rows` do nothing. A phone never imports numba.
 """
 
+import re
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -80,7 +81,9 @@ def accelerate(enabled: bool = True) -> None:
 
     # numba's cache notices a change to a function's own file, but not to a file that it calls.
     sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-    stamp = zlib.crc32(b"".join(source for source in sources if b"\n@kernel" in source))
+    stamp = zlib.crc32(
+        b"".join(source for source in sources if re.search(rb"\n@(kernel|helper)", source))
+    )
 
     # The built-ins themselves are put in: behind a call, LLVM's loops are four times slower.
     def compiled(function: Callable[..., Any]) -> Any:

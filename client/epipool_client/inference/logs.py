@@ -36,6 +36,7 @@ class Log:
     background: each step's multiple of the learnt rate of exposure from the environment.
     logged_from: steps before this one use the curves' `earlier_rate` instead.
     seeded: whether the curves' `seeding` applies on step `logged_from`.
+    pressure: each step's multiple of the curves' `unseen_reproduction`, as a hazard.
     imposed: a further chance of exposure on each step, which is given and not learnt.
     exposure_weight, never_weight: likelihood of exposure on each step, and of none.
     past_weight: odds that the person had the disease, and was done with it, before step 0.
@@ -61,6 +62,7 @@ class Log:
     past_weight: float = 0.0
     carried: Floats | None = field(default=None, repr=False)
     is_case: bool = False
+    pressure: ArrayLike = 0.0
 
 
 class Events(NamedTuple):
@@ -88,6 +90,7 @@ class Observations(NamedTuple):
     background: Floats
     imposed: Floats
     exposure_weight: Floats
+    pressure: Floats
     late_weight: Floats
     logged_from: Floats
     seeded: Floats
@@ -96,11 +99,19 @@ class Observations(NamedTuple):
     is_case: Floats
 
 
-_PER_STEP = 5  # the first fields of Observations
+_PER_STEP = 6  # the first fields of Observations
 
 
 def _starts(rows: Sequence[Any]) -> Integers:
     return np.cumsum([0, *map(len, rows)], dtype=np.int64)
+
+
+def _rows(start: Integers, people: slice | Integers) -> Integers:
+    """The rows that some people own, one person after another."""
+    first = start[:-1][people]
+    counts = start[1:][people] - first
+    offsets: Integers = np.repeat(first - (counts.cumsum() - counts), counts)
+    return offsets + np.arange(len(offsets))
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +125,8 @@ class Logs:
     test_kinds: tuple[str, ...]
 
     @classmethod
-    def of(cls, logs: Sequence[Log]) -> "Logs":
+    def of(cls, logs: Sequence[Log], more_weights: ArrayLike = ()) -> "Logs":
+        """`more_weights` are those of contact within groups, which `weights` must hold too."""
         steps = logs[0].steps
         columns = []
         for position, name in enumerate(Observations._fields):
@@ -128,7 +140,9 @@ class Logs:
         contact_weights = np.concatenate([np.asarray(log.contact_weights, float) for log in logs])
         pairs = [np.asarray(log.pair_weights, dtype=float).reshape(-1, steps) for log in logs]
         pair_weights = np.concatenate(pairs)
-        weights = np.unique(np.concatenate([[0.0], contact_weights, pair_weights.ravel()]))
+        weights = np.union1d(
+            np.concatenate([[0.0], contact_weights, pair_weights.ravel()]), more_weights
+        )
         tests = [test for log in logs for test in sorted(log.tests)]
         kinds = tuple(sorted({test.kind for test in tests}))
         events = Events(
@@ -163,28 +177,32 @@ class Logs:
         owner = np.repeat(np.arange(self.people), np.diff(self.events.contact_start))
         return owner * self.steps + self.events.contact_step
 
-    def contacts_of(self, people: slice) -> slice:
-        return slice(*self.events.contact_start[[people.start, people.stop]])
+    def contacts_of(self, people: slice | Integers) -> Integers:
+        return _rows(self.events.contact_start, people)
 
-    def pairs_of(self, people: slice) -> slice:
-        return slice(*self.events.pair_start[[people.start, people.stop]])
+    def pairs_of(self, people: slice | Integers) -> Integers:
+        return _rows(self.events.pair_start, people)
 
-    def part(self, people: slice) -> "Logs":
-        """Consecutive people, as a batch that shares this one's memory."""
+    def part(self, people: slice | Integers) -> "Logs":
+        """Some of the people, as a batch of their own."""
         events = self.events
         contacts, pairs = self.contacts_of(people), self.pairs_of(people)
-        tests = slice(*events.test_start[[people.start, people.stop]])
-        bounds = slice(people.start, people.stop + 1)
+        tests = _rows(events.test_start, people)
+
+        def starts(start: Integers) -> Integers:
+            return np.append(0, (start[1:][people] - start[:-1][people]).cumsum())
+
         own = Events(
-            events.contact_start[bounds] - contacts.start,
+            starts(events.contact_start),
             events.contact_step[contacts],
             events.contact_weight[contacts],
-            events.pair_start[bounds] - pairs.start,
+            starts(events.pair_start),
             events.pair_weight[pairs],
-            events.test_start[bounds] - tests.start,
+            starts(events.test_start),
             events.test_step[tests],
             events.test_kind[tests],
             events.test_positive[tests],
         )
         observations = Observations(*(column[people] for column in self.observations))
-        return Logs(observations, own, self.carried[people], self.weights, self.test_kinds)
+        carried = self.carried[people] if len(self.carried) else self.carried
+        return Logs(observations, own, carried, self.weights, self.test_kinds)

@@ -22,25 +22,31 @@ class Inbox(NamedTuple):
     pair_forward: `(pairs, steps)`, the chance that the partner first transmitted on each step.
     pair_backward: `(pairs, steps)`, the likelihood of the partner's side if we first transmitted
         on each step, over that if we never did.
+    group_states: `(people, 2, steps, incubation steps * types)`, or empty: what each person's
+        groups multiply their `plus` and `minus` weights by.
+    group_rest: `(people, 2)`, or empty: the same for never being infected, and for a past one.
     """
 
     forward: Floats
     backward: Floats
     pair_forward: Floats
     pair_backward: Floats
+    group_states: Floats = np.empty((0, 0, 0, 0))
+    group_rest: Floats = np.empty((0, 0))
 
     @classmethod
     def silent(cls, logs: Logs) -> "Inbox":
         contacts, pairs = logs.events.contact_step.shape, logs.events.pair_weight.shape
         return cls(np.zeros(contacts), np.ones(contacts), np.zeros(pairs), np.ones(pairs))
 
-    def part(self, logs: Logs, people: slice) -> "Inbox":
+    def part(self, logs: Logs, people: slice | Integers) -> "Inbox":
         contacts, pairs = logs.contacts_of(people), logs.pairs_of(people)
         return Inbox(
             self.forward[contacts],
             self.backward[contacts],
             self.pair_forward[pairs],
             self.pair_backward[pairs],
+            *(part[people] if len(part) else part for part in self[4:]),
         )
 
 

@@ -2,7 +2,7 @@
 
 First exposure on step `e` means escaping everyone before `e`, less escaping them through `e` too.
 So each state has two weights, `plus` and `minus`, both products over neighbours, and its belief
-is their difference. A known partner's factor in them is `survival[cut-off] + onward[state]`.
+is their difference. A known partner's factor in them is `survival[side, e] + onward[state]`.
 """
 
 from typing import NamedTuple
@@ -20,7 +20,7 @@ from epipool_client.inference.jit import (
     times_rows,
     total,
 )
-from epipool_client.inference.logs import Events
+from epipool_client.inference.logs import Events, Integers
 from epipool_client.inference.messages import Inbox
 from epipool_client.inference.tables import Tables
 from epipool_models.curves import Floats
@@ -49,7 +49,9 @@ class Weights(NamedTuple):
     never: float
     past: float
     normaliser: float
-    survival: Floats  # (partners, steps + 1): the chance that each has not yet transmitted
+    survival: (
+        Floats  # (partners, 2, steps + 1): that each has not transmitted before, or by, a step
+    )
     onward: Floats  # (partners, steps, band): the mean backward ratio of later steps, less one
 
 
@@ -113,18 +115,67 @@ def _own_states(person: int, events: Events, tables: Tables, local: Local, inbox
 
 
 @helper
-def _onward(pair: int, events: Events, tables: Tables, inbox: Inbox, out: Floats) -> None:
+def _onward(contact: Integers, backward: Floats, tables: Tables, out: Floats) -> None:
     steps, band = out.shape
     vector = np.zeros(steps * tables.types + band)
     for step in range(steps - 1, -1, -1):
         row, reach = out[step], vector[step * tables.types :]
         for i in lanes(band):
             row[i] = reach[i]
-        if events.pair_weight[pair, step]:
-            chance = tables.transmission[events.pair_weight[pair, step]]
-            window, excess = reach[window_offset(tables) :], inbox.pair_backward[pair, step] - 1
+        if contact[step]:
+            chance = tables.transmission[contact[step]]
+            window, excess = reach[window_offset(tables) :], backward[step] - 1
             for i in lanes(len(chance)):
                 window[i] += chance[i] * (excess - window[i])
+
+
+@helper
+def hear_partner(
+    contact: Integers,
+    level: Floats,
+    forward: Floats,
+    backward: Floats,
+    tables: Tables,
+    survival: Floats,
+    onward: Floats,
+) -> None:
+    """Fill one partner's `survival` and `onward`. `level` is the survival if nothing is sent."""
+    steps = len(contact)
+    sent = np.zeros(steps + 1)
+    sent[1:] = np.cumsum(forward[:steps])
+    survival[0] = np.maximum(level - sent, SMALLEST_FACTOR)
+    survival[1, :steps] = np.maximum(level[:steps] - sent[1:], SMALLEST_FACTOR)
+    _onward(contact, backward, tables, onward)
+
+
+@helper
+def apply_partners(
+    survival: Floats, onward: Floats, tables: Tables, plus: Floats, minus: Floats
+) -> None:
+    steps, states = plus.shape
+    for step in rows(0, steps):
+        before, through = plus[step], minus[step]
+        for partner in range(len(survival)):
+            ahead = onward[partner, step, tables.padding * tables.types :]
+            so_far, after = column(survival[partner, 0, step]), column(survival[partner, 1, step])
+            for i in lanes(states):
+                before[i] *= at_least(so_far + ahead[i], SMALLEST_FACTOR)
+                through[i] *= at_least(after + ahead[i], SMALLEST_FACTOR)
+
+
+@helper
+def normalised(
+    plus: Floats, minus: Floats, never: float, past: float, survival: Floats, onward: Floats
+) -> Weights:
+    steps, states = plus.shape
+    normaliser = never + past
+    for step in rows(0, steps):
+        before, through = plus[step], minus[step]
+        for i in lanes(states):
+            normaliser += over_rows(total(before[i] - through[i]))
+    plus *= 1 / normaliser
+    minus *= 1 / normaliser
+    return Weights(plus, minus, never / normaliser, past / normaliser, normaliser, survival, onward)
 
 
 @helper
@@ -133,173 +184,63 @@ def weigh(person: int, events: Events, tables: Tables, local: Local, inbox: Inbo
     steps, states = minus.shape
     first = events.pair_start[person]
     partners = events.pair_start[person + 1] - first
-    survival = np.ones((partners, steps + 1))
+    survival, level = np.ones((partners, 2, steps + 1)), np.ones(steps + 1)
     onward = np.empty((partners, steps, band_width(tables)))
-    never = local.never_weight[person] * local.escape[person, steps]
+    never, past = (
+        local.never_weight[person] * local.escape[person, steps],
+        local.past_weight[person],
+    )
     for partner in range(partners):
-        _onward(first + partner, events, tables, inbox, onward[partner])
-        for step in range(steps):
-            left = survival[partner, step] - inbox.pair_forward[first + partner, step]
-            survival[partner, step + 1] = max(left, SMALLEST_FACTOR)
-        never *= survival[partner, steps]
-    plus = np.empty((steps, states))
-    normaliser = never + local.past_weight[person]
-    escape_after, survival_after = local.escape[person, 1:], survival[:, 1:]
+        pair = first + partner
+        contact, forward = events.pair_weight[pair], inbox.pair_forward[pair]
+        backward = inbox.pair_backward[pair]
+        hear_partner(contact, level, forward, backward, tables, survival[partner], onward[partner])
+        never *= survival[partner, 0, steps]
+    plus, escape_after = np.empty((steps, states)), local.escape[person, 1:]
     for step in rows(0, steps):
         before, through = plus[step], minus[step]
         so_far, after = column(local.escape[person, step]), column(escape_after[step])
         for i in lanes(states):
             before[i] = through[i] * so_far
             through[i] *= after
-        for partner in range(partners):
-            ahead = onward[partner, step, tables.padding * tables.types :]
-            so_far, after = column(survival[partner, step]), column(survival_after[partner, step])
-            for i in lanes(states):
-                before[i] *= at_least(so_far + ahead[i], SMALLEST_FACTOR)
-                through[i] *= at_least(after + ahead[i], SMALLEST_FACTOR)
-        for i in lanes(states):
-            normaliser += over_rows(total(before[i] - through[i]))
-    plus *= 1 / normaliser
-    minus *= 1 / normaliser
-    past = local.past_weight[person] / normaliser
-    return Weights(plus, minus, never / normaliser, past, normaliser, survival, onward)
+    apply_partners(survival, onward, tables, plus, minus)
+    if len(inbox.group_rest):
+        multiply(plus, inbox.group_states[person, 0], plus)
+        multiply(minus, inbox.group_states[person, 1], minus)
+        never, past = never * inbox.group_rest[person, 0], past * inbox.group_rest[person, 1]
+    return normalised(plus, minus, never, past, survival, onward)
 
 
 @helper
-def cavity(
-    weights: Weights, partner: int, step: int, tables: Tables, plus: Floats, minus: Floats
-) -> None:
-    """Fill `plus` and `minus` with one exposure step's weights, less one partner's factor."""
-    ahead = weights.onward[partner, step, tables.padding * tables.types :]
-    so_far, after = weights.survival[partner, step], weights.survival[partner, step + 1]
-    before, through = weights.plus[step], weights.minus[step]
-    for i in lanes(len(plus)):
-        plus[i] = before[i] / at_least(so_far + ahead[i], SMALLEST_FACTOR)
-        minus[i] = through[i] / at_least(after + ahead[i], SMALLEST_FACTOR)
-
-
-class Beliefs(NamedTuple):
-    """A batch's posteriors, and what it has to tell others.
-
-    exposure: `(people, steps)`, the chance of first exposure on each step.
-    past: the chance of an infection that was over before step 0.
-    infectious: `(people, steps, lags * types + 1)` float32, each step's distribution over lag (last
-        first) and type, and then the chance of not being infectious. A payload holds this.
-    day_ratio: `(people, steps)`, the likelihood if some stranger transmitted, over that if not.
-    day_hazard: `(people, steps)`, minus the log of the chance that none did, by their messages.
-    pair_forward, pair_backward: `(pairs, steps)`, the messages for each partner, as in `Inbox`.
-    pair_transmission: `(pairs, steps)`, the chance of having transmitted to each partner.
-    """
-
-    exposure: Floats
-    past: Floats
-    infectious: Floats
-    day_ratio: Floats
-    day_hazard: Floats
-    pair_forward: Floats
-    pair_backward: Floats
-    pair_transmission: Floats
-
-    @property
-    def infected(self) -> Floats:
-        return np.asarray(np.minimum(self.exposure.sum(axis=1) + self.past, 1))
+def multiply(first: Floats, second: Floats, out: Floats) -> None:
+    """Of contiguous arrays. Compiled, NumPy's own would make a copy and be several times slower."""
+    a, b, product = first.reshape(-1), second.reshape(-1), out.reshape(-1)
+    for i in lanes(len(product)):
+        product[i] = a[i] * b[i]
 
 
 @helper
-def _tell_partner(
-    pair: int,
-    partner: int,
-    weights: Weights,
-    events: Events,
-    tables: Tables,
-    inbox: Inbox,
-    out: Beliefs,
-) -> None:
+def cavity(weights: Weights, partner: int, tables: Tables) -> tuple[Floats, Floats]:
+    """The `plus` weights and the belief, both less one partner's factor."""
     steps, states = weights.plus.shape
-    # By onset: the infected who have not yet transmitted, and the weight of those who have.
-    waiting = np.zeros(steps * tables.types + band_width(tables))
-    done = np.zeros(len(waiting))
-    plus, minus = np.empty(states), np.empty(states)
-    exposed = weights.past
-    for step in range(steps):
-        first = transmitted = 0.0
-        if events.pair_weight[pair, step]:
-            chance = tables.transmission[events.pair_weight[pair, step]]
-            start, ratio = (
-                step * tables.types + window_offset(tables),
-                inbox.pair_backward[pair, step],
-            )
-            now_waiting, now_done = waiting[start:], done[start:]
-            for i in lanes(len(chance)):
-                flow = now_waiting[i] * chance[i]
-                first += total(flow)
-                transmitted += total(flow * ratio + now_done[i] * chance[i])
-                now_waiting[i] -= flow
-                now_done[i] += flow * ratio
-        out.pair_forward[pair, step], out.pair_transmission[pair, step] = first, transmitted
-        cavity(weights, partner, step, tables, plus, minus)
-        start = (step + tables.padding) * tables.types
-        now_waiting, now_done = waiting[start:], done[start:]
-        so_far, after = weights.survival[partner, step] - 1, weights.survival[partner, step + 1] - 1
-        forced, newly = exposed, 0.0
-        for i in lanes(states):
-            difference = at_least(plus[i] - minus[i], 0.0)
-            forced += total(plus[i])
-            newly += total(difference)
-            now_waiting[i] += difference
-            now_done[i] += plus[i] * so_far - minus[i] * after
-        out.pair_backward[pair, step] = forced
-        exposed += newly
-    alone = max(exposed + weights.never / weights.survival[partner, steps], 1e-300)
-    out.pair_forward[pair] /= alone
-    out.pair_backward[pair] /= alone
-
-
-@helper
-def _tell_strangers(person: int, weights: Weights, tables: Tables, out: Beliefs) -> None:
-    steps, states = weights.plus.shape
-    lags = len(tables.hazard)
-    infected = np.zeros(steps * tables.types + band_width(tables))
-    mass, forced = np.empty((steps, states)), np.empty(steps)
-    exposure, infectious = out.exposure[person], out.infectious[person]
+    plus, belief = np.empty((steps, states)), np.empty((steps, states))
     for step in rows(0, steps):
-        plus, minus, row = weights.plus[step], weights.minus[step], mass[step]
-        unspared = newly = 0.0
+        ahead = weights.onward[partner, step, tables.padding * tables.types :]
+        so_far = column(weights.survival[partner, 0, step])
+        after = column(weights.survival[partner, 1, step])
+        before, through, spared, newly = (
+            weights.plus[step],
+            weights.minus[step],
+            plus[step],
+            belief[step],
+        )
         for i in lanes(states):
-            row[i] = at_least(plus[i] - minus[i], 0.0)
-            unspared += total(plus[i])
-            newly += total(row[i])
-        forced[step], exposure[step] = unspared, newly
-
-    exposed, offset = weights.past, window_offset(tables)
-    for step in range(steps):
-        window, shown = infected[step * tables.types + offset :], infectious[step]
-        shedding = 0.0
-        for i in lanes(lags):
-            shown[i] = window[i]
-            shedding += total(window[i])
-        shown[lags] = max(1 - shedding, 0.0)
-        reach, row = infected[(step + tables.padding) * tables.types :], mass[step]
-        for i in lanes(states):
-            reach[i] += row[i]
-        forced[step] += exposed
-        exposed += exposure[step]
-
-    # The evidence, 1, is a mixture of `forced` and of the likelihood with no transmission.
-    hazard = out.day_hazard[person]
-    spared = (1 + np.expm1(-hazard) * forced) * np.exp(np.minimum(hazard, 30.0))
-    out.day_ratio[person] = forced / np.maximum(spared, SMALLEST_FACTOR * forced + 1e-300)
-    out.past[person] = weights.past
-
-
-@kernel
-def believe(events: Events, tables: Tables, local: Local, inbox: Inbox, out: Beliefs) -> None:
-    for person in range(len(out.past)):
-        weights = weigh(person, events, tables, local, inbox)
-        _tell_strangers(person, weights, tables, out)
-        first = events.pair_start[person]
-        for pair in range(first, events.pair_start[person + 1]):
-            _tell_partner(pair, pair - first, weights, events, tables, inbox, out)
+            first = at_least(so_far + ahead[i], SMALLEST_FACTOR)
+            second = at_least(after + ahead[i], SMALLEST_FACTOR)
+            inverse = 1 / (first * second)  # one division costs as much as all the rest
+            spared[i] = before[i] * second * inverse
+            newly[i] = at_least(spared[i] - through[i] * first * inverse, 0.0)
+    return plus, belief
 
 
 @kernel

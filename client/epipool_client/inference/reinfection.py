@@ -46,7 +46,10 @@ def odds_of_second(
     # Tests after the second exposure are explained by it, so the first gives them back.
     counted = is_over / np.maximum(_later_tests(logs, tables, steps + delays), 1e-100)
     escape = local_factors(logs, curves, stranger_hazard(logs, inbox)).escape[0, :-1]
-    unexposed = escape * weights.survival[:, :-1].prod(axis=0) / weights.normaliser
+    unexposed = escape * weights.survival[:, 0, :-1].prod(axis=0) / weights.normaliser
+    if len(inbox.group_states):
+        # The last state has no symptoms and the longest incubation, so it affects nobody.
+        unexposed = unexposed * inbox.group_states[0, 0, :, -1]
     follows = chance * (counted @ by_onset.T) / np.maximum(unexposed, 1e-100)[:, None]
 
     odds = np.zeros(steps)

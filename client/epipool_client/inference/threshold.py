@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epipool_client.inference.beliefs import update
 from epipool_client.inference.logs import Log, Logs
@@ -20,14 +21,19 @@ class QuietPayloads(NamedTuple):
     day_ratio: Floats
 
 
-def quiet_payloads(curves: Curves, steps: int, multiple: float) -> QuietPayloads:
+def quiet_payloads(
+    curves: Curves, steps: int, multiple: float, shape: ArrayLike = 1.0
+) -> QuietPayloads:
     """The payloads of a phone with no news, exposed at `multiple` times the background rate.
 
-    They depend on a key's age alone. Silence is evidence: the longer it lasts after a meeting, the
+    `shape` scales that by the age of the step. The payloads then depend on a key's age alone.
+    Silence is evidence: the longer it lasts after a meeting, the
     less likely that meeting transmitted.
     """
     lead = len(curves.incubation) + max(curves.shedding_first_step + len(curves.shedding), 0)
-    logs = Logs.of([Log(lead + steps, background=multiple)])
+    by_age = np.atleast_1d(shape)
+    ages = np.minimum(np.arange(lead + steps)[::-1], len(by_age) - 1)
+    logs = Logs.of([Log(lead + steps, background=multiple * by_age[ages])])
     beliefs = update(logs, curves, Inbox.silent(logs))
     return QuietPayloads(beliefs.infectious[0, lead:], beliefs.day_ratio[0, lead:])
 

@@ -5,6 +5,7 @@ These are also the stored format: a change here needs a new `storage.VERSION`.
 
 from dataclasses import dataclass, field
 
+from epipool_client.formats.bulletins import Dependant, Sign
 from epipool_client.formats.daily_keys import DAY_SECONDS, Random
 from epipool_client.formats.letters import PairDay
 from epipool_models.protocol.key_batch import KEY_BYTES
@@ -47,6 +48,7 @@ class Test:
     day: int
     kind: str
     positive: bool
+    who: str | None = None  # a housemate with no phone, or else the owner
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,7 @@ class Onset:
 
     id: int
     day: int
+    who: str | None = None
 
 
 Entry = Sighting | Test | Onset
@@ -109,6 +112,10 @@ class Posting:
     revision: int
 
 
+# Of texts that have not all arrived: each chunk's day on the board and its bytes, by its address.
+Chunks = dict[bytes, tuple[int, bytes]]
+
+
 @dataclass
 class Partner:
     """Someone whose phone agreed to be recognised.
@@ -117,7 +124,6 @@ class Partner:
     keys: their daily keys.
     weights: the contact with them on days whose sightings have expired.
     heard, told: the pair messages, by day; `last_heard` and `last_told` are (day, revision).
-    chunks: of letters that have not all arrived, by address, with their day on the board.
     """
 
     sending: bytes
@@ -130,7 +136,49 @@ class Partner:
     last_heard: tuple[int, int] | None = None
     last_told: tuple[int, int] | None = None
     owed_keys: bool = False
-    chunks: dict[bytes, tuple[int, bytes]] = field(default_factory=dict)
+    chunks: Chunks = field(default_factory=dict)
+
+
+@dataclass
+class Member:
+    """Another phone of a group, as its bulletins tell of it.
+
+    keys, weights, last_heard: as of a `Partner`.
+    table: from the day `table_from` on, as `members.table_of` reads it.
+    """
+
+    last_heard: tuple[int, int] = (0, 0)
+    started: int = 0
+    past: float = 0.0
+    signs: list[Sign] = field(default_factory=list)
+    dependants: list[Dependant] = field(default_factory=list)
+    table_from: int = 0
+    table: bytes = b""
+    keys: dict[int, bytes] = field(default_factory=dict)
+    weights: dict[int, float] = field(default_factory=dict)
+
+
+@dataclass
+class GroupRecord:
+    """measured_from: before this day, meetings with members could not be recognised.
+    members: by seat.
+    invited: the seats that this phone has given out, if it started the group.
+    housemates: those with no phone whom this phone added, by name.
+    told, told_of: this phone as the others know it, and the seats that it had then heard from.
+    """
+
+    secret: bytes
+    seat: int
+    home: bool
+    measured_from: int
+    members: dict[int, Member] = field(default_factory=dict)
+    invited: int = 0
+    housemates: dict[str, Dependant] = field(default_factory=dict)
+    housemates_made: int = 0
+    told: Member = field(default_factory=Member)
+    told_of: list[int] = field(default_factory=list)
+    owed_keys: bool = False
+    chunks: Chunks = field(default_factory=dict)
 
 
 @dataclass
@@ -152,6 +200,22 @@ class Mail:
     partners: dict[str, Partner] = field(default_factory=dict)
     outbox: dict[bytes, Posting] = field(default_factory=dict)
     same_person: list[list[bytes]] = field(default_factory=list)
+    groups: dict[str, GroupRecord] = field(default_factory=dict)
+
+    @property
+    def known(self) -> dict[str | tuple[str, int], Partner | Member]:
+        """Every phone that this one recognises: by its group and seat, or by its own name."""
+        known: dict[str | tuple[str, int], Partner | Member] = {
+            (name, seat): each
+            for name, group in self.groups.items()
+            for seat, each in group.members.items()
+        }
+        known.update(self.partners.items())
+        return known
+
+    @property
+    def housemates(self) -> set[str]:
+        return {name for group in self.groups.values() for name in group.housemates}
 
 
 @dataclass
@@ -185,6 +249,14 @@ class Records:
     def sightings(self) -> list[Sighting]:
         return [entry for entry in self.entries.values() if isinstance(entry, Sighting)]
 
+    def replace_keys_after(self, day: int) -> None:
+        """Someone who was given them is no longer trusted."""
+        self.identity.keys = {at: key for at, key in self.identity.keys.items() if at <= day}
+        for partner in self.mail.partners.values():
+            partner.owed_keys = True
+        for group in self.mail.groups.values():
+            group.owed_keys = True
+
 
 @dataclass
 class Receipt:
@@ -210,7 +282,7 @@ class Pending:
 
 @dataclass
 class Account:
-    """What this phone has put into the pool. Terms are a `Likelihood`'s, as int64; none is zero.
+    """What this phone has put into the pool. Terms are as `ledger.pack` writes them.
 
     doubtful: messages that the server forgot before they had a receipt. They count as sent.
     archived: the likelihood of what has expired.

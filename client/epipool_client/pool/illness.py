@@ -18,11 +18,12 @@ _LEAST_EXCESS = 0.01
 
 
 def signs(records: Records) -> dict[int, Entry]:
-    """The onsets and positive results."""
+    """The owner's onsets and positive results."""
     return {
         number: entry
         for number, entry in records.entries.items()
         if isinstance(entry, Onset) or (isinstance(entry, Test) and entry.positive)
+        if entry.who is None
     }
 
 

@@ -1,26 +1,41 @@
 """Keeping track of exactly what the pool holds of this phone."""
 
+import struct
 from collections.abc import Iterable
 
 import numpy as np
 
 from epipool_client.log.state import Account, Receipt
 from epipool_models.protocol.publication import Publication
-from epipool_models.quadratic.likelihood import Likelihood
+from epipool_models.quadratic.daily import DAILY, Daily
+from epipool_models.quadratic.likelihood import Likelihood, from_version_1
 
 # For how long a round can be voided, if the publication does not say.
 _ROUND_DAYS = 30
 # The server can void its latest rounds however old they are.
 _LATEST_RECEIPTS = 2
+_CALENDAR = struct.Struct("<HI")
 
 
 def pack(likelihood: Likelihood) -> bytes:
-    return likelihood.terms.astype("<i8").tobytes() if likelihood else b""
+    if not likelihood:
+        return b""
+    daily = likelihood.daily.trimmed()
+    terms = np.append(likelihood.terms, daily.terms).astype("<i8")
+    return _CALENDAR.pack(len(daily.days), daily.first_day) + terms.tobytes()
+
+
+def _unpack(packed: bytes) -> Likelihood:
+    if len(packed) % 8 == 0:  # a file of version 1 holds the terms alone
+        return Likelihood(from_version_1(np.frombuffer(packed, "<i8")))
+    days, first_day = _CALENDAR.unpack_from(packed)
+    terms = np.frombuffer(packed, "<i8", offset=_CALENDAR.size)
+    terms, by_day = np.split(terms, [len(terms) - days * len(DAILY)])
+    return Likelihood(terms, Daily(first_day, by_day.reshape(days, len(DAILY))))
 
 
 def total(packed: Iterable[bytes]) -> Likelihood:
-    likelihoods = (Likelihood(np.frombuffer(terms, "<i8")) for terms in packed if terms)
-    return sum(likelihoods, Likelihood.zero(0))
+    return sum((_unpack(terms) for terms in packed if terms), Likelihood.zero(0))
 
 
 def sent(account: Account) -> Likelihood:

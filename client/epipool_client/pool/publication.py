@@ -5,6 +5,7 @@ from functools import cached_property
 
 from epipool_client.beliefs.shared_curves import SharedCurves
 from epipool_client.formats.payload import check_fits
+from epipool_client.inference.derivatives.curvature import Expander
 from epipool_client.inference.generic_test import with_generic_test
 from epipool_models.admissible import Bound
 from epipool_models.errors import FormatError
@@ -18,7 +19,12 @@ _LIMITS = ("key_days", "keys_per_request")
 def shared_curves_of(publication: Publication) -> SharedCurves:
     curves = with_generic_test(publication.layout.curves(publication.expansion))
     return SharedCurves(
-        curves, publication.round, publication.threshold, publication.quiet_multiple
+        curves,
+        publication.round,
+        publication.threshold,
+        publication.quiet_multiple,
+        pressure=publication.pressure,
+        day=publication.day,
     )
 
 
@@ -62,6 +68,10 @@ class HeldPublication:
     @cached_property
     def _bound(self) -> Bound | None:
         return Bound.of(self.publication, self.draws)
+
+    @cached_property
+    def expander(self) -> Expander:
+        return Expander(self.publication.layout, self.publication.expansion, self.shared.types)
 
     def admissible(self, change: Likelihood) -> Likelihood:
         return self._bound.fit(change) if self._bound else change

@@ -4,7 +4,7 @@ from functools import cache
 from itertools import islice
 
 from epipool_client.beliefs.local_graph import build_graph
-from epipool_client.contacts import partners, strangers
+from epipool_client.contacts import groups, partners, strangers
 from epipool_client.contacts.signal import reweigh_partners
 from epipool_client.formats.daily_keys import last_public_day
 from epipool_client.network.api import Setback, upload_body
@@ -20,7 +20,7 @@ def read(visit: Visit) -> None:
     span = visit.api.span()
     mail.read_before.setdefault(last_public_day(visit.now), mail.last_batch)
     number = max(span.first, mail.last_batch + 1)
-    if not (mail.last_batch or state.sightings or mail.partners):
+    if not (mail.last_batch or state.sightings or mail.partners or mail.groups):
         number = max(number, span.last)  # nothing can match yet
     rounds = [visit.device.held.shared]
     if state.subscription.previous:
@@ -37,7 +37,7 @@ def read(visit: Visit) -> None:
                 number = max(span.first, mail.last_batch + 1)
                 continue
             visit.report.contacts_heard += strangers.read(state, batch, rounds)
-            visit.report.letters_read += partners.read(mail, batch)
+            visit.report.letters_read += partners.read(mail, batch) + groups.read(state, batch)
             mail.last_batch = number
         number += 1
     reweigh_partners(state)
@@ -50,10 +50,11 @@ def publish(visit: Visit, last_read: int) -> None:
     conclusions = visit.conclusions
     graph = conclusions.graph
     strangers.write(state, conclusions.drafts)
+    groups.write(state, graph, conclusions.standpoint, visit.device.random)
     if state.mail.partners:
         if len(graph.partners) < len(state.mail.partners):
             graph = build_graph(state, held.shared, conclusions.standpoint, state.mail.partners)
-        slopes = cache(lambda: contribution.outgoing_slopes(graph, held.publication))
+        slopes = cache(lambda: contribution.outgoing_slopes(graph, held.expander))
         partners.write(state, graph, visit.today - 1, visit.device.random, slopes)
     upload(visit)
 

@@ -5,11 +5,20 @@ from epipool_client.log.state import Pending
 from epipool_client.network.api import Setback
 from epipool_client.pool import contribution, ledger
 from epipool_client.sync.visit import Visit
-from epipool_models.protocol.message import ID_BYTES, LARGEST_TERM, Message, within_range
+from epipool_models.protocol.message import (
+    ID_BYTES,
+    MOST_DAYS,
+    VERSION,
+    Message,
+    sendable,
+    within_range,
+)
 from epipool_models.quadratic.likelihood import Likelihood
 
 # The bound on a message can make a withdrawal take several.
 _WITHDRAWAL_MESSAGES = 8
+# More than the grid of a phone at its default settings.
+_PADDED_DAYS = 96
 # Refusals which mean that the message's id has never counted.
 _NEVER_COUNTED = ("inadmissible", "from_the_future")
 
@@ -38,11 +47,15 @@ def withdraw(visit: Visit) -> None:
 def _send(visit: Visit, target: Likelihood) -> None:
     """Move what the pool holds of this phone to `target`, or as far as one message may."""
     account, held = visit.state.account, visit.device.held
-    change = target - ledger.sent(account)
-    if (largest := int(abs(change.terms).max())) > LARGEST_TERM:
-        change = change.tempered(LARGEST_TERM / (largest + 1))
-    change = held.admissible(change)
-    message = Message(visit.device.random(ID_BYTES), visit.today, held.publication.layout, change)
+    version = min(held.publication.message_version, VERSION)
+    change = held.admissible(sendable(target - ledger.sent(account), version))
+    # Padded, so that its size does not show which days have changed.
+    days = change.daily.days
+    first = min(days.start if days else visit.today, visit.today + 1 - _PADDED_DAYS)
+    last = days.stop if first < visit.today + 1 - MOST_DAYS else visit.today + 1
+    change = change.dated(change.daily.within(range(max(first, last - MOST_DAYS), last)))
+    identifier = visit.device.random(ID_BYTES)
+    message = Message(identifier, visit.today, held.publication.layout, change, version)
     account.pending = Pending(visit.today, message.encode(), ledger.pack(change))
     _deliver(visit, strictly=True)
 

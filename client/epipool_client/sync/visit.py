@@ -42,6 +42,7 @@ class Conclusions:
 
     def __init__(self, device: Device, records: Records, now: float) -> None:
         self._records, self._publication = records, device.held.publication
+        self._held = device.held
         self.changes = device.changes
         self.standpoint = device.standpoint(now)
         self.graph = build_graph(records, device.held.shared, self.standpoint)
@@ -55,7 +56,7 @@ class Conclusions:
     @cached_property
     def likelihood(self) -> Likelihood:
         return contribution.likelihood(
-            self._records, self.graph, self.standpoint, self._publication
+            self._records, self.graph, self.standpoint, self._held.expander
         )
 
 

@@ -24,6 +24,7 @@ _DEFAULT_FAMILY = {"incubation": "lognormal", "shedding": "plateau", "sensitivit
 _SHARED_PRIORS = {
     "asymptomatic_share": probability(0.08, 0.75),
     "background_rate": probability(2e-5, 5e-3),
+    "unseen_reproduction": positive(0.01, 3.0),
     "seeding": probability(3e-4, 0.05),
     "earlier_rate": probability(2e-5, 5e-3),
     "false_onset_rate": probability(1e-5, 3e-3),

@@ -1,17 +1,22 @@
 """The anonymous message that carries a change in one phone's likelihood to the pool."""
 
 import struct
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from epipool_models.errors import FormatError, WrongModel, WrongSize, WrongVersion
+from epipool_models.quadratic.daily import DAILY, SCALE, Daily
 from epipool_models.quadratic.layout import Layout
-from epipool_models.quadratic.likelihood import SCALE, Likelihood, term_count
+from epipool_models.quadratic.likelihood import (
+    Likelihood,
+    from_version_1,
+    term_count,
+    version_1_places,
+)
 
-VERSION = 1
+VERSION = 2
 ID_BYTES = 16
 TERM_BYTES = 5
 LARGEST_TERM = 2 ** (8 * TERM_BYTES - 1) - 1
@@ -19,11 +24,30 @@ LARGEST_TERM = 2 ** (8 * TERM_BYTES - 1) - 1
 _MAGIC = b"EPM"
 _HEADER = struct.Struct(f"<3sB8s{ID_BYTES}sI")
 HEADER_BYTES = _HEADER.size
+# From version 2: how many days of tallies follow the terms, and the first of them.
+_CALENDAR = struct.Struct("<HI")
+MOST_DAYS = 512
+_OLDEST_DAYS = 3650
 
 
-def message_size(layout: Layout) -> int:
-    """Every message of a layout has this many bytes, whatever it says."""
-    return HEADER_BYTES + TERM_BYTES * term_count(layout.dimension)
+def message_size(layout: Layout, days: int = 0, version: int = VERSION) -> int:
+    """It depends on the number of days of tallies, and never on what the message says."""
+    if version == 1:
+        return HEADER_BYTES + TERM_BYTES * len(version_1_places(layout.dimension))
+    terms = term_count(layout.dimension) + days * len(DAILY)
+    return HEADER_BYTES + _CALENDAR.size + TERM_BYTES * terms
+
+
+def sendable(change: Likelihood, version: int) -> Likelihood:
+    """As much of `change` as one message of that version holds. The latest days go first."""
+    if (largest := int(np.abs(change.terms).max())) > LARGEST_TERM:
+        change = change.tempered(LARGEST_TERM / (largest + 1))
+    if version == 1:
+        terms, kept = np.zeros_like(change.terms), version_1_places(change.dimension)
+        terms[kept] = change.terms[kept]
+        return Likelihood(terms)
+    days = change.daily.trimmed().days
+    return change.dated(change.daily.within(days[-MOST_DAYS:]))
 
 
 def within_range(likelihood: Likelihood) -> Likelihood:
@@ -45,67 +69,78 @@ class Message:
     day: int
     layout: Layout
     change: Likelihood
+    version: int = VERSION
 
     def encode(self) -> bytes:
         if len(self.id) != ID_BYTES:
             raise ValueError(f"a message id has {ID_BYTES} bytes, got {len(self.id)}")
-        terms = self.change.widened(self.layout.dimension).terms
+        terms, daily = self.change.widened(self.layout.dimension).terms, self.change.daily
+        header = _HEADER.pack(_MAGIC, self.version, self.layout.fingerprint, self.id, self.day)
+        if self.version == 1:
+            terms = terms[version_1_places(self.layout.dimension)]
+        else:
+            header += _CALENDAR.pack(len(daily.days), daily.first_day)
+            terms = np.append(terms, daily.terms)
         largest = np.abs(terms).max()
         if largest > LARGEST_TERM:
             raise ValueError(
                 f"a term of {largest / SCALE:.0f} is beyond the {LARGEST_TERM / SCALE:.0f} "
                 "that a message holds"
             )
-        body = terms.astype("<i8").view(np.uint8).reshape(-1, 8)[:, :TERM_BYTES]
-        header = _HEADER.pack(_MAGIC, VERSION, self.layout.fingerprint, self.id, self.day)
-        return header + body.tobytes()
+        return header + terms.astype("<i8").view(np.uint8).reshape(-1, 8)[:, :TERM_BYTES].tobytes()
 
     @classmethod
     def decode(cls, data: bytes, layout: Layout) -> "Message":
         """Read a message of `layout`, or of one that `layout` has grown from."""
-        return cls(*header_of(data, layout), *changes_of([data]))
+        header = header_of(data, layout)
+        if len(data) != header.size:
+            raise WrongSize(f"wrong size: this message has {header.size} bytes, got {len(data)}")
+        return cls(header.id, header.day, header.layout, change_of(data), header.version)
 
 
 class Header(NamedTuple):
     id: bytes
     day: int
     layout: Layout
+    version: int
+    size: int  # of the whole message
 
 
-def header_of(data: bytes, layout: Layout) -> Header:
-    """Check a whole message. Any terms are valid, so they can be left for `changes_of`."""
-    own_layout = layout_of(data, layout)
-    if len(data) != message_size(own_layout):
-        raise WrongSize(
-            f"wrong size: a message of this model has {message_size(own_layout)} bytes, "
-            f"got {len(data)}"
-        )
-    *_, message_id, day = _HEADER.unpack_from(data)
-    return Header(message_id, day, own_layout)
-
-
-def changes_of(messages: Sequence[bytes]) -> list[Likelihood]:
-    """The terms of checked messages, read together. Each is as wide as the widest."""
-    size = max(map(len, messages))
-    joined = b"".join(message.ljust(size, b"\0") for message in messages)
-    shape = (len(messages), (size - HEADER_BYTES) // TERM_BYTES)
-    # Each term is read with the three bytes before it, which the shift drops, keeping the sign.
-    overlapping = np.ndarray(shape, "<i8", joined, HEADER_BYTES - 3, (size, TERM_BYTES))
-    return [Likelihood(terms) for terms in overlapping >> 24]
-
-
-def layout_of(data: bytes, layout: Layout) -> Layout:
-    """Which layout in the lineage of `layout` the message at the start of `data` was made for."""
-    if len(data) < HEADER_BYTES:
+def header_of(data: bytes | memoryview, layout: Layout) -> Header:
+    """Check the message at the start of `data`. Any terms are valid, so they are left unread."""
+    if len(data) < HEADER_BYTES + _CALENDAR.size:
         raise WrongSize(f"wrong size: a message has {message_size(layout)} bytes, got {len(data)}")
-    magic, version, fingerprint, *_ = _HEADER.unpack_from(data)
+    magic, version, fingerprint, message_id, day = _HEADER.unpack_from(data)
     if magic != _MAGIC:
         raise FormatError(f"not an epipool message: it starts with {magic!r}, not {_MAGIC!r}")
-    if version != VERSION:
-        raise WrongVersion(f"wrong version: this server reads version {VERSION}, got {version}")
+    if not 1 <= version <= VERSION:
+        raise WrongVersion(f"wrong version: this server reads 1 to {VERSION}, got {version}")
     if fingerprint not in layout.lineage:
         raise WrongModel(
             f"wrong model: the message is for {fingerprint.hex()}, the pool is "
             f"{layout.fingerprint.hex()}; fetch the posterior again"
         )
-    return layout.lineage[fingerprint]
+    days, first_day = _CALENDAR.unpack_from(data, HEADER_BYTES) if version > 1 else (0, 0)
+    if days and not (days <= MOST_DAYS and day - _OLDEST_DAYS <= first_day <= day + 1 - days):
+        raise FormatError(
+            f"a message of day {day} has tallies for up to {MOST_DAYS} of the last "
+            f"{_OLDEST_DAYS} days, not for {days} from day {first_day}"
+        )
+    own_layout = layout.lineage[fingerprint]
+    if len(data) < (size := message_size(own_layout, days, version)):
+        raise WrongSize(f"wrong size: this message has {size} bytes, got {len(data)}")
+    return Header(message_id, day, own_layout, version, size)
+
+
+def change_of(message: bytes) -> Likelihood:
+    """The terms of a checked message."""
+    version = message[len(_MAGIC)]
+    start = HEADER_BYTES + _CALENDAR.size * (version > 1)
+    count = (len(message) - start) // TERM_BYTES
+    # Each term is read with the three bytes before it, which the shift drops, keeping the sign.
+    terms = np.ndarray(count, "<i8", message, start - 3, (TERM_BYTES,)) >> 24
+    if version == 1:
+        return Likelihood(from_version_1(terms))
+    days, first_day = _CALENDAR.unpack_from(message, HEADER_BYTES)
+    count -= days * len(DAILY)
+    return Likelihood(terms[:count], Daily(first_day, terms[count:].reshape(days, len(DAILY))))

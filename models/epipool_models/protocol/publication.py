@@ -1,5 +1,6 @@
 """What the server publishes after a round: the posterior, and a file of its draws."""
 
+import base64
 import hashlib
 import json
 import math
@@ -12,6 +13,8 @@ import numpy as np
 
 from epipool_models.curves import Floats
 from epipool_models.errors import FormatError
+from epipool_models.pressure import NO_PRESSURE, Pressure
+from epipool_models.protocol.message import VERSION as MESSAGE_VERSION
 from epipool_models.quadratic.layout import Layout
 
 VERSION = 1
@@ -35,6 +38,8 @@ class Publication:
     their likelihoods at `expansion`, which follows the posterior with damping. `regions` gives each
     region's background rate as a multiple of the learnt one. `report` is for people, not phones.
     With an `opening_day`, phones allow for an outbreak that began before their logs did.
+    `message_version` is the newest that the server reads. `unseen_draws` are the draws of the one
+    value that the file of draws lacks, since phones of the first release read that file too.
     """
 
     layout: Layout
@@ -54,6 +59,9 @@ class Publication:
     rules: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
     aliases: Mapping[str, Sequence[str]] = field(default_factory=dict, kw_only=True)
     opening_day: int | None = field(default=None, kw_only=True)
+    message_version: int = field(default=MESSAGE_VERSION, kw_only=True)
+    pressure: Pressure = field(default=NO_PRESSURE, kw_only=True)
+    unseen_draws: bytes = field(default=b"", kw_only=True)
 
     def encode(self) -> bytes:
         def named(values: Floats) -> dict[str, list[float]]:
@@ -81,6 +89,9 @@ class Publication:
             "rules": self.rules,
             "aliases": self.aliases,
             "limits": self.limits,
+            "message_version": self.message_version,
+            "pressure": self.pressure.to_json(),
+            "unseen_draws": base64.b64encode(self.unseen_draws).decode(),
         }
         if self.opening_day is not None:
             document["opening_day"] = self.opening_day
@@ -112,6 +123,9 @@ class Publication:
                 rules=dict(take("rules", {})),
                 aliases={k: list(map(str, names)) for k, names in take("aliases", {}).items()},
                 opening_day=int(take("opening_day")) if "opening_day" in document else None,
+                message_version=int(take("message_version", 1)),
+                pressure=Pressure.from_json(take("pressure", NO_PRESSURE.to_json())),
+                unseen_draws=base64.b64decode(take("unseen_draws", "")),
                 report=document,
             )
         except KeyError as error:
@@ -123,20 +137,38 @@ class Publication:
         """The posterior's draws, `(draws, values)`, from the file that this publication names."""
         if hashlib.sha256(data).hexdigest() != self.draws_sha256:
             raise FormatError(f"these draws are not those of round {self.round}")
-        magic, version, draws, columns = _DRAWS_HEADER.unpack_from(data)
-        if (magic, version, columns) != (_DRAWS_MAGIC, VERSION, self.layout.value_count):
-            raise FormatError(f"the draws of round {self.round} have an unknown format")
-        bounds = np.frombuffer(data, "<f8", 2 * columns, _DRAWS_HEADER.size)
-        levels = np.frombuffer(data, np.uint8, offset=_DRAWS_HEADER.size + bounds.nbytes)
-        lowest, spacing = bounds.reshape(2, columns)
-        return self.layout.values(lowest + spacing * levels.reshape(draws, columns))
+        try:
+            roots = _read_roots(data, self.layout.value_count - 1)
+            unseen = np.full((len(roots), 1), self.layout.roots(self.mean)[0])
+            if self.unseen_draws:
+                unseen = _read_roots(self.unseen_draws, 1)
+            return self.layout.values(np.hstack([unseen, roots]))
+        except (ValueError, struct.error):
+            raise FormatError(f"the draws of round {self.round} have an unknown format") from None
 
 
-def encode_draws(layout: Layout, draws: Floats) -> bytes:
+def _read_roots(data: bytes, expected_columns: int) -> Floats:
+    magic, version, draws, columns = _DRAWS_HEADER.unpack_from(data)
+    if (magic, version, columns) != (_DRAWS_MAGIC, VERSION, expected_columns):
+        raise ValueError
+    bounds = np.frombuffer(data, "<f8", 2 * columns, _DRAWS_HEADER.size)
+    levels = np.frombuffer(data, np.uint8, offset=_DRAWS_HEADER.size + bounds.nbytes)
+    lowest, spacing = bounds.reshape(2, columns)
+    return np.asarray(lowest + spacing * levels.reshape(draws, columns))
+
+
+def _encode_roots(roots: Floats) -> bytes:
     """One byte for each root, spread over its own range: about a hundredth of an SD of error."""
-    roots = layout.roots(draws)
     lowest = roots.min(axis=0)
     spacing = (roots.max(axis=0) - lowest) / 255
     levels = np.rint((roots - lowest) / np.where(spacing > 0, spacing, 1)).astype(np.uint8)
-    header = _DRAWS_HEADER.pack(_DRAWS_MAGIC, VERSION, *draws.shape)
+    header = _DRAWS_HEADER.pack(_DRAWS_MAGIC, VERSION, *roots.shape)
     return b"".join([header, np.stack([lowest, spacing]).astype("<f8").tobytes(), levels.tobytes()])
+
+
+def encode_draws(layout: Layout, draws: Floats) -> bytes:
+    return _encode_roots(layout.roots(draws)[:, 1:])
+
+
+def encode_unseen_draws(layout: Layout, draws: Floats) -> bytes:
+    return _encode_roots(layout.roots(draws)[:, :1])

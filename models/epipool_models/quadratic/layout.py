@@ -26,6 +26,9 @@ INCUBATION_COORDINATES = 14
 SHEDDING_COORDINATES = 10
 SENSITIVITY_COORDINATES = 10
 
+# The one block that version 1 of the formats lacks. It comes first, so that the rest keep order.
+UNSEEN = "unseen_reproduction"
+
 # Keeps every root, and so every derivative, finite.
 SMALLEST_VALUE = 1e-12
 
@@ -109,6 +112,7 @@ class Layout:
             return smooth_basis(span.first_step, span.steps, size, span.steps / 6)
 
         parts = [
+            (UNSEEN, single, False, 1),
             (
                 "incubation",
                 smooth(Span(0, self.incubation_steps), INCUBATION_COORDINATES),
@@ -163,9 +167,9 @@ class Layout:
 
     def values(self, roots: Floats) -> Floats:
         """The inverse of `roots`, with the incubation curve scaled to sum to one."""
-        parts = [block.value(roots[..., block.values]) for block in self.blocks.values()]
-        parts[0] = parts[0] / parts[0].sum(axis=-1, keepdims=True)
-        return np.concatenate(parts, axis=-1)
+        parts = {name: block.value(roots[..., block.values]) for name, block in self.blocks.items()}
+        parts["incubation"] /= parts["incubation"].sum(axis=-1, keepdims=True)
+        return np.concatenate(list(parts.values()), axis=-1)
 
     def coordinates(self, values: Floats) -> Floats:
         return self.roots(values) @ self.projection
@@ -181,7 +185,7 @@ class Layout:
         return {name: values[..., block.values] for name, block in self.blocks.items()}
 
     def join(self, parts: Mapping[str, Any]) -> Floats:
-        arrays = []
+        arrays, parts = [], {UNSEEN: 0.0, **parts}
         for name, block in self.blocks.items():
             array = np.atleast_1d(np.asarray(parts[name], dtype=float))
             if array.shape != block.basis.shape[:1]:
@@ -204,6 +208,7 @@ class Layout:
             background_rate=part["background_rate"].item(),
             seeding=part["seeding"].item(),
             earlier_rate=part["earlier_rate"].item(),
+            unseen_reproduction=part[UNSEEN].item(),
             false_onset_rate=part["false_onset_rate"].item(),
             tests={
                 kind: TestCurve(

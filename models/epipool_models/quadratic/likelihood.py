@@ -10,10 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epipool_models.curves import Floats
-
-# One unit is 2.4e-7: the rounding of 50 million identical messages is under 1% of the noise
-# in the gradient of the cases among them.
-SCALE = 2**22
+from epipool_models.quadratic.daily import NO_DAYS, SCALE, Daily
 
 # Plain numbers that lead the vector and add like the rest; docs/method.md defines them.
 TALLIES = (
@@ -24,6 +21,10 @@ TALLIES = (
     "unmatched_weight",
     "quiet_assumed",
     "quiet_believed",
+    "home_infections",
+    "known_infections",
+    "stranger_infections",
+    "unseen_infections",
 )
 _CONSTANT = len(TALLIES)
 _ANCHOR_NORM = _CONSTANT + 1
@@ -44,6 +45,22 @@ def _places(dimension: int) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray
     row = np.arange(dimension)
     start = _LEADING + 2 * row + row * (row + 1) // 2
     return start, start + 1, start[np.maximum.outer(row, row)] + 2 + np.minimum.outer(row, row)
+
+
+@cache
+def version_1_places(dimension: int) -> NDArray[np.intp]:
+    """Where the terms of version 1 lie, which had seven tallies and lacked the first coordinate."""
+    linear, _, precision = _places(dimension)
+    absent = [*range(7, _CONSTANT), *linear[:1], *linear[:1] + 1, *precision[:, :1].ravel()]
+    return np.delete(np.arange(term_count(dimension)), absent)
+
+
+def from_version_1(terms: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Along the last axis."""
+    dimension = (math.isqrt(25 + 8 * (terms.shape[-1] - 9)) - 5) // 2 + 1
+    upgraded = np.zeros((*terms.shape[:-1], term_count(dimension)), dtype=terms.dtype)
+    upgraded[..., version_1_places(dimension)] = terms
+    return upgraded
 
 
 class Stack(NamedTuple):
@@ -74,10 +91,11 @@ class Likelihood:
     """`constant + linear @ z - z @ precision @ z / 2`, for one phone or a whole pool.
 
     `terms` are multiples of `1 / SCALE`: int64 for a phone, Python integers (dtype object) for a
-    pool, which therefore cannot wrap.
+    pool, which therefore cannot wrap. `daily` are the tallies by date that travel with it.
     """
 
     terms: NDArray[np.int64]
+    daily: Daily = NO_DAYS
 
     @classmethod
     def zero(cls, dimension: int) -> "Likelihood":
@@ -125,6 +143,9 @@ class Likelihood:
     def precision(self) -> Floats:
         return self._real[_places(self.dimension)[2]]
 
+    def dated(self, daily: Daily) -> "Likelihood":
+        return Likelihood(self.terms, daily)
+
     def tally(self, name: str) -> float:
         return float(self._real[TALLIES.index(name)])
 
@@ -144,20 +165,21 @@ class Likelihood:
             return self
         terms = np.zeros(term_count(dimension), dtype=self.terms.dtype)
         terms[: len(self.terms)] = self.terms
-        return Likelihood(terms)
+        return Likelihood(terms, self.daily)
 
     def tempered(self, power: float) -> "Likelihood":
         """The likelihood raised to `power`, still standing for the same number of phones."""
         terms = np.trunc(self.terms * power).astype(np.int64)
         terms[TALLIES.index("phones")] = self.terms[TALLIES.index("phones")]
-        return Likelihood(terms)
+        return Likelihood(terms, self.daily.scaled(power))
 
     def __add__(self, other: "Likelihood") -> "Likelihood":
         dimension = max(self.dimension, other.dimension)
-        return Likelihood(self.widened(dimension).terms + other.widened(dimension).terms)
+        terms = self.widened(dimension).terms + other.widened(dimension).terms
+        return Likelihood(terms, self.daily + other.daily)
 
     def __neg__(self) -> "Likelihood":
-        return Likelihood(-self.terms)
+        return Likelihood(-self.terms, -self.daily)
 
     def __sub__(self, other: "Likelihood") -> "Likelihood":
         return self + -other
@@ -166,4 +188,4 @@ class Likelihood:
         return isinstance(other, Likelihood) and not (self - other)
 
     def __bool__(self) -> bool:
-        return bool(np.any(self.terms != 0))
+        return bool(np.any(self.terms != 0) or self.daily)

@@ -18,6 +18,10 @@ MAX_STEP = 2.0
 # Above this share of contact, repeats that nobody matched bias what is learnt.
 MAX_UNMATCHED_SHARE = 0.1
 
+# The looped share, times the root of the infections. Here the score of shedding is off by one to
+# three standard errors (docs/validation.md).
+MAX_LOOPED = 4.0
+
 MAX_BEYOND_SPAN = 0.01
 
 # Of draws, lying where the surface has turned upward curvature downward.
@@ -152,6 +156,20 @@ def unmatched_causes(unmatched_weight: float, contact_weight: float) -> list[str
     ] * (share > MAX_UNMATCHED_SHARE)
 
 
+def looped_share(pooled: Likelihood) -> float:
+    return min(max(pooled.tally("looped_infections") / max(pooled.tally("infections"), 1), 0), 1)
+
+
+def _loop_causes(pooled: Likelihood) -> list[str]:
+    """Their bias stays as the pool grows, so in SDs it grows with the root of the evidence."""
+    share = looped_share(pooled)
+    return [
+        f"{share:.0%} of the evidence comes from loops, which biases the estimates by more than "
+        "their intervals allow: people who all know each other are not solved as a group (they "
+        "formed none, or are over 12), or infection often passes round a group with no onset seen"
+    ] * (share * math.sqrt(max(pooled.tally("infections"), 0)) > MAX_LOOPED)
+
+
 def _movement_causes(reach: Reach, course: Course) -> list[str]:
     found = []
     if course.drifting:
@@ -187,6 +205,7 @@ def causes(pooled: Likelihood, attempt: Attempt, reach: Reach, course: Course) -
         found.append("the evidence is too weak: the posterior is wider than the quadratic reaches")
     found += _movement_causes(reach, course)
     found += unmatched_causes(pooled.tally("unmatched_weight"), pooled.tally("contact_weight"))
+    found += _loop_causes(pooled)
     if reach.beyond_span > MAX_BEYOND_SPAN:
         found.append(
             f"{reach.beyond_span:.0%} of incubation periods are longer than the model's span"

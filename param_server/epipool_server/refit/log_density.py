@@ -21,6 +21,7 @@ _AS_IT_IS, _RATE, _COMPLEMENT = 0, 1, 2
 _SHARED_BLOCKS = {
     "asymptomatic_share": ("asymptomatic_share", _AS_IT_IS),
     "background_rate": ("background_rate", _RATE),
+    "unseen_reproduction": ("unseen_reproduction", _AS_IT_IS),
     "seeding": ("seeding", _AS_IT_IS),
     "earlier_rate": ("earlier_rate", _RATE),
     "false_onset_rate": ("false_onset_rate", _RATE),

@@ -6,7 +6,7 @@ This needs NumPy alone, so the web process can open a stored round.
 import io
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from epipool_models.errors import FormatError
 from epipool_models.families.model import Model
 from epipool_models.quadratic.layout import Layout
 
-VERSION = 1
+VERSION = 2
 
 # A posterior whose CDF is nowhere further than this from the prior's is reported as the prior's.
 # Sampling noise alone reaches about half of it.
@@ -86,6 +86,7 @@ class Posterior:
     draws: Draws
     prior: Draws
     diverging: Any  # (chains, draws of each), true where the sampler diverged
+    epidemic: Mapping[str, Any] = field(default_factory=dict)  # as `epidemic_of` gives it
 
     def summary(self) -> dict[str, dict[str, Any]]:
         summary = {
@@ -112,6 +113,7 @@ class Posterior:
             "model": model_document,
             "parameters": list(self.draws.parameters),
             "quantities": list(self.draws.quantities),
+            "epidemic": self.epidemic,
         }
         arrays: dict[str, Any] = {"diverging": self.diverging}
         for group, draws in (("posterior", self.draws), ("prior", self.prior)):
@@ -126,16 +128,19 @@ class Posterior:
     def decode(cls, data: bytes) -> "Posterior":
         with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
             header = json.loads(arrays["header"].item())
-            if header["version"] != VERSION:
+            if header["version"] not in range(1, VERSION + 1):
                 raise FormatError(
-                    f"this release reads rounds of version {VERSION}, not {header['version']}"
+                    f"this release reads rounds of version 1 to {VERSION}, not {header['version']}"
                 )
+            # Version 1 had no unseen transmission, which is the first value.
+            missing = ((0, 0), (int(header["version"] == 1), 0))
             posterior, prior = (
                 Draws(
                     dict(zip(header["parameters"], arrays[f"{group}_parameters"], strict=True)),
                     dict(zip(header["quantities"], arrays[f"{group}_quantities"], strict=True)),
-                    arrays[f"{group}_values"].astype(np.float64),
+                    np.pad(arrays[f"{group}_values"].astype(np.float64), missing),
                 )
                 for group in ("posterior", "prior")
             )
-            return cls(Model.from_json(header["model"]), posterior, prior, arrays["diverging"])
+            model, epidemic = Model.from_json(header["model"]), header.get("epidemic", {})
+            return cls(model, posterior, prior, arrays["diverging"], epidemic)

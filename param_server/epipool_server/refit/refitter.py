@@ -10,16 +10,24 @@ import numpy as np
 
 from epipool_models.curves import Floats
 from epipool_models.families.model import Model
-from epipool_models.protocol.publication import Publication, encode_draws
+from epipool_models.pressure import generation_days, pressure_of
+from epipool_models.protocol.publication import Publication, encode_draws, encode_unseen_draws
 from epipool_models.quadratic.likelihood import Likelihood
-from epipool_server.refit.convergence import Attempt, causes, moves_between, next_course, reach_of
+from epipool_server.refit.convergence import (
+    Attempt,
+    causes,
+    looped_share,
+    moves_between,
+    next_course,
+    reach_of,
+)
 from epipool_server.refit.effort import FULL, Effort
+from epipool_server.refit.epidemic import epidemic_of
 from epipool_server.refit.marginal_likelihood import log_marginal_likelihood
 from epipool_server.refit.posterior import Posterior
 from epipool_server.refit.state import FRESH, RefitState
 from epipool_server.refit.step import centre_of, next_expansion, next_step
 from epipool_server.refit.surface import NO_GAIN, Surface
-from epipool_server.refit.widening import Widening
 
 if TYPE_CHECKING:
     from epipool_server.refit.prepared import PreparedModel
@@ -27,7 +35,7 @@ if TYPE_CHECKING:
 
 PUBLISHED_DRAWS = 1000
 _MODELS_KEPT = 4
-_QUIET_MULTIPLE_RANGE = (0.1, 100.0)
+_QUIET_MULTIPLE_RANGE = (0.1, 1000.0)
 
 
 class RefitFailed(Exception):
@@ -130,11 +138,9 @@ class Refitter:
         if pooled:
             log_marginal = float(pooled(surface.centre))
             log_marginal += log_marginal_likelihood(height, standard, rng)
-        # Phones keep the draws as sampled: only from those can they divide their own share out.
-        reported, widening = draws, Widening.of(pooled)
-        if widening.reasons:
-            reported, _ = prepared.draws(widening.blur(standard, model, prepared.prior, rng))
-        posterior = Posterior(model, reported, prepared.prior, chains.diverging)
+        spaced = draws.values[:: max(len(draws.values) // PUBLISHED_DRAWS, 1)]
+        epidemic = epidemic_of(pooled, layout, spaced, rng)
+        posterior = Posterior(model, draws, prepared.prior, chains.diverging, epidemic)
         summary = posterior.summary()
 
         point = layout.coordinates(centre)
@@ -147,9 +153,9 @@ class Refitter:
         doubts = causes(pooled, attempt, reach, course)
         report: dict[str, Any] = {
             "summary": summary,
+            # This and `widened_for` are for readers of the first release, which widened summaries.
             "as_sampled": {
-                key: {"mean": float(each.mean()), "sd": float(each.std())}
-                for key, each in draws.quantities.items()
+                key: {"mean": row["mean"], "sd": row["sd"]} for key, row in summary.items()
             },
             "diagnostics": {
                 "max_rhat": chains.max_rhat,
@@ -159,8 +165,8 @@ class Refitter:
                 "strain": reach.strain,
                 "beyond_span": beyond_span,
                 "beyond_trust": reach.beyond_trust,
-                "looped_share": widening.looped_share,
-                "widened_for": widening.reasons,
+                "looped_share": looped_share(pooled),
+                "widened_for": [],
                 "settled": not doubts,
                 "causes": doubts,
             },
@@ -171,21 +177,29 @@ class Refitter:
             },
             "model": prepared.description,
         }
-        spacing = max(len(draws.values) // PUBLISHED_DRAWS, 1)
-        published_draws = encode_draws(layout, draws.values[::spacing])
+        published_draws = encode_draws(layout, spaced)
+        following = next_expansion(layout, expansion, centre, step.damping) if pooled else centre
+        # The quiet default is a multiple of the background rate, and must not move with it.
+        assumed, believed = map(pooled.tally, ("quiet_assumed", "quiet_believed"))
+        rate, next_rate = (
+            layout.split(each)["background_rate"].item() for each in (expansion, following)
+        )
+        generation = generation_days(layout, following)
         publication = Publication(
             layout=layout,
             mean=draws.values.mean(axis=0),
-            expansion=next_expansion(layout, expansion, centre, step.damping) if pooled else centre,
+            expansion=following,
             draws_sha256=hashlib.sha256(published_draws).hexdigest(),
             regions=model.regions,
             threshold=model.threshold,
-            quiet_multiple=quiet_multiple(*map(pooled.tally, ("quiet_assumed", "quiet_believed"))),
+            quiet_multiple=quiet_multiple(assumed * next_rate, believed * rate),
             costs=model.costs,
             rules=model.rules,
             aliases=model.aliases,
             report=report,
             opening_day=model.opening_day,
+            pressure=pressure_of(pooled.daily, pooled.tally("stranger_infections"), generation),
+            unseen_draws=encode_unseen_draws(layout, spaced),
         )
         record = posterior.encode(prepared.description)
         return Refit(publication, published_draws, record, RefitState(step, course))

@@ -170,7 +170,7 @@ class Publisher:
             and new_messages
             and self._entry(previous.round)["model_number"] == model_number
         ):
-            before, after = (each.report["as_sampled"] for each in (previous, refit.publication))
+            before, after = (each.report["summary"] for each in (previous, refit.publication))
             alerts = implausible_moves(before, after, self._settings.alert_sds)
         publication = replace(
             refit.publication,

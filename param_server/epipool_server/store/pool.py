@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from epipool_models.protocol.message import changes_of
+from epipool_models.protocol.message import change_of
 from epipool_server.errors import Unavailable
 from epipool_server.store.names import Shard
 from epipool_server.store.redis.calls import Argument, Script, as_dict, command
@@ -154,7 +154,7 @@ class Pool:
         for field in waiting:
             by_round.setdefault(field.partition(b":")[0], []).append(field)
         for number, fields in by_round.items():
-            sums = Sums.of(changes_of([waiting[field] for field in fields]))
+            sums = Sums.of([change_of(waiting[field]) for field in fields])
             old = self._redis.read("HGET", shard.sums, number) or b""
             if old:
                 sums += Sums.decode(old)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from epipool_models.admissible import Bound
-from epipool_models.protocol.message import changes_of
+from epipool_models.protocol.message import change_of
 from epipool_server.errors import Unavailable
 from epipool_server.store.pool import Arrival, Pool
 
@@ -22,7 +22,7 @@ def take_in(offers: Sequence[Offer]) -> list[int | None]:
     pool, bound = offers[0].pool, offers[0].bound
     places = [at for at, offer in enumerate(offers) if offer.pool is pool and offer.bound is bound]
     if bound:
-        excesses = bound.excesses(changes_of([offers[at].arrival.body for at in places]))
+        excesses = bound.excesses([change_of(offers[at].arrival.body) for at in places])
         places = [at for at, excess in zip(places, excesses.tolist(), strict=True) if excess <= 1]
     try:
         receipts = dict(

@@ -75,7 +75,7 @@ def _check(arguments: argparse.Namespace) -> None:
 
 def fit_options(arguments: argparse.Namespace, default_threshold: float) -> "FitOptions":
     from epipool.fitting.fit import FitOptions
-    from epipool.fitting.populations import Habits
+    from epipool.fitting.network_phones import Habits
     from epipool_models.families.model import DEFAULT_TEST_SPAN, Model
     from epipool_models.quadratic.layout import Layout
 

@@ -22,7 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _advise(scenario: "Scenario", person: str) -> "Advice":
-    from epipool.scenarios.infer import settled_exchange
+    from epipool.scenarios.infer import settled_exchange, standing_of
     from epipool_client.advice.decide import advice_in, planner_for
     from epipool_client.advice.situation import Situation
     from epipool_models.costs import Costs
@@ -37,9 +37,9 @@ def _advise(scenario: "Scenario", person: str) -> "Advice":
         shown = ", ".join(map(repr, ids[:_IDS_SHOWN])) + ", ..." * (len(ids) > _IDS_SHOWN)
         raise InputError(f"nobody has the id {person!r}; the people are {shown}")
     exchange, row = settled_exchange(scenario), ids.index(person)
-    logs, inbox, _ = exchange.read(slice(row, row + 1))
+    logs, inbox, company = standing_of(exchange, row)
     planner = planner_for(exchange.curves, costs, costs.contact_rate, 0)
-    return advice_in(Situation(planner, rules, logs, inbox))
+    return advice_in(Situation(planner, rules, logs, inbox, company=company))
 
 
 def run(arguments: argparse.Namespace) -> None:

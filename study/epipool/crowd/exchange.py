@@ -1,16 +1,21 @@
 """Belief propagation across a network of phones."""
 
 import os
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epipool.crowd.network import Network
 from epipool_client.inference.beliefs import Beliefs, ImpossibleEvidence, update, within_float_range
-from epipool_client.inference.logs import Logs
+from epipool_client.inference.branches import Factors
+from epipool_client.inference.groups import Group, Solution, own_factors, with_groups
+from epipool_client.inference.logs import Integers, Logs
 from epipool_client.inference.messages import Inbox, Sources, backward_messages, forward_messages
 from epipool_client.inference.tables import hazard_by_type, make_tables
 from epipool_client.inference.threshold import QuietPayloads, news, quiet_payloads
@@ -20,7 +25,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 # The blocks of a wave read before any of them publishes, so threads cannot change the result.
-_BLOCK_PEOPLE, _WAVE_BLOCKS = 48, 4
+_BLOCK_PEOPLE, _WAVE_BLOCKS = 32, 6
 
 _MOST_DAMPING = 0.45
 _THREADS = ThreadPoolExecutor(min(os.cpu_count() or 1, _WAVE_BLOCKS))
@@ -30,8 +35,39 @@ def in_parallel(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterat
     return _THREADS.map(work, items)
 
 
-def only(person: int) -> slice:
-    return slice(person, person + 1)
+class Block(NamedTuple):
+    """People who take their turn together. `cliques` gives each group's number and rows."""
+
+    people: Integers
+    cliques: list[tuple[int, slice]]
+
+
+def _blocks(network: Network) -> Iterator[Block]:
+    """Someone in two groups has a turn with each."""
+    grouped = np.zeros(network.logs.people, dtype=bool)
+    people: list[int] = []
+    cliques: list[tuple[int, slice]] = []
+    for index, clique in enumerate(network.cliques):
+        members, grouped[clique.members] = clique.members.tolist(), True
+        if len(people) >= _BLOCK_PEOPLE or not set(people).isdisjoint(members):
+            yield Block(np.array(people), cliques)
+            people, cliques = [], []
+        cliques.append((index, slice(len(people), len(people) + len(members))))
+        people += members
+    if people:
+        yield Block(np.array(people), cliques)
+    others = np.flatnonzero(~grouped)
+    for start in range(0, len(others), _BLOCK_PEOPLE):
+        yield Block(others[start : start + _BLOCK_PEOPLE], [])
+
+
+class Heard(NamedTuple):
+    """A block's logs, with their messages from outside and from their groups."""
+
+    logs: Logs
+    inbox: Inbox
+    sources: Sources
+    solutions: list[Solution]
 
 
 @dataclass(frozen=True)
@@ -42,9 +78,10 @@ class Convergence:
 
 @dataclass(frozen=True)
 class _Turn:
-    people: slice
+    block: Block
     logs: Logs
     inbox: Inbox
+    solutions: list[Solution]
     beliefs: Beliefs
 
 
@@ -57,10 +94,17 @@ class Exchange:
     def __init__(self, network: Network, curves: Curves, threshold: float = 0.0) -> None:
         self.network, self.logs, self.threshold = network, network.logs, threshold
         logs, keys = self.logs, self.logs.people * self.logs.steps
-        self.blocks = [
-            slice(start, min(start + _BLOCK_PEOPLE, logs.people))
-            for start in range(0, logs.people, _BLOCK_PEOPLE)
-        ]
+        self.blocks = list(_blocks(network))
+        starts = range(0, len(self.blocks), _WAVE_BLOCKS)
+        self.waves = [self.blocks[start : start + _WAVE_BLOCKS] for start in starts]
+        self._groups = [Group(clique.contact) for clique in network.cliques]
+        memberships = Counter(
+            each for clique in network.cliques for each in clique.members.tolist()
+        )
+        # For each person in several groups, each group's last message.
+        self._from_groups: dict[int, dict[int, Factors]] = {
+            person: {} for person, count in memberships.items() if count > 1
+        }
         self.absent = np.zeros(logs.people, dtype=bool)
         self.exposure = np.zeros((logs.people, logs.steps))
         self.published = np.zeros(keys, dtype=bool)
@@ -72,15 +116,20 @@ class Exchange:
         self._sources = Sources(board, keys + logs.events.contact_step, self._inbox.backward.copy())
         self.use(curves)
 
-    @property
-    def pair_forward(self) -> Floats:
-        return self._inbox.pair_forward
-
-    def use(self, curves: Curves, quiet_multiple: float = 1.0, today: int | None = None) -> None:
+    def use(
+        self,
+        curves: Curves,
+        quiet_multiple: float = 1.0,
+        today: int | None = None,
+        shape: ArrayLike = 1.0,
+    ) -> None:
         """`today` is the step from which the ages of keys count, if it is not the last."""
         self.curves, self.tables = curves, make_tables(curves, self.logs)
         self.quiet_multiple = quiet_multiple
-        quiet, last = quiet_payloads(curves, self.logs.steps, quiet_multiple), self.logs.steps - 1
+        quiet, last = (
+            quiet_payloads(curves, self.logs.steps, quiet_multiple, shape),
+            self.logs.steps - 1,
+        )
         if today is not None:
             rows = np.clip(np.arange(self.logs.steps) + last - today, 0, last)
             quiet = QuietPayloads(quiet.infectious[rows], quiet.day_ratio[rows])
@@ -88,27 +137,66 @@ class Exchange:
         unread = self._sources.row >= len(self.published)
         self._inbox.backward[unread] = quiet.day_ratio[self.logs.events.contact_step[unread]]
 
-    def read(self, people: slice) -> tuple[Logs, Inbox, Sources]:
-        """Some people's logs, with what they can read now."""
+    def read(self, people: slice | Integers) -> tuple[Logs, Inbox, Sources]:
+        """Some people's logs, with what they can read now of strangers and partners."""
         logs, contacts = self.logs.part(people), self.logs.contacts_of(people)
         board, row, echo = self._sources
         sources = Sources(board, row[contacts], echo[contacts])
-        backward, *pairs = (array.copy() for array in self._inbox.part(self.logs, people)[1:])
+        inbox = self._inbox.part(self.logs, people)
         forward = forward_messages(sources, logs.events.contact_weight, self.tables.transmission)
-        backward = within_float_range(backward, logs.contact_key // logs.steps)
-        return logs, Inbox(forward, backward, *pairs), sources
+        backward = within_float_range(inbox.backward, logs.contact_key // logs.steps)
+        return logs, inbox._replace(forward=forward, backward=backward), sources
 
-    def _think(self, people: slice) -> _Turn:
-        logs, inbox, _ = self.read(people)
+    def told(self, people: Integers) -> Floats:
+        """The backward ratio that each of their strangers holds from them."""
+        return self._inbox.backward[self.network.contact_mirror[self.logs.contacts_of(people)]]
+
+    @contextmanager
+    def blaming(self, people: Integers) -> Iterator[None]:
+        """Around work on some people, so that an error names one of the network's."""
         try:
-            return _Turn(people, logs, inbox, update(logs, self.curves, inbox, self.tables))
+            yield
         except ImpossibleEvidence as error:
-            raise ImpossibleEvidence(people.start + error.person) from None
+            raise ImpossibleEvidence(int(people[error.person])) from None
+
+    def _from_other_groups(self, block: Block, inbox: Inbox) -> Inbox:
+        if self._from_groups.keys().isdisjoint(block.people.tolist()):
+            return inbox
+        shape = (len(block.people), 2, self.logs.steps, len(self.tables.state_prior))
+        factors = Factors(np.ones(shape), np.ones(shape[:2]))
+        for index, rows in block.cliques:
+            for row, person in enumerate(block.people[rows].tolist(), rows.start):
+                for other, (states, rest) in self._from_groups.get(person, {}).items():
+                    if other != index:
+                        factors.states[row] *= states
+                        factors.rest[row] *= rest
+        return with_groups(inbox, factors)
+
+    def listen(self, block: Block, damping: float = 0.0, traced: bool = False) -> Heard:
+        """Each of the block's groups makes one more pass."""
+        logs, inbox, sources = self.read(block.people)
+        if not block.cliques:
+            return Heard(logs, inbox, sources, [])
+        inbox, solutions = self._from_other_groups(block, inbox), []
+        with self.blaming(block.people):
+            factors = own_factors(logs, self.curves, inbox, self.tables)
+        for index, rows in block.cliques:
+            with self.blaming(block.people[rows]):
+                own = Factors(factors.states[rows], factors.rest[rows])
+                solutions.append(self._groups[index].advance(own, self.tables, damping, traced))
+            factors.states[rows], factors.rest[rows] = solutions[-1].factors
+        return Heard(logs, with_groups(inbox, factors), sources, solutions)
+
+    def _think(self, block: Block) -> _Turn:
+        logs, inbox, _, solutions = self.listen(block, self._damping)
+        with self.blaming(block.people):
+            beliefs = update(logs, self.curves, inbox, self.tables)
+        return _Turn(block, logs, inbox, solutions, beliefs)
 
     def _worth_publishing(self, turn: _Turn, payloads: Floats, backward: Floats) -> Floats:
         """Which of the turn's keys have news, keeping the tallies of the quiet ones."""
         key, weight = turn.logs.contact_key, turn.logs.events.contact_weight
-        mirror = self.network.contact_mirror[self.logs.contacts_of(turn.people)]
+        mirror = self.network.contact_mirror[self.logs.contacts_of(turn.block.people)]
         board, row, echo = self._sources
         fresh = forward_messages(
             Sources(payloads, key, turn.inbox.backward), weight, self.tables.transmission
@@ -120,7 +208,7 @@ class Exchange:
         worthy = np.bincount(key, nats, len(payloads)) > self.threshold
         quiet = (row[mirror] >= len(self.published)) & ~worthy[key]
         for tally, forward in zip(self.quiet_forward, (held, fresh), strict=True):
-            tally[turn.people] = np.bincount(
+            tally[turn.block.people] = np.bincount(
                 key // self.logs.steps, forward * quiet, turn.logs.people
             )
         return np.asarray(worthy)
@@ -131,17 +219,17 @@ class Exchange:
         backward = backward_messages(
             beliefs.day_ratio.ravel()[key], beliefs.day_hazard.ravel()[key], turn.inbox.forward
         )
-        present = ~self.absent[turn.people]
+        people = turn.block.people
+        present = ~self.absent[people]
         chosen = np.repeat(present, steps)
         if self.threshold:
             chosen &= self._worth_publishing(turn, payloads, backward).astype(bool)
-        first_key = turn.people.start * steps
-        rows = first_key + np.flatnonzero(chosen)
-        self._sources.infectious[rows] = payloads[chosen]
-        self.published[rows] = True
+        rows = np.add.outer(people * steps, np.arange(steps)).ravel()
+        self._sources.infectious[rows[chosen]] = payloads[chosen]
+        self.published[rows[chosen]] = True
         sent = chosen[key]
-        mirror = self.network.contact_mirror[self.logs.contacts_of(turn.people)][sent]
-        self._sources.row[mirror] = first_key + key[sent]
+        mirror = self.network.contact_mirror[self.logs.contacts_of(people)][sent]
+        self._sources.row[mirror] = rows[key[sent]]
         self._sources.echo[mirror] = turn.inbox.backward[sent]
         # Under a threshold a damped message could stop half way, with too little news to finish.
         kept = 0.0 if self.threshold else damping
@@ -149,7 +237,7 @@ class Exchange:
         inbox.backward[mirror] = backward[sent] ** (1 - kept) * inbox.backward[mirror] ** kept
 
         sent = np.repeat(present, np.diff(turn.logs.events.pair_start))
-        mirror = self.network.pair_mirror[self.logs.pairs_of(turn.people)][sent]
+        mirror = self.network.pair_mirror[self.logs.pairs_of(people)][sent]
         for held, fresh in (
             (inbox.pair_forward, beliefs.pair_forward),
             (inbox.pair_backward, beliefs.pair_backward),
@@ -157,16 +245,19 @@ class Exchange:
             # Mixing both alike keeps them a message that some belief could have sent.
             held[mirror] = damping * held[mirror] + (1 - damping) * fresh[sent]
 
-    def sweep(self, damping: float = 0.0) -> Floats:
+        for (index, members), solution in zip(turn.block.cliques, turn.solutions, strict=True):
+            for person, *factors in zip(people[members].tolist(), *solution.factors, strict=True):
+                if person in self._from_groups:
+                    self._from_groups[person][index] = Factors(*(each.copy() for each in factors))
+
+    def sweep(self) -> Floats:
         """Every phone updates once. Returns how far each one's belief moved."""
-        change = np.zeros(self.logs.people)
-        for start in range(0, len(self.blocks), _WAVE_BLOCKS):
-            for turn in list(in_parallel(self._think, self.blocks[start : start + _WAVE_BLOCKS])):
-                self._publish(turn, damping)
-                moved = np.cumsum(turn.beliefs.exposure - self.exposure[turn.people], axis=1)
-                change[turn.people] = np.abs(moved).max(axis=1)
-                self.exposure[turn.people] = turn.beliefs.exposure
-        return change
+        before = self.exposure.copy()
+        for wave in self.waves:
+            for turn in list(in_parallel(self._think, wave)):
+                self._publish(turn, self._damping)
+                self.exposure[turn.block.people] = turn.beliefs.exposure
+        return np.asarray(np.abs(np.cumsum(self.exposure - before, axis=1)).max(axis=1))
 
     def settle(
         self,
@@ -180,7 +271,7 @@ class Exchange:
         for sweeps in range(1, max_sweeps + 1):
             if absentees:
                 self.absent = absentees()
-            change = self.sweep(self._damping) / (1 - self._damping)
+            change = self.sweep() / (1 - self._damping)
             result = Convergence(float(change.max()), float(np.mean(change > tolerance)))
             if sweeps > 1 and result.unsettled_share <= allowed_share:
                 break

@@ -1,11 +1,13 @@
 """Dealing a table of meetings out to the phones that took part."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from epipool.crowd.cliques import find_cliques
 from epipool_client.inference.logs import Integers, Log, Logs
 from epipool_models.curves import Floats
 
@@ -13,9 +15,20 @@ from epipool_models.curves import Floats
 _REPEATS, _REPEAT_STEPS = 2, 7
 
 
+class Clique(NamedTuple):
+    """A group. `contact` is `(members, members, steps)`, as indices into `Logs.weights`."""
+
+    members: Integers
+    contact: Integers
+    home: bool
+
+
 @dataclass(frozen=True)
 class Network:
-    """Each contact and each known pair appears twice, once in each person's log."""
+    """Each contact and each known pair appears twice, once in each person's log.
+
+    Contact within a group is in its clique, and in no log.
+    """
 
     logs: Logs
     contact_other: Integers  # the other person
@@ -23,6 +36,42 @@ class Network:
     pair_other: Integers
     pair_mirror: Integers
     unmatched_weight: Floats  # for each person: contact with strangers whom they keep meeting
+    cliques: Sequence[Clique]
+    # Housemates with no phone come last, and each is counted by one phone.
+    dependants: Mapping[int, Sequence[int]] = field(default_factory=dict)
+
+    @property
+    def phones(self) -> int:
+        return self.logs.people - sum(map(len, self.dependants.values()))
+
+    def contact_weights(self) -> Floats:
+        """Each person's total."""
+        logs, events = self.logs, self.logs.events
+        total = np.bincount(
+            logs.contact_key // logs.steps, logs.weights[events.contact_weight], logs.people
+        ).astype(float)
+        np.add.at(total, self.pair_other, logs.weights[events.pair_weight].sum(axis=1))
+        for clique in self.cliques:
+            total[clique.members] += logs.weights[clique.contact].sum(axis=(1, 2))
+        return total
+
+
+def _cliques(
+    pair_ids: Integers, weights: Floats, people: int, homes: Sequence[Sequence[int]]
+) -> tuple[list[tuple[Integers, Floats, bool]], NDArray[np.bool_]]:
+    """Each group with its weights, and which pairs are in no group."""
+    order = np.argsort(-weights.sum(axis=1), kind="stable")
+    pairs = [divmod(pair, people) for pair in pair_ids[order].tolist()]
+    row = dict(zip(pairs, order.tolist(), strict=True))
+    found, left = [], np.ones(len(pairs), dtype=bool)
+    for members, taken, home in find_cliques(pairs, homes):
+        together = np.zeros((len(members), len(members), weights.shape[1]))
+        for a, b in taken:
+            first, second = members.index(a), members.index(b)
+            together[first, second] = together[second, first] = weights[row[a, b]]
+            left[row[a, b]] = False
+        found.append((np.array(members), together, home))
+    return found, left
 
 
 def _both_ways(
@@ -42,11 +91,14 @@ def connect(
     b: Integers,
     weight: Floats,
     known: NDArray[np.bool_],
+    homes: Sequence[Sequence[int]] = (),
+    grouped: bool = True,
 ) -> Network:
     """Add the meetings to each person's `own` evidence.
 
     Meetings of one pair on one step share a key, so they count as one of their summed weight. A
-    pair that is known at any of its meetings is bundled at all of them.
+    pair that is known at any of its meetings is bundled at all of them. People who are all
+    known to each other form a group, unless `grouped` is off; the members of each of `homes` do.
     """
     people, steps = len(own), own[0].steps
     pair_id = np.minimum(a, b) * people + np.maximum(a, b)
@@ -58,6 +110,10 @@ def connect(
 
     pair_weights = np.zeros((len(known_ids), steps))
     pair_weights[np.searchsorted(known_ids, pair_id[bundled]), step[bundled]] = weight[bundled]
+    all_weights, cliques = np.unique(pair_weights), list[tuple[Integers, Floats, bool]]()
+    if grouped:
+        cliques, left = _cliques(known_ids, pair_weights, people, homes)
+        known_ids, pair_weights = known_ids[left], pair_weights[left]
     pair_row, pair_owner, pair_other, pair_mirror = _both_ways(
         *np.divmod(known_ids, people), np.zeros_like(known_ids)
     )
@@ -85,4 +141,9 @@ def connect(
         )
     ]
     unmatched = np.bincount(owner, (weight * repeated)[row], people).astype(float)
-    return Network(Logs.of(logs), other, mirror, pair_other, pair_mirror, unmatched)
+    batch = Logs.of(logs, all_weights)
+    indexed = [
+        Clique(members, np.searchsorted(batch.weights, together), home)
+        for members, together, home in cliques
+    ]
+    return Network(batch, other, mirror, pair_other, pair_mirror, unmatched, indexed)

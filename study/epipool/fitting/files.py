@@ -12,7 +12,7 @@ from epipool_server.reports.exports.formats import FORMATS
 from epipool_server.reports.exports.result import Result
 
 _BESIDE = "posterior.nc"
-_INSIDE = ("summary.csv", "curves.csv", "daily.csv", "epiparameter.json")
+_INSIDE = ("summary.csv", "curves.csv", "epidemic.csv", "daily.csv", "epiparameter.json")
 
 
 def _data_link(name: str, result: Result) -> str:
@@ -32,7 +32,9 @@ def _report(result: Result, fit: Fit, document: Mapping[str, Any]) -> str:
 
 def write_files(directory: Path, fit: Fit, document: Mapping[str, Any]) -> None:
     """Write posterior.nc and report.html. `document` is `output.as_json` of the fit."""
-    result = Result(fit.result.publication, fit.result.posterior, document["diagnostics"])
+    result = Result(
+        fit.result.publication, fit.result.posterior, document["diagnostics"], calendar=fit.calendar
+    )
     for name, data in (
         (_BESIDE, FORMATS[_BESIDE].write(result)),
         ("report.html", _report(result, fit, document).encode()),

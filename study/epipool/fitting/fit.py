@@ -11,7 +11,8 @@ from epipool.errors import InputError
 from epipool.fitting.courier import Courier, OnChange
 from epipool.fitting.grid import choose_layout
 from epipool.fitting.network_logs import StudyGrid
-from epipool.fitting.populations import CasePhones, Habits, NetworkPhones, Phones
+from epipool.fitting.network_phones import Habits, NetworkPhones
+from epipool.fitting.populations import CasePhones, Phones
 from epipool.fitting.rounds import Progress, Settled, run_rounds
 from epipool.records import Study
 from epipool_client.inference.beliefs import ImpossibleEvidence
@@ -22,9 +23,11 @@ from epipool_models.families.model import Model
 from epipool_models.quadratic.layout import MAX_TEST_KINDS, Layout
 from epipool_models.quadratic.leave_one_out import LeaveOneOut
 from epipool_models.quadratic.likelihood import Likelihood
+from epipool_server.clock import today
 from epipool_server.local import LOCAL_SETTINGS, LocalService
 from epipool_server.refit import Refitter
 from epipool_server.refit.convergence import MAX_BEYOND_SPAN
+from epipool_server.reports.exports.epidemic import Calendar
 
 _STRETCHES = (1, 2, 4)
 
@@ -53,6 +56,7 @@ class Fit:
     history: list[dict[str, Any]]  # the server's, one entry for each round of the chosen family
     comparison: dict[str, Settled]
     risks: Floats | None
+    calendar: Calendar
     remarks: tuple[str, ...] = ()  # on how the study was used
 
 
@@ -89,16 +93,16 @@ def model_for(study: Study, options: FitOptions, stretch: int = 1) -> Model:
     return replace(model, layout=layout, priors=priors, families=families, damping=damping)
 
 
-def make_phones(study: Study, layout: Layout, options: FitOptions) -> Phones:
+def make_phones(study: Study, layout: Layout, options: FitOptions, today: int) -> Phones:
     if study.contacts is None:
         return CasePhones(study, layout, options.growth_rate)
     if options.growth_rate:
         raise InputError(
             "a growth rate is for a list of cases; contacts show the growth themselves"
         )
-    grid = StudyGrid(study, layout.step)
-    match = options.match_repeats
-    return NetworkPhones(grid.network(match), grid.enrolment(match), options.habits)
+    return NetworkPhones(
+        StudyGrid(study, layout.step), today, options.match_repeats, options.habits
+    )
 
 
 def _risks(study: Study, phones: Phones, courier: Courier, result: Settled) -> Floats:
@@ -109,7 +113,7 @@ def _risks(study: Study, phones: Phones, courier: Courier, result: Settled) -> F
         layout.curves(leave_one_out.mean_without(courier.sent.get(person, nothing)))
         for person in range(len(study.people.ids))
     )
-    return phones.risks(layout.curves(publication.mean), own)
+    return phones.risks(publication, own)
 
 
 def fit_through(
@@ -123,7 +127,7 @@ def fit_through(
     """Fit the study to the model of `service`, whose refits `refitter` makes."""
     accelerate()
     model, rng = service.store.models.current(), np.random.default_rng(options.seed)
-    phones = make_phones(study, model.layout, options)
+    phones = make_phones(study, model.layout, options, today(service.clock))
     service.publish_prior(options.seed)
     with closing(Courier(service.url, on_change)) as courier:
 
@@ -145,7 +149,8 @@ def fit_through(
                 if name not in comparison:
                     service.set_model(model.with_family("incubation", name))
                     comparison[name] = settle()
-    return Fit(result, history, comparison, risks)
+    shift = phones.shift if isinstance(phones, NetworkPhones) else 0
+    return Fit(result, history, comparison, risks, Calendar(shift, study.origin))
 
 
 def fit_study(

@@ -8,18 +8,24 @@ import numpy as np
 from epipool.crowd.network import Network, connect
 from epipool.errors import InputError
 from epipool.fitting.grid import overlap
+from epipool.fitting.households import households_of, living_together
 from epipool.records import NO, YES, Study
 from epipool_client.inference.logs import LEAD_IN_DAYS, Log, TestResult
+from epipool_models.curves import Floats
 from epipool_models.quadratic.layout import MAX_STEPS
 
 _WEIGHT_DIGITS = 3  # each distinct weight has its own table of chances
+
+
+def _without_evidence(log: Log) -> Log:
+    return replace(log, tests=(), reported=0.0, watched=0.0, exposure_weight=1.0, never_weight=1.0)
 
 
 class StudyGrid:
     def __init__(self, study: Study, step: float) -> None:
         assert study.contacts is not None
         people = study.people
-        self.study, self.contacts, self.step = study, study.contacts, step
+        self.study, self.step, self.households = study, step, households_of(people)
         instants = [study.contacts.time, study.tests.time]
         starts = np.concatenate([*instants, people.followed[:, 0], people.onset[:, 0]])
         windows = [people.followed[:, 1], people.onset[:, 1], people.exposure[:, 1]]
@@ -34,6 +40,13 @@ class StudyGrid:
                 f"the study runs for {self.steps * step:g} days, and one with contacts may run for "
                 f"{MAX_STEPS * step:g}; check its dates for a mistyped year, or split it"
             )
+        self.days = np.floor((self.first + np.arange(self.steps)) * step).astype(np.int64)
+        whole_days = range(
+            math.ceil(self.first * step), math.floor((self.first + self.steps) * step)
+        )
+        self.contacts = living_together(
+            self.households, study.contacts, len(people.ids), whole_days
+        )
 
     def _share(self, start: float, end: float) -> np.ndarray:
         return overlap(start, end, self.first, self.steps, self.step)
@@ -81,7 +94,11 @@ class StudyGrid:
         return np.asarray(np.floor(times / self.step) - self.first, dtype=np.int64)
 
     def _connect(self, own: list[Log], match_repeats: bool) -> Network:
-        contacts = self.contacts
+        contacts, own, dependants = self.contacts, list(own), {}
+        for listed, unlisted in self.households:
+            host = min(listed, key=lambda person: own[person].logged_from)
+            own += [_without_evidence(own[host])] * len(unlisted)
+            dependants[host] = unlisted
         distinct, which = np.unique(contacts.weight, return_inverse=True)
         weight = np.array([float(f"{w:.{_WEIGHT_DIGITS}g}") for w in distinct])[which]
         known = contacts.known
@@ -91,7 +108,15 @@ class StudyGrid:
             )
             _, which, meetings = np.unique(pair, return_inverse=True, return_counts=True)
             known = known | (meetings[which] > 2)
-        return connect(own, self._steps(contacts.time), contacts.a, contacts.b, weight, known)
+        homes, steps = [each.members for each in self.households], self._steps(contacts.time)
+        network = connect(own, steps, contacts.a, contacts.b, weight, known, homes)
+        return replace(network, dependants=dependants)
+
+    def followed(self) -> Floats:
+        """`(people, steps)`: when each one's exposure is tallied. That takes in the lead-in."""
+        starts = np.nan_to_num(self.study.people.followed[:, 0], nan=self.start * self.step)
+        windows = zip(starts - LEAD_IN_DAYS, self.study.people.followed[:, 1], strict=True)
+        return np.array([self._share(*window) for window in windows])
 
     def network(self, match_repeats: bool = False) -> Network:
         tests = self.study.tests
@@ -112,7 +137,5 @@ class StudyGrid:
             return None
         own = [self._own(person, []) for person in range(len(index_case))]
         for person in np.flatnonzero(~index_case):
-            own[person] = replace(
-                own[person], reported=0.0, watched=0.0, exposure_weight=1.0, never_weight=1.0
-            )
+            own[person] = _without_evidence(own[person])
         return self._connect(own, match_repeats)

@@ -18,6 +18,8 @@ from epipool.records import Study
 from epipool_models.curves import Floats
 from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.refit.posterior import describe
+from epipool_server.reports.dashboard.wording import ROUTE_NAMES
+from epipool_server.reports.exports.epidemic import curves_by_date
 from epipool_server.reports.exports.spreadsheet import as_text
 
 
@@ -40,7 +42,8 @@ def as_json(study: Study, fit: Fit) -> dict[str, Any]:
     document: dict[str, Any] = {
         "summary": posterior.summary(),
         "prior": {key: describe(draws) for key, draws in posterior.prior.quantities.items()},
-        "curves": posterior.curves(),
+        "curves": posterior.curves() | curves_by_date(posterior.epidemic, fit.calendar),
+        "routes": posterior.epidemic.get("routes", {}),
         "diagnostics": result.diagnostics,
         "records": {"used": len(study.people.ids), "skipped": len(study.skipped)},
         "readings": [*study.readings, describe_layout(result.publication.layout), *fit.remarks],
@@ -89,6 +92,11 @@ def print_tables(document: Mapping[str, Any]) -> None:
         cells = [key, *([f"{truth[key]:.4g}"] if truth else []), posterior]
         table.add_row(*map(Text, [*cells, _interval(document["prior"][key])]))
     console.print(table)
+    if routes := document["routes"]:
+        table = Table("infected by", "share (95%)", box=None)
+        for route, share in routes.items():
+            table.add_row(ROUTE_NAMES[route], _interval(share))
+        console.print("", table)
     if comparison := document.get("comparison"):
         table = Table("family", "log evidence", "median", "95th percentile", "", box=None)
         for name, row in sorted(comparison.items(), key=lambda item: -item[1]["log_evidence"]):
@@ -103,8 +111,6 @@ def print_tables(document: Mapping[str, Any]) -> None:
         f"rounds: R-hat {diagnostics['max_rhat']:.3f}, {diagnostics['min_ess']:.0f} effective "
         f"draws, {diagnostics['divergences']} divergences."
     )
-    if sources := diagnostics["widened_for"]:
-        print(f"The intervals are widened for the error from {' and '.join(sources)}.")
     for cause in diagnostics["causes"]:
         print(f"Do not rely on these intervals: {cause}.")
 

@@ -2,31 +2,19 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-from epipool.crowd.derivatives import NetworkDerivatives
-from epipool.crowd.exchange import Convergence, Exchange, only
-from epipool.crowd.network import Network
 from epipool.fitting.case_logs import Case, cases_of, evidence_log, selection_log
 from epipool.records import Study
-from epipool_client.inference.beliefs import ImpossibleEvidence, update
-from epipool_client.inference.derivatives.differentiator import Derivatives, Differentiator
+from epipool_client.inference.beliefs import ImpossibleEvidence
+from epipool_client.inference.derivatives.differentiator import Differentiator
 from epipool_client.inference.logs import Logs
-from epipool_client.inference.tables import make_tables
 from epipool_models.curves import Curves, Floats
 from epipool_models.protocol.publication import Publication
 from epipool_models.quadratic.layout import Layout
 from epipool_models.quadratic.likelihood import Likelihood
-
-# Belief propagation has settled when this few people still move by more than the tolerance.
-_TOLERANCE, _ALLOWED_SHARE = 0.01, 0.002
-_SWEEPS_PER_ROUND = 8
-_UNSETTLED_SHARE = 0.02
-# Large households settle slowly, and are waited for only once the curves have nearly stopped.
-_FURTHER_SWEEPS, _NEARLY_STOPPED = 24, 0.25
 
 
 class Phones(Protocol):
@@ -36,7 +24,7 @@ class Phones(Protocol):
     def doubts(self) -> list[str]:
         """What the phones know to be wrong with their latest likelihoods."""
 
-    def risks(self, shared: Curves, own: Iterator[Curves]) -> Floats:
+    def risks(self, publication: Publication, own: Iterator[Curves]) -> Floats:
         """Each person's chance of having been infected, by their `own` curves."""
 
 
@@ -75,82 +63,5 @@ class CasePhones:
     def doubts(self) -> list[str]:
         return []
 
-    def risks(self, shared: Curves, own: Iterator[Curves]) -> Floats:
+    def risks(self, publication: Publication, own: Iterator[Curves]) -> Floats:
         return np.ones(self._people)
-
-
-@dataclass(frozen=True)
-class Habits:
-    """How phones behave. `absent_share` of them miss any one exchange or round."""
-
-    threshold: float = 0.0
-    absent_share: float = 0.0
-    seed: int = 0
-
-
-class NetworkPhones:
-    def __init__(
-        self, network: Network, enrolment: Network | None = None, habits: Habits = Habits()
-    ) -> None:
-        self._networks = [network] if enrolment is None else [network, enrolment]
-        self._habits, self._rng = habits, np.random.default_rng(habits.seed)
-        self.exchanges: list[Exchange] = []
-        self._derivatives: list[NetworkDerivatives] = []
-        self._convergence: list[Convergence] = []
-
-    def _absentees(self) -> np.ndarray:
-        return self._rng.random(self._networks[0].logs.people) < self._habits.absent_share
-
-    def settle(
-        self, curves: Curves, quiet_multiple: float, sweeps: int, share: float = _ALLOWED_SHARE
-    ) -> None:
-        if not self.exchanges:
-            self.exchanges = [Exchange(n, curves, self._habits.threshold) for n in self._networks]
-            self._derivatives = [NetworkDerivatives(exchange) for exchange in self.exchanges]
-        self._convergence = []
-        for exchange in self.exchanges:
-            exchange.use(curves, quiet_multiple)
-            self._convergence.append(exchange.settle(_TOLERANCE, sweeps, share, self._absentees))
-
-    def likelihoods(self, publication: Publication) -> Iterator[tuple[int, Likelihood]]:
-        layout, values = publication.layout, publication.expansion
-        curves, multiple = layout.curves(values), publication.quiet_multiple
-        self.settle(curves, multiple, _SWEEPS_PER_ROUND)
-        if self.doubts() and 0 < publication.report["diagnostics"]["strain"] < _NEARLY_STOPPED:
-            self.settle(curves, multiple, _FURTHER_SWEEPS, _UNSETTLED_SHARE)
-        exchange, network = self.exchanges[0], self._networks[0]
-        logs, events = network.logs, network.logs.events
-        differentiator = Differentiator(layout, values, logs)
-        people = np.flatnonzero(~self._absentees()).tolist()
-        found, *selections = (each.at(layout, values, people) for each in self._derivatives)
-        if selections:
-            found = map(Derivatives.given, found, *selections)
-        for person, derivatives in zip(people, found, strict=True):
-            weight = logs.weights[events.contact_weight[logs.contacts_of(only(person))]].sum()
-            weight += logs.weights[events.pair_weight[logs.pairs_of(only(person))]].sum()
-            assumed, believed = exchange.quiet_forward[:, person]
-            yield (
-                person,
-                differentiator.likelihood(
-                    derivatives,
-                    contact_weight=weight,
-                    unmatched_weight=network.unmatched_weight[person],
-                    quiet_assumed=assumed / publication.quiet_multiple,
-                    quiet_believed=believed,
-                ),
-            )
-
-    def doubts(self) -> list[str]:
-        share = max(convergence.unsettled_share for convergence in self._convergence)
-        if share <= _UNSETTLED_SHARE:
-            return []
-        return [f"belief propagation has not settled for {share:.0%} of people, as in dense loops"]
-
-    def risks(self, shared: Curves, own: Iterator[Curves]) -> Floats:
-        exchange = self.exchanges[0]
-        self.settle(shared, exchange.quiet_multiple, 3 * _SWEEPS_PER_ROUND)
-        risks = np.empty(exchange.logs.people)
-        for person, curves in enumerate(own):
-            logs, inbox, _ = exchange.read(only(person))
-            risks[person] = update(logs, curves, inbox, make_tables(curves, logs)).infected[0]
-        return risks

@@ -10,7 +10,7 @@ import numpy as np
 
 from epipool.errors import InputError
 from epipool.fitting.network_logs import StudyGrid
-from epipool.records import UNKNOWN, Study
+from epipool.records import UNKNOWN, Contacts, Study
 from epipool_server.clock import DAY_SECONDS
 
 _WAKING_HOURS = (7, 22)
@@ -37,6 +37,14 @@ class Day:
     onsets: list[int] = field(default_factory=list)
 
 
+class Party(NamedTuple):
+    """A group: its members with phones, and the daily weight of each housemate without one."""
+
+    members: list[int]
+    home: bool
+    unlisted: list[float]
+
+
 @dataclass(frozen=True)
 class Diary:
     """Days count from `start`, which is a day of the study's own."""
@@ -45,6 +53,7 @@ class Diary:
     days: list[Day]
     followed: list[range]  # for each person, the days on which they carry a phone
     unused: tuple[str, ...]  # what no phone can be told, a sentence each
+    groups: list[Party]
 
 
 def _check(study: Study) -> None:
@@ -60,12 +69,11 @@ def _check(study: Study) -> None:
         )
 
 
-def _seconds_of_meetings(study: Study, rng: np.random.Generator) -> Iterator[int]:
+def _seconds_of_meetings(contacts: Contacts, rng: np.random.Generator) -> Iterator[int]:
     """Where only the date is known, each pair has a time of day of its own, and keeps to it."""
-    assert study.contacts is not None
     first, last = (hour * 3600 for hour in _WAKING_HOURS)
     usual: dict[frozenset[int], int] = defaultdict(lambda: int(rng.integers(first, last)))
-    for time, a, b in zip(study.contacts.time, study.contacts.a, study.contacts.b, strict=True):
+    for time, a, b in zip(contacts.time, contacts.a, contacts.b, strict=True):
         yield usual[frozenset((a, b))] if time % 1 == 0.5 else int(time % 1 * DAY_SECONDS)
 
 
@@ -76,10 +84,22 @@ def _onset_days(study: Study) -> tuple[np.ndarray, np.ndarray]:
     return np.fmin(first, last), last
 
 
+def _groups(grid: StudyGrid) -> list[Party]:
+    network, groups = grid.network(), []
+    for members, contact, home in network.cliques:
+        listed = members < network.phones
+        weights = network.logs.weights[contact[~listed].max(axis=(1, 2), initial=0)]
+        groups.append(Party(members[listed].tolist(), home, weights.tolist()))
+    return groups
+
+
 def diary_of(study: Study, rng: np.random.Generator) -> Diary:
     _check(study)
     people, tests, grid = study.people, study.tests, StudyGrid(study, 1.0)
-    contacts, start, end = grid.contacts, grid.start, grid.first + grid.steps
+    start, end, count = grid.start, grid.first + grid.steps, len(people.ids)
+    # Phones take the rest of a household's life together as given.
+    on_air = (grid.contacts.b < count) & (grid.contacts.time >= start)
+    contacts = Contacts(*(column[on_air] for column in vars(grid.contacts).values()))
     bounds = np.where(np.isnan(people.followed), [start, end], people.followed) - start
     followed = [range(int(first), int(np.ceil(last))) for first, last in bounds]
     days = [Day() for _ in range(end - start)]
@@ -93,7 +113,7 @@ def diary_of(study: Study, rng: np.random.Generator) -> Diary:
         return Day()
 
     columns = (contacts.a, contacts.b, contacts.weight, contacts.known)
-    rows = zip(_seconds_of_meetings(study, rng), *(c.tolist() for c in columns), strict=True)
+    rows = zip(_seconds_of_meetings(contacts, rng), *(c.tolist() for c in columns), strict=True)
     for time, meeting in zip(contacts.time, map(Meeting._make, rows), strict=True):
         day_for("meetings", time, meeting.a, meeting.b).meetings.append(meeting)
     for day in days:
@@ -119,4 +139,4 @@ def diary_of(study: Study, rng: np.random.Generator) -> Diary:
         **{f"{what} outside follow-up were not used": count for what, count in missed.items()},
     }
     unused = tuple(f"In the replay, {count:,} {what}." for what, count in counts.items() if count)
-    return Diary(start, days, followed, unused)
+    return Diary(start, days, followed, unused, _groups(grid))

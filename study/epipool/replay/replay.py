@@ -15,6 +15,7 @@ from epipool.replay.town import FIRST_DAY, Town
 from epipool_client.inference.jit import accelerate
 from epipool_server.local import LocalService
 from epipool_server.refit import Refitter
+from epipool_server.reports.exports.epidemic import Calendar
 from epipool_server.rounds.publisher import Outcome
 from epipool_server.settings import Settings
 
@@ -72,4 +73,6 @@ def replay_study(
         if options.risks:
             town.sync()  # for the last round's curves
             risks = town.risks()
-    return Fit(result, history, {}, risks, diary.unused)
+    return Fit(
+        result, history, {}, risks, Calendar(FIRST_DAY - diary.start, study.origin), diary.unused
+    )

@@ -4,10 +4,11 @@ import math
 import random
 from contextlib import ExitStack
 from datetime import date, timedelta
+from itertools import combinations
 
 import numpy as np
 
-from epipool.replay.diary import Diary, Meeting
+from epipool.replay.diary import Diary, Meeting, Party
 from epipool_client import Phone, Risk
 from epipool_models.curves import Floats
 from epipool_server.clock import DAY_SECONDS
@@ -33,6 +34,9 @@ class Town(ExitStack):
         self._diary, self._service, self._seed = diary, service, seed
         self._phones: dict[int, Phone] = {}
         self._paired: set[frozenset[int]] = set()
+        self._invitations: dict[str, list[bytes]] = {}
+        for group in diary.groups:
+            self._paired.update(map(frozenset, combinations(group.members, 2)))
         self._parting_risks: dict[int, Risk] = {}
         self._day = 0
         self._set_time(0, 0)
@@ -47,6 +51,20 @@ class Town(ExitStack):
             None, service.url, service.signing_key, clock=lambda: self._now, random=source.randbytes
         )
         self._phones[person] = self.enter_context(phone)
+        for number, group in enumerate(self._diary.groups):
+            if person in group.members:
+                self._join(person, str(number), group)
+
+    def _join(self, person: int, name: str, group: Party) -> None:
+        """The first to have a phone starts the group, and adds those who never will."""
+        groups = self._phones[person].groups
+        if name in self._invitations:
+            groups.join(name, self._invitations[name].pop())
+        else:
+            groups.start(name, home=group.home)
+            self._invitations[name] = [groups.invite(name) for _ in group.members[1:]]
+            for number, weight in enumerate(group.unlisted):
+                groups.add_housemate(name, str(number), daily_weight=weight, watched=False)
 
     def _pair(self, a: int, b: int) -> None:
         first, second = self._phones[a].pair(str(b)), self._phones[b].pair(str(a))

@@ -1,15 +1,19 @@
 """Belief propagation on a scenario, with its fixed curves."""
 
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from epipool.crowd.exchange import Exchange
+from epipool.crowd.exchange import Block, Exchange, Heard
 from epipool.errors import InputError
 from epipool.scenarios.scenario import Scenario
-from epipool_client.inference.beliefs import ImpossibleEvidence, infectiousness, update
-from epipool_client.inference.messages import transmission_probability
+from epipool_client.inference.beliefs import Beliefs, ImpossibleEvidence, infectiousness, update
+from epipool_client.inference.expectations import expect
+from epipool_client.inference.groups import Company
+from epipool_client.inference.logs import Integers, Logs
+from epipool_client.inference.messages import Inbox, transmission_probability
 
 _TOLERANCE = 1e-7  # payloads are single precision
 _MAX_SWEEPS = 500
@@ -30,38 +34,74 @@ def settled_exchange(scenario: Scenario) -> Exchange:
     return exchange
 
 
+def company_in(
+    exchange: Exchange, block: Block, heard: Heard, beliefs: Beliefs
+) -> Iterator[tuple[int, Integers, Company]]:
+    """For each member of the block's groups: who they are, the other members, and their company."""
+    for (index, rows), solution in zip(block.cliques, heard.solutions, strict=True):
+        members, contact, _ = exchange.network.cliques[index]
+        for row, person in enumerate(members.tolist()):
+            company = Company.of(
+                row, contact, solution.ties, beliefs.infectious[rows], exchange.tables
+            )
+            yield person, np.delete(members, row), company
+
+
+def standing_of(exchange: Exchange, person: int) -> tuple[Logs, Inbox, Company]:
+    """One person's log, all their messages, and the other members of their groups."""
+    logs, inbox, _ = exchange.read(np.array([person]))
+    parts = []
+    for block in (block for block in exchange.blocks if person in block.people):
+        heard = exchange.listen(block, traced=True)
+        inbox = heard.inbox.part(heard.logs, np.flatnonzero(block.people == person))
+        beliefs = update(heard.logs, exchange.curves, heard.inbox, exchange.tables)
+        parts += [
+            each for who, _, each in company_in(exchange, block, heard, beliefs) if who == person
+        ]
+    return logs, inbox, Company.joined(parts, logs.steps)
+
+
 def infer(scenario: Scenario) -> dict[str, Any]:
     """Each person's posterior, and that of each transmission."""
     exchange = settled_exchange(scenario)
     network, ids = exchange.network, [person.id for person in scenario.people]
-    logs, inbox, _ = exchange.read(slice(0, len(ids)))
-    beliefs = update(logs, exchange.curves, inbox)
-    people = {
-        person: {"infected": infected, "exposure_day": exposure, "infectiousness": infectious}
-        for person, infected, exposure, infectious in zip(
-            ids,
-            beliefs.infected.tolist(),
-            beliefs.exposure.tolist(),
-            infectiousness(beliefs, exchange.tables).tolist(),
-            strict=True,
-        )
-    }
-    mirror = network.contact_mirror
-    chance = transmission_probability(inbox.forward[mirror], inbox.backward)
-    found = [
-        *zip(
+    everyone = np.arange(len(ids))
+    forward = exchange.read(everyone)[1].forward
+    people = {}
+    chances: dict[tuple[Any, ...], float] = {}
+    for block in exchange.blocks:
+        heard = logs, inbox, sources, _ = exchange.listen(block, traced=True)
+        beliefs = update(logs, exchange.curves, inbox, exchange.tables)
+        infectious = infectiousness(beliefs, exchange.tables)
+        for row, person in enumerate(block.people.tolist()):
+            people[person] = {
+                "infected": beliefs.infected[row].item(),
+                "exposure_day": beliefs.exposure[row].tolist(),
+                "infectiousness": infectious[row].tolist(),
+            }
+        contacts = network.logs.contacts_of(block.people)
+        mirror = network.contact_mirror[contacts]
+        meetings = zip(
             logs.events.contact_step,
             network.contact_other[mirror],
-            network.contact_other,
-            chance,
+            network.contact_other[contacts],
             strict=True,
         )
-    ]
-    for pair, day in np.argwhere(logs.events.pair_weight):
-        source = network.pair_other[network.pair_mirror[pair]]
-        found.append((day, source, network.pair_other[pair], beliefs.pair_transmission[pair, day]))
+        sent = transmission_probability(forward[mirror], inbox.backward)
+        chances.update(zip(meetings, sent, strict=True))
+        pairs = network.logs.pairs_of(block.people)
+        doses = expect(logs, exchange.curves, inbox, sources, exchange.tables).pairs.doses
+        for row, day in np.argwhere(logs.events.pair_weight):
+            source = network.pair_other[network.pair_mirror[pairs[row]]]
+            chances[day, source, network.pair_other[pairs[row]]] = doses[row, day]
+        for person, others, company in company_in(exchange, block, heard, beliefs):
+            for row, day in np.argwhere(company.weights):
+                chances[day, person, others[row]] = company.doses[row, day]
     transmissions = [
-        {"day": int(day), "from": ids[source], "to": ids[target], "probability": float(probability)}
-        for day, source, target, probability in sorted(found)
+        {"day": int(day), "from": ids[source], "to": ids[target], "probability": float(chance)}
+        for (day, source, target), chance in sorted(chances.items())
     ]
-    return {"people": people, "transmissions": transmissions}
+    return {
+        "people": {ids[row]: people[row] for row in sorted(people)},
+        "transmissions": transmissions,
+    }

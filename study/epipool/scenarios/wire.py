@@ -2,6 +2,7 @@
 
 import secrets
 import sys
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,13 @@ from epipool.scenarios.scenario import Person, Scenario
 from epipool_client.beliefs.local_graph import LocalGraph, build_graph
 from epipool_client.beliefs.own_log import Standpoint
 from epipool_client.beliefs.shared_curves import SharedCurves
-from epipool_client.contacts import pairing, partners, strangers
+from epipool_client.contacts import groups, pairing, partners, strangers
+from epipool_client.formats.bulletins import SECRET_BYTES
 from epipool_client.formats.daily_keys import DAY_SECONDS, identifier_at
 from epipool_client.formats.payload import check_fits
 from epipool_client.inference.beliefs import ImpossibleEvidence, infectiousness
 from epipool_client.inference.tables import make_tables
-from epipool_client.log.state import Identity, Memory, Onset, Records, Sighting, Test
+from epipool_client.log.state import GroupRecord, Identity, Memory, Onset, Records, Sighting, Test
 from epipool_models.protocol.key_batch import Entry, decode_batch, encode_batch
 
 _DAY_ZERO = 20_000  # any date would do
@@ -70,7 +72,15 @@ class _Town:
         for row, contact in enumerate(scenario.contacts):
             a, b = self.phones[contact.a], self.phones[contact.b]
             _meet(a, b, self.days[contact.day], row * 3_600 % DAY_SECONDS, contact.weight)
-        for names in sorted({tuple(sorted(pair)) for pair in scenario.known_pairs}):
+        ids, pairs = list(self.phones), {tuple(sorted(pair)) for pair in scenario.known_pairs}
+        self.seated = [[ids[row] for row in each.members] for each in scenario.network().cliques]
+        for number, seated in enumerate(self.seated):
+            secret = _random(SECRET_BYTES)
+            pairs.difference_update(combinations(sorted(seated), 2))
+            for seat, name in enumerate(seated):
+                record = GroupRecord(secret, seat, False, _DAY_ZERO, invited=len(seated) - 1)
+                self.phones[name].mail.groups[str(number)] = record
+        for names in sorted(pairs):
             _pair(self.phones, names, scenario.days)
 
     def read(self, phone: Records) -> LocalGraph:
@@ -78,11 +88,13 @@ class _Town:
             batch = decode_batch(data)
             strangers.read(phone, batch, [self.shared])
             partners.read(phone.mail, batch, len(self.days))
+            groups.read(phone, batch, len(self.days))
             phone.mail.last_batch = batch.number
         return build_graph(phone, self.shared, Standpoint(self.days[-1]))
 
     def write(self, phone: Records, graph: LocalGraph) -> None:
         strangers.write(phone, strangers.drafts(phone.mail, graph, self.days))
+        groups.write(phone, graph, Standpoint(self.days[-1]), _random)
         if len(graph.partners) < len(phone.mail.partners):
             graph = build_graph(phone, self.shared, Standpoint(self.days[-1]), phone.mail.partners)
         partners.write(phone, graph, self.days[-1], _random)
@@ -132,7 +144,11 @@ def infer_by_wire(scenario: Scenario) -> dict[str, Any]:
         for contact, chance in zip(graph.contacts, graph.transmissions()[0], strict=True):
             chances[contact.day - _DAY_ZERO, owner[contact.key or b""], name] = chance
         for row, step in np.argwhere(graph.pair_weights):
-            chances[step, name, graph.partners[row]] = beliefs.pair_transmission[row, step]
+            chances[step, name, graph.partners[row]] = graph.expectations.pairs.doses[row, step]
+        for gathering in graph.gatherings:
+            seated, company = town.seated[int(gathering.roster.name)], gathering.company
+            for row, step in np.argwhere(company.weights):
+                chances[step, name, seated[gathering.roster.seats[row]]] = company.doses[row, step]
     place = {name: row for row, name in enumerate(graphs)}
     transmissions = [
         {"day": int(day), "from": a, "to": b, "probability": float(chances[day, a, b])}

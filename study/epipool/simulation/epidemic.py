@@ -34,6 +34,7 @@ class Epidemic:
         self.day = 0  # the next day to be simulated
         self._seed = rng.integers(2**32, size=4).tolist()
         self._network = Network(town, self.random("network"))
+        self.household = self._network.household
         self._hazard = disease.hazard()
 
         people = town.people

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epipool.errors import InputError
-from epipool.records import NO, UNKNOWN, YES, Study
+from epipool.records import NO, NO_HOUSEHOLD, UNKNOWN, YES, Study
 from epipool.simulation.outbreak import Outbreak
 
 _TRUTH, _EXPOSURES = "truth.json", "true_exposures.csv"
@@ -107,6 +107,12 @@ def _people(study: Study) -> Columns:
     columns |= {name: _days(day, study.origin) for name, day in days.items()}
     if study.contacts and (people.infected != UNKNOWN).any():
         columns["infected"] = [_ANSWERS[answer] for answer in people.infected.tolist()]
+    if people.household is not None:
+        columns["household"] = [
+            "" if each == NO_HOUSEHOLD else each for each in people.household.tolist()
+        ]
+    if people.household_size is not None:
+        columns["household_size"] = [each or "" for each in people.household_size.tolist()]
     if people.index_case.any():
         columns["index_case"] = np.where(people.index_case, "yes", "no")
     return columns

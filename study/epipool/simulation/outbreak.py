@@ -1,7 +1,7 @@
 """A whole outbreak with no intervention, and the study that would record it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 
 import numpy as np
@@ -56,6 +56,10 @@ def simulate_outbreak(disease: Disease, town: Town, rng: np.random.Generator) ->
         infected=np.full(count, UNKNOWN, np.int8),
         index_case=np.zeros(count, np.bool_),
     )
+    if not town.contact_table:
+        household = epidemic.household[has_app]
+        sizes = np.bincount(epidemic.household)[household]
+        people = replace(people, household=household, household_size=sizes)
     return Outbreak(
         Study(people, _take_tests(epidemic, first_report, row), contacts, FIRST_DATE),
         true_summary(disease),

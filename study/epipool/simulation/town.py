@@ -144,6 +144,7 @@ class Network:
         shares = np.array(town.household_sizes or [1.0])
         sizes = 1 + rng.choice(len(shares), town.people, p=shares / shares.sum())
         household = np.repeat(everyone, sizes)[: town.people]
+        self.household: NDArray[np.int64] = household
         pairs = _pairs_within(everyone, household)
         self._at_home = _alike(pairs, town.household_weight, known=True, at_home=True)
         workers = rng.permutation(everyone)[: round(town.working_share * town.people)]

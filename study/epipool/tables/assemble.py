@@ -9,15 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epipool.errors import InputError
-from epipool.records import Contacts, SkippedRow, Study, Tests
+from epipool.records import YES, Contacts, SkippedRow, Study, Tests
 from epipool.tables.events import read_contacts, read_tests
-from epipool.tables.headers import check_mapping, mapping_for
+from epipool.tables.headers import WINDOWS, check_mapping, mapping_for
 from epipool.tables.options import ReadOptions
 from epipool.tables.people import TIME_COLUMNS, Register, read_ids, read_people
 from epipool.tables.sources import find_sources, open_source
 from epipool.tables.table import Table, list_rows, read_table
 from epipool.tables.text import quote
 from epipool.tables.times import read_times
+from epipool.tables.values import is_blank, read_answers
 from epipool_models.text import fold, tidy
 
 _PERSON_LEFT_OUT = "the person's own row was left out"
@@ -34,6 +35,7 @@ def assemble_study(path: str | PathLike[str], options: ReadOptions) -> Study:
     }
     _check_mapping_was_used(tables, options)
     roster = tables["people"]
+    of_households = "contacts" not in tables and _lists_households(roster, options)
     _check_roster(roster, is_case_list="contacts" not in tables)
     ids = read_ids(roster, referred_to=len(tables) > 1)
     register = Register(roster.file, ids, options)
@@ -48,7 +50,7 @@ def assemble_study(path: str | PathLike[str], options: ReadOptions) -> Study:
     if table := tables.get("tests"):
         tests = read_tests(table, times["tests"]["date"], register, options)
         tested[tests.person[table.kept]] = True
-    contacts = None
+    contacts = Contacts.none() if of_households else None
     if table := tables.get("contacts"):
         contacts = read_contacts(table, times["contacts"]["date"], register, options)
     people = read_people(roster, ids, times["people"], options, tested=None if contacts else tested)
@@ -62,14 +64,17 @@ def assemble_study(path: str | PathLike[str], options: ReadOptions) -> Study:
         kept = table.kept
         kinds = tuple(compress(tests.kind, kept.tolist()))
         tests = Tests(new_row[tests.person[kept]], tests.time[kept], kinds, tests.positive[kept])
-    if contacts:
-        table = tables["contacts"]
+    if contacts and (table := tables.get("contacts")):
         table.skip(~(roster.kept[contacts.a] & roster.kept[contacts.b]), _PERSON_LEFT_OUT)
         contacts = _kept_contacts(contacts, table.kept, new_row)
 
     readings = [reading for table in tables.values() for reading in table.readings] + readings
     if contacts is None:
         readings.append("There is no contacts table, so everyone listed is an infected case.")
+        if roster.columns.keys() & {"household", "household_size"}:
+            readings.append("Nobody is listed as staying well, so households are not used.")
+    elif of_households:
+        readings.append("There is no contacts table, so housemates meet daily, with a weight of 1.")
     skipped = (
         row for table in tables.values() for row in sorted(table.skipped, key=lambda s: s.row)
     )
@@ -106,6 +111,29 @@ def _check_mapping_was_used(tables: dict[str, Table], options: ReadOptions) -> N
         if header and fold(tidy(header)) not in map(fold, used):
             files = ", ".join(table.file for table in tables.values())
             raise InputError(f"{files}: no column {quote(header)} was read as {key}")
+
+
+def _lists_households(roster: Table, options: ReadOptions) -> bool:
+    """A list of cases may name their households too, but it has nobody who stayed well."""
+    if "household" not in roster.columns:
+        return False
+    onsets = [
+        roster.columns[name]
+        for names in WINDOWS["onset"]
+        for name in names
+        if name in roster.columns
+    ]
+    no_onset = np.ones(len(roster.rows), np.bool_)
+    for column in onsets:
+        no_onset &= np.array([is_blank(fold(cell), options) for cell in column.cells])[column.codes]
+    is_case = read_answers(roster, "infected", options) == YES
+    return bool(
+        "index_case" in roster.columns
+        or (
+            roster.columns.keys() & {"infected", "household_size", "followed_from"}
+            and (no_onset & ~is_case).any()
+        )
+    )
 
 
 def _check_roster(roster: Table, is_case_list: bool) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from epipool.records import Study
+from epipool.records import NO_HOUSEHOLD, Study
 
 _BLANK = np.iinfo(np.int64).min
 
@@ -30,6 +30,12 @@ def content_digest(study: Study) -> str:
         [rank, *windows.T, people.infected, people.index_case],
         [rank[tests.person], seconds(tests.time), kind, tests.positive],
     ]
+    if people.household is not None and people.household_size is not None:
+        # A household goes by its first member, whatever the file calls it.
+        first = np.full(people.household.max() + 2, len(rank))
+        np.minimum.at(first, people.household, rank)
+        first[NO_HOUSEHOLD] = NO_HOUSEHOLD
+        tables[0] += [first[people.household], people.household_size]
     if contacts := study.contacts:
         pair = np.sort([rank[contacts.a], rank[contacts.b]], axis=0)
         weight = contacts.weight.astype(np.float32).view(np.int32)

@@ -67,6 +67,11 @@ _SPELLINGS: dict[str, dict[str, list[str]]] = {
         "followed_to": [*_bound(_FOLLOWED, *_END), "cut off"],
         "infected": _words("is infected|was infected|ever infected"),
         "index_case": _words("is index|is index case|primary case|index patient"),
+        "household": [
+            *_joined(_words("household|hh|family|home"), _words("id|no|number|code|name")),
+            "hh",
+        ],
+        "household_size": _words("hh size|family size|size household|number in household"),
         **{name: [] for name in COARSE + EPIDIST},
     },
     "tests": {

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from epipool.errors import InputError
 from epipool.records import NO, YES, People
 from epipool.tables.headers import WINDOWS
+from epipool.tables.households import read_households
 from epipool.tables.options import ReadOptions
 from epipool.tables.table import CellError, Table, list_rows
 from epipool.tables.text import quote
@@ -151,7 +152,9 @@ def read_people(
         table.skip(exposure[:, 0] >= cut_off, "exposure is after the end of follow-up")
         infected[:] = YES
 
-    kept = table.kept
+    kept, households = table.kept, list[NDArray[np.int64]]()
+    if tested is None and table.columns.keys() & {"household", "household_size"}:
+        households = [column[kept] for column in read_households(table, options)]
     return People(
         ids=tuple(name for name, keep in zip(ids, kept.tolist(), strict=True) if keep),
         exposure=exposure[kept],
@@ -159,4 +162,5 @@ def read_people(
         followed=followed[kept],
         infected=infected[kept],
         index_case=index_case[kept],
+        **dict(zip(("household", "household_size"), households, strict=False)),
     )

@@ -71,7 +71,7 @@ class Phones:
         met = Meetings.joined(daily)
         step = np.repeat(np.arange(days), [len(each.a) for each in daily])
         own = [Log(days, watched=0.0, seeded=True)] * people
-        network = connect(own, step, met.a, met.b, met.weight, met.known)
+        network = connect(own, step, met.a, met.b, met.weight, met.known, grouped=False)
         events = network.logs.events
         self._contact_owner = network.contact_other[network.contact_mirror]
         self._pair_owner = network.pair_other[network.pair_mirror]

@@ -1,4 +1,4 @@
-"""The inner loop of one person's scores in everything but shedding and the rates.
+"""The inner loop of one person's scores for a log with no contacts.
 
 A state here is an exposure step, an incubation period and whether it is symptomatic: the level of
 infectiousness is summed out. Scores are taken against an uninfected person.
@@ -19,7 +19,6 @@ class OwnMoments(NamedTuple):
     """Rows are those of `fixed`, then the false onset rate, then each kind of test's."""
 
     second: Floats  # (rows, rows)
-    with_shedding: Floats  # (shedding coordinates, rows)
     by_cut_off: Floats  # (steps + 1, rows)
     belief: Floats  # (steps, incubation steps * 2)
     tested: Floats  # (kinds, negative or positive, lags * 2): the belief in each lag, summed
@@ -33,9 +32,8 @@ def own_moments(
     fixed: Floats,
     by_onset: Floats,
     by_test: Floats,
-    shedding: Floats,
 ) -> OwnMoments:
-    """The scores come in three forms, and `shedding` is `Moments.by_state`, or empty.
+    """The scores come in three forms.
 
     fixed: `(rows, incubation steps * 2)`, the same for every exposure step.
     by_onset: an onset vector that starts on step 0.
@@ -45,7 +43,7 @@ def own_moments(
     kinds, test_rows = len(by_test), by_test.shape[2]
     first_test = len(fixed) + 1
     size = first_test + kinds * test_rows
-    second, with_shedding = np.zeros((size, size)), np.zeros((shedding.shape[1], size))
+    second = np.zeros((size, size))
     by_cut_off, belief = np.zeros((steps + 1, size)), np.empty((steps, states))
     scores, weighted = np.empty((size, states)), np.empty((size, states))
     scores[: len(fixed)] = fixed
@@ -81,8 +79,6 @@ def own_moments(
         by_cut_off[step] += scores @ plus
         by_cut_off[step + 1] -= scores @ minus
         second += weighted @ scores.T
-        if len(shedding):
-            with_shedding += shedding[step] @ scores.T
 
     tested, infected = np.zeros((kinds, 2, by_test.shape[3])), np.zeros(len(by_onset))
     step = 0
@@ -99,4 +95,4 @@ def own_moments(
         target = tested[kind, events.test_positive[test], max(-start, 0) :]
         for i in lanes(max(count, 0)):
             target[i] += source[i]
-    return OwnMoments(second, with_shedding, by_cut_off, belief, tested)
+    return OwnMoments(second, by_cut_off, belief, tested)

@@ -1,4 +1,4 @@
-"""How one person's likelihood depends on everything but shedding."""
+"""How the likelihood of someone with no contacts depends on the curves."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from epipool_models.quadratic.layout import SENSITIVITY_COORDINATES, Layout
 RATE_BLOCKS = ("background_rate", "seeding", "earlier_rate")
 
 
-def _outcomes(angle: Floats, gain: float) -> Floats:
+def outcomes_of(angle: Floats, gain: float) -> Floats:
     """For an event of chance `sin(angle) ** 2`: its log chance, and two slopes in its coordinate.
 
     The result is `(those three, it did not happen or did, angles)`.
@@ -42,7 +42,7 @@ class OwnTerms:
         self._layout, self._kinds, blocks = layout, kinds, layout.blocks
         roots = layout.split(layout.roots(values))
         self._outcomes = {
-            name: _outcomes(roots[name], block.gain).squeeze()
+            name: outcomes_of(roots[name], block.gain).squeeze()
             for name, block in blocks.items()
             if block.arcsine and not name.startswith("sensitivity.")
         }
@@ -64,7 +64,7 @@ class OwnTerms:
         self._test_bends = []
         for table, kind in zip(self._by_test, kinds, strict=True):
             block, false = blocks[f"sensitivity.{kind}"], f"false_positive_rate.{kind}"
-            _, slopes, bends = _outcomes(roots[f"sensitivity.{kind}"], block.gain)
+            _, slopes, bends = outcomes_of(roots[f"sensitivity.{kind}"], block.gain)
             steps, size = block.basis.shape
             table[:, :size, : 2 * steps] = np.repeat(
                 (slopes[:, None] * block.basis.T)[..., ::-1], 2, axis=2
@@ -86,11 +86,11 @@ class OwnTerms:
             )
         return explained.ravel()
 
-    def moments(self, logs: Logs, tables: Tables, weights: Weights, shedding: Floats) -> OwnMoments:
+    def moments(self, logs: Logs, tables: Tables, weights: Weights) -> OwnMoments:
         # A true onset saves one false report, so its weight goes as one over that rate.
         by_onset = -self._outcomes["false_onset_rate"][1, 1] * self._explained(logs)
         fixed = self._fixed_for_a_case if logs.observations.is_case[0] else self._fixed
-        return own_moments(weights, logs.events, tables, fixed, by_onset, self._by_test, shedding)
+        return own_moments(weights, logs.events, tables, fixed, by_onset, self._by_test)
 
     def constants(self, logs: Logs, moments: OwnMoments, escaped: Floats) -> Constants:
         """`escaped[t]` is the signed weight of the states that include escaping step `t`."""

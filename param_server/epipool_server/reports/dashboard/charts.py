@@ -1,7 +1,7 @@
 """The geometry of a chart with a band, which the template draws as SVG."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -59,6 +59,7 @@ class Chart:
     prior: Shape | None
     marks: Sequence[Mark]
     zero: float | None  # where day 0 lies, if days before it are shown
+    incomplete: float | None = None  # from where the days are incomplete
 
     width = WIDTH
     left = _LEFT
@@ -92,12 +93,15 @@ def chart(
     *,
     share: bool,
     hollow: Collection[int] | None = None,
+    incomplete_from: float | None = None,
+    x_text: Callable[[float], str] = _label,
 ) -> Chart:
     """`y_range` is widened to round numbers.
 
     With `hollow`, x counts rounds: each has a mark, which is hollow for those listed.
     """
-    rounds = hollow is not None
+    rounds, by_date = hollow is not None, x_text is not _label
+    most_ticks = 5 if by_date else 8
     height = 160 if rounds else 220
     low, high = y_range
     y_spacing = _spacing(max(high - low, 1e-6 * abs(high), 1e-12), 4 if rounds else 5)
@@ -121,7 +125,9 @@ def chart(
         there, back = points(series.x, series.upper), points(series.x[::-1], series.lower[::-1])
         return Shape(points(series.x, series.mean), f"{there} {back}")
 
-    x_ticks = _multiples(first, last, _spacing(last - first, 8, least=float(rounds)))
+    x_ticks = _multiples(
+        first, last, _spacing(last - first, most_ticks, least=float(rounds or by_date))
+    )
     marks = [
         Mark(across(x), up(mean), up(lower), up(upper), x in hollow)
         for x, mean, lower, upper in zip(*posterior, strict=True)
@@ -130,7 +136,7 @@ def chart(
     return Chart(
         height,
         x_label,
-        [Tick(across(x), _label(x)) for x in x_ticks],
+        [Tick(across(x), x_text(x)) for x in x_ticks],
         [
             Tick(up(y), f"{_label(100 * y)}%" if share else _label(y))
             for y in _multiples(low, high, y_spacing)
@@ -139,4 +145,5 @@ def chart(
         prior and shape(prior),
         marks,
         across(0) if not rounds and first < 0 < last else None,
+        None if incomplete_from is None else across(incomplete_from - 0.5),
     )

@@ -16,7 +16,9 @@ from markupsafe import Markup
 from epipool_models.families.model_file import format_model
 from epipool_server.refit.posterior import describe
 from epipool_server.reports.dashboard import panels
+from epipool_server.reports.dashboard.epidemic import epidemic_panels
 from epipool_server.reports.dashboard.wording import (
+    ROUTE_NAMES,
     Estimate,
     estimate,
     in_reading_order,
@@ -180,6 +182,10 @@ def render(page: Page) -> str:
             doubt="Void" if result.voided else "Not settled" if not result.settled else "",
             headlines=headlines,
             quantities=list(quantities.values()),
+            epidemic=list(epidemic_panels(result)),
+            routes=[
+                (ROUTE_NAMES[name], estimate(row, "share")) for name, row in result.routes.items()
+            ],
             disease=panels.disease_panels(result),
             assays=list(panels.assay_panels(result)),
             trends=[panels.trend_panel(result, lineage, key, page.unsettled) for key in moving],

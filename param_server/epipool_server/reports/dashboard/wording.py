@@ -23,7 +23,14 @@ _NAMES = {
     "shedding.asymptomatic_ratio": Name("Relative infectiousness if asymptomatic", "number"),
     "shedding.top_fifth_share": Name("Transmission by the most infectious fifth", "share"),
     "asymptomatic_share": Name("Never symptomatic", "share"),
-    "background_rate": Name("Daily exposure from outside", "share"),
+    "background_rate": Name("Daily exposure from outside the epidemic", "share"),
+}
+
+ROUTE_NAMES = {
+    "home": "Housemates",
+    "known": "Other known contacts",
+    "stranger": "Logged strangers",
+    "unseen": "Unseen",
 }
 
 

@@ -25,6 +25,9 @@ FORMATS = {
         tables.summary_csv, _CSV, "Each quantity with its interval and its prior"
     ),
     "curves.csv": Format(tables.curves_csv, _CSV, "Each curve, day by day"),
+    "epidemic.csv": Format(
+        tables.epidemic_csv, _CSV, "Incidence and R by date, and where infections came from"
+    ),
     "draws.csv": Format(tables.draws_csv, _CSV, "Every draw of each quantity, one to a row"),
     "daily.csv": Format(
         tables.daily_csv, _CSV, "Daily incubation and generation time probabilities, for EpiNow2"

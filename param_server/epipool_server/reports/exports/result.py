@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ from epipool_models.curves import Floats
 from epipool_models.protocol.publication import Publication
 from epipool_models.quadratic.layout import Layout
 from epipool_server.refit.posterior import Posterior, curve_draws
+from epipool_server.reports.exports.epidemic import Calendar, curves_by_date
 
 _VOIDED = "the operator has voided this round"
 
@@ -22,6 +23,7 @@ class Result:
     posterior: Posterior
     diagnostics: Mapping[str, Any]
     voided: bool = False
+    calendar: Calendar = field(default_factory=Calendar)
 
     @property
     def layout(self) -> Layout:
@@ -52,6 +54,15 @@ class Result:
     @cached_property
     def curves(self) -> dict[str, tuple[Floats, Floats]]:
         return curve_draws(self.layout, self.posterior.draws.values)
+
+    @cached_property
+    def by_date(self) -> dict[str, dict[str, Any]]:
+        return curves_by_date(self.posterior.epidemic, self.calendar)
+
+    @property
+    def routes(self) -> Mapping[str, Mapping[str, float]]:
+        """The share of infections that came by each."""
+        return dict(self.posterior.epidemic.get("routes", {}))
 
     @cached_property
     def prior_curves(self) -> dict[str, tuple[Floats, Floats]]:

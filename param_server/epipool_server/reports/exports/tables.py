@@ -62,6 +62,18 @@ def curves_csv(result: Result) -> bytes:
     return _csv(result, ["curve", "day", *_COLUMNS], rows())
 
 
+def epidemic_csv(result: Result) -> bytes:
+    def rows() -> Iterator[_Row]:
+        for name, curve in result.by_date.items():
+            dates = curve.get("date", curve["day"])
+            for row in zip(dates, *(curve[c] for c in (*_ESTIMATE, "incomplete")), strict=True):
+                yield [name, *row]
+        for route, share in result.routes.items():
+            yield [f"share.{route}", "", *(share[column] for column in _ESTIMATE), False]
+
+    return _csv(result, ["quantity", "date", *_ESTIMATE, "incomplete"], rows())
+
+
 def draws_csv(result: Result) -> bytes:
     shape = result.posterior.diverging.shape
     rows = (

@@ -6,14 +6,7 @@ from flask import Blueprint, Response
 
 from epipool_models.admissible import Bound
 from epipool_models.errors import FormatError, WrongModel, WrongSize, WrongVersion
-from epipool_models.protocol.message import (
-    HEADER_BYTES,
-    Header,
-    changes_of,
-    header_of,
-    layout_of,
-    message_size,
-)
+from epipool_models.protocol.message import MOST_DAYS, Header, change_of, header_of, message_size
 from epipool_models.quadratic.layout import Layout
 from epipool_server.errors import Refused
 from epipool_server.store.pool import FORGOTTEN, TURNED_AWAY, Arrival, Pool
@@ -52,7 +45,8 @@ def post_messages() -> Response:
     context = current()
     snapshot = context.snapshot()
     layout, latest = snapshot.layout, snapshot.latest
-    bodies, messages = _split(read_body(MESSAGES_PER_REQUEST * message_size(layout)), layout)
+    data = read_body(MESSAGES_PER_REQUEST * message_size(layout, MOST_DAYS))
+    bodies, messages = _split(data, layout)
     _check_days(context, messages)
     if latest is None and context.settings.message_bound:
         raise Refused(503, "not_ready", "the worker has not yet published the prior")
@@ -76,7 +70,7 @@ def _enforce(bound: Bound, pool: Pool, arrivals: list[Arrival]) -> None:
 
     So a message beyond it passes if it is already counted, and otherwise its id is barred for good.
     """
-    changes = changes_of([arrival.body for arrival in arrivals])
+    changes = [change_of(arrival.body) for arrival in arrivals]
     for change, arrival, excess in zip(changes, arrivals, bound.excesses(changes), strict=True):
         if excess > 1:
             beyond = ", ".join(
@@ -104,17 +98,16 @@ def _split(data: bytes, layout: Layout) -> tuple[list[bytes], list[Header]]:
         if len(messages) == MESSAGES_PER_REQUEST:
             raise Refused(413, "too_large", f"too large: over {MESSAGES_PER_REQUEST} messages")
         try:
-            size = message_size(layout_of(data[start : start + HEADER_BYTES], layout))
-            bodies.append(data[start : start + size])
-            messages.append(header_of(bodies[-1], layout))
+            messages.append(header_of(memoryview(data)[start:], layout))
         except FormatError as error:
             raise _refusal(error, len(messages), len(data) - start, layout) from None
-        start += size
+        bodies.append(data[start : start + messages[-1].size])
+        start += messages[-1].size
     return bodies, messages
 
 
 def _refusal(error: FormatError, place: int, bytes_left: int, layout: Layout) -> Refused:
-    if place and bytes_left < message_size(layout):
+    if place and bytes_left < message_size(layout, version=1):
         return Refused(
             400, "wrong_size", f"wrong size: {bytes_left} bytes are left after message {place}"
         )

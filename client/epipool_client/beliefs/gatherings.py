@@ -1,0 +1,178 @@
+"""A phone's groups, each solved as a whole from its members' bulletins."""
+
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+
+from epipool_client.beliefs import members
+from epipool_client.beliefs.own_log import Standpoint
+from epipool_client.beliefs.shared_curves import SharedCurves
+from epipool_client.formats.bulletins import DAYS_AHEAD, SEATS
+from epipool_client.inference.beliefs import Beliefs, update
+from epipool_client.inference.branches import Factors
+from epipool_client.inference.groups import (
+    MOST_MEMBERS,
+    Company,
+    Group,
+    Solution,
+    own_factors,
+    with_groups,
+)
+from epipool_client.inference.logs import LEAD_IN_DAYS, Log, Logs
+from epipool_client.inference.messages import Inbox
+from epipool_client.inference.tables import Tables, make_tables
+from epipool_client.log.state import GroupRecord, Member, Records
+from epipool_models.curves import Curves, Floats
+
+# With two groups or more, each is solved this often, on what the others last said.
+_TURNS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Roster:
+    """One group. The owner is member 0, and those with phones come before those without.
+
+    others: every member's log but the owner's.
+    weights: `(members, members, steps)`, of contact.
+    seats: of the other members with phones.
+    housemates: the member that each of this phone's dependants is, by name.
+    """
+
+    name: str
+    home: bool
+    others: list[Log]
+    weights: Floats
+    seats: list[int]
+    housemates: dict[str, int]
+
+
+def as_member(
+    records: Records, group: GroupRecord, shared: SharedCurves, standpoint: Standpoint
+) -> Member:
+    """The owner, with their signs and dependants as they stand, and no story."""
+    who: dict[str | None, int] = {name: each.number for name, each in group.housemates.items()}
+    who[None] = 0
+    return Member(
+        last_heard=(standpoint.today, 0),
+        started=records.identity.started,
+        signs=members.signs_of(records, who, shared, standpoint),
+        dependants=list(group.housemates.values()),
+    )
+
+
+def _weights(group: GroupRecord, started: int, own: Floats, days: range) -> Floats:
+    """Among the members with phones. Either of two others may have told of their contact."""
+    heard, seats = list(group.members.values()), [group.seat, *group.members]
+    met = [own, *(members.met_by(member, days) for member in heard)]
+    starts = [started, *(member.started for member in heard)]
+    weights = np.zeros((len(seats), len(seats), len(days)))
+    unmeasured = np.zeros(weights.shape, dtype=bool)
+    for a, b in combinations(range(len(seats)), 2):
+        measured = met[a][:, seats[b]]
+        if a:
+            measured = np.fmax(measured, met[b][:, seats[a]])
+        weights[a, b] = weights[b, a] = np.nan_to_num(measured)
+        since = max(starts[a], starts[b], group.measured_from)
+        unmeasured[a, b] = unmeasured[b, a] = np.array(days) < since
+    if group.home and weights.any():
+        # Housemates lived together before their phones knew it.
+        weights[unmeasured] = np.median(weights[weights > 0])
+    return weights
+
+
+def roster_of(
+    records: Records, name: str, met: Floats, shared: SharedCurves, standpoint: Standpoint
+) -> Roster:
+    """`met` is `(steps, SEATS)`, the owner's own measure of contact."""
+    group, first_day = records.mail.groups[name], records.memory.first_day
+    days, heard = range(first_day, standpoint.today + 1), list(group.members.values())
+    others = [members.member_log(member, first_day, shared, standpoint) for member in heard]
+    phones = 1 + len(heard)
+    hosts = [as_member(records, group, shared, standpoint), *heard]
+    dependants = [(each, host) for host in hosts for each in host.dependants]
+    dependants = dependants[: MOST_MEMBERS - phones]
+    others += [members.dependant_log(*each, first_day, shared, standpoint) for each in dependants]
+    weights = np.zeros((len(others) + 1, len(others) + 1, len(days)))
+    weights[:phones, :phones] = _weights(group, records.identity.started, met, days)
+    for row, (dependant, host) in enumerate(dependants, phones):
+        present = np.array(days) <= host.last_heard[0] + DAYS_AHEAD
+        weights[row, :row] = weights[:row, row] = dependant.weight * present
+    # With nobody watching, an outbreak at home cannot be told from the `earlier_rate`, and belief
+    # propagation would let one run round the loops for weeks.
+    seen_from = min(day for host in hosts for day in (host.started, *(s.day for s in host.signs)))
+    weights[..., : max(seen_from - LEAD_IN_DAYS - first_day, 0)] = 0
+    housemates = dict(zip(group.housemates, range(phones, len(weights)), strict=False))
+    return Roster(name, group.home, others, weights, list(group.members), housemates)
+
+
+@dataclass(frozen=True, eq=False)
+class Gathering:
+    """A solved group. `outside` is its members' inbox, without the group's own message."""
+
+    roster: Roster
+    curves: Curves
+    logs: Logs
+    tables: Tables
+    group: Group
+    outside: Inbox
+    solution: Solution
+
+    @property
+    def inbox(self) -> Inbox:
+        return with_groups(self.outside, self.solution.factors)
+
+    @cached_property
+    def beliefs(self) -> Beliefs:
+        return update(self.logs, self.curves, self.inbox, self.tables)
+
+    @property
+    def company(self) -> Company:
+        contact, ties = self.group.contact, self.solution.ties
+        return Company.of(0, contact, ties, self.beliefs.infectious, self.tables)
+
+
+def with_gatherings(inbox: Inbox, gatherings: Sequence[Gathering], people: int = 1) -> Inbox:
+    """`inbox`, of a batch in which the owner comes first, with those groups' messages to them."""
+    for gathering in gatherings:
+        factors = Factors(
+            *(np.ones((people, *part.shape[1:])) for part in gathering.solution.factors)
+        )
+        for target, source in zip(factors, gathering.solution.factors, strict=True):
+            target[0] = source[0]
+        inbox = with_groups(inbox, factors)
+    return inbox
+
+
+def gather(
+    rosters: Sequence[Roster],
+    log: Log,
+    inbox: Inbox,
+    curves: Curves,
+    near: Sequence[Gathering] = (),
+) -> list[Gathering]:
+    """`log` and `inbox` are the owner's, with their strangers and partners.
+
+    `near` are solutions of the same rosters and contacts, to start from.
+    """
+    solved = {each.roster: each for each in near}
+    for roster in [*rosters] * (_TURNS if len(rosters) > 1 else 1):
+        logs = Logs.of([log, *roster.others], np.unique(roster.weights))
+        tables, contact = make_tables(curves, logs), np.searchsorted(logs.weights, roster.weights)
+        elsewhere = [gathering for other, gathering in solved.items() if other is not roster]
+        outside = with_gatherings(inbox, elsewhere, logs.people)
+        group = deepcopy(solved[roster].group) if roster in solved else Group(contact)
+        solution = group.settle(own_factors(logs, curves, outside, tables), tables)
+        solved[roster] = Gathering(roster, curves, logs, tables, group, outside, solution)
+    return list(solved.values())
+
+
+def expired_contact(group: GroupRecord, days: range) -> Floats:
+    """`(days, SEATS)`: the owner's contact with each member, on days whose sightings have gone."""
+    met = np.zeros((len(days), SEATS))
+    for seat, member in group.members.items():
+        met[:, seat] = [member.weights.get(day, 0.0) for day in days]
+    return met

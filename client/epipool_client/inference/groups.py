@@ -1,0 +1,161 @@
+"""People who are all known to each other, solved together (docs/method.md).
+
+Round a loop, belief propagation lets members infect each other in a ring, and so saves the
+introduction from outside that every real outbreak needs. Conditioning on who was first forbids it.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from epipool_client.inference.beliefs import ImpossibleEvidence, local_factors, stranger_hazard
+from epipool_client.inference.branches import (
+    FORWARD,
+    NOBODY,
+    Branches,
+    Factors,
+    pass_messages,
+    weigh_all,
+)
+from epipool_client.inference.expectations import Ties
+from epipool_client.inference.logs import Integers, Logs
+from epipool_client.inference.messages import Inbox
+from epipool_client.inference.tables import Tables
+from epipool_models.curves import Curves, Floats
+
+# The work grows as the suspects times the square of the members.
+MOST_MEMBERS, _MOST_SUSPECTS = 12, 6
+# A ring needs someone whose infection calls for an explanation. Until then one branch is
+# nearer the truth than several, as nothing fixes when the first case was exposed.
+_SUSPECTED, _STILL_SUSPECTED = 0.5, 0.35
+_FIRST_PASSES, _MOST_PASSES = 3, 40
+_TOLERANCE, _DAMPED_FROM, _DAMPING = 5e-4, 6, 0.3
+
+
+class Solution(NamedTuple):
+    """factors: the group's message to each member, whose mean under their own weights is 1.
+    log_normaliser: the group's likelihood, over the product of its members' on their own.
+    ties: `(members, members, ...)`, where they were asked for.
+    """
+
+    factors: Factors
+    log_normaliser: float
+    infected: Floats
+    ties: Ties
+
+
+class Company(NamedTuple):
+    """The other members of one person's groups. Each field is `(others, steps)`.
+
+    weights: of contact with each.
+    chance: that each would have transmitted, going by their own posterior.
+    infecting, doses: as in `Ties`.
+    """
+
+    weights: Floats
+    chance: Floats
+    infecting: Floats
+    doses: Floats
+
+    @classmethod
+    def of(
+        cls, member: int, contact: Integers, ties: Ties, infectious: Floats, tables: Tables
+    ) -> "Company":
+        """`infectious` is `Beliefs.infectious` of all the members."""
+        others = np.arange(len(contact)) != member
+        met = contact[member, others]
+        chance = np.vecdot(infectious[others, :, :-1], tables.transmission[met])
+        return cls(tables.weights[met], chance, *(t[member, others] for t in ties[1::-1]))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Company"], steps: int) -> "Company":
+        return cls(*np.concatenate([np.empty((len(cls._fields), 0, steps)), *parts], axis=1))
+
+
+def own_factors(logs: Logs, curves: Curves, inbox: Inbox, tables: Tables) -> Factors:
+    """Each person's weights, which sum to one, on all the messages in `inbox`."""
+    shape = (logs.people, 2, logs.steps, len(tables.state_prior))
+    out = Factors(np.empty(shape), np.empty(shape[:2]))
+    local = local_factors(logs, curves, stranger_hazard(logs, inbox))
+    with np.errstate(all="ignore"):
+        weigh_all(logs.events, tables, local, inbox, out)
+    if not np.all(possible := np.isfinite(out.rest[:, 0])):
+        raise ImpossibleEvidence(int(np.argmin(possible)))
+    return out
+
+
+def with_groups(inbox: Inbox, factors: Factors) -> Inbox:
+    """One more group's message for each person."""
+    if not len(inbox.group_rest):
+        return inbox._replace(group_states=factors.states, group_rest=factors.rest)
+    return inbox._replace(
+        group_states=inbox.group_states * factors.states, group_rest=inbox.group_rest * factors.rest
+    )
+
+
+def _suspects(infected: Floats, present: Integers) -> Integers:
+    """Someone stays a suspect at a lower chance, so that the branches do not flicker."""
+    likely = infected > np.where(present, _STILL_SUSPECTED, _SUSPECTED)
+    if len(infected) <= _MOST_SUSPECTS:
+        return np.full(len(infected), int(len(infected) > 2 and likely.any()))
+    chosen = np.argsort(-infected * (1 + present), kind="stable")[
+        : min(likely.sum(), _MOST_SUSPECTS)
+    ]
+    return np.isin(np.arange(len(infected)), chosen) * np.int64(len(chosen) > 1)
+
+
+class Group:
+    """Keeps each branch's messages, so that a later solution starts from the last."""
+
+    def __init__(self, contact: Integers) -> None:
+        self.contact = contact
+        self._branch(np.zeros(len(contact), dtype=np.int64))
+
+    def _branch(self, suspect: Integers) -> None:
+        members, _, steps = self.contact.shape
+        first = np.append(np.flatnonzero(suspect), NOBODY)
+        messages = np.ones((len(first), members, members, 3, steps + 1))
+        messages[:, :, :, FORWARD] = 0
+        results = np.zeros(len(first)), np.zeros((len(first), members))
+        self._branches = Branches(self.contact, suspect, first, messages, *results)
+
+    def _pass(
+        self, own: Factors, tables: Tables, passes: int, damping: float, traced: bool = False
+    ) -> Solution:
+        branches, (members, _, steps) = self._branches, self.contact.shape
+        shape = (len(branches.first) * traced, members, members)
+        ties = Ties.zeros((np.prod(shape).item(),), steps, tables)
+        out = Factors(np.zeros_like(own.states), np.zeros_like(own.rest))
+        with np.errstate(all="ignore"):
+            pass_messages(branches, own, tables, passes, damping, ties, out)
+        log_normaliser = float(np.logaddexp.reduce(branches.log_weight))
+        if not np.isfinite(log_normaliser):
+            raise ImpossibleEvidence(0)
+        shares = np.exp(branches.log_weight - log_normaliser)
+        if traced:
+            mixed = (shares @ np.nan_to_num(each).reshape(len(shares), -1) for each in ties)
+            ties = Ties(*(each.reshape(members, members, -1) for each in mixed))
+        return Solution(out, log_normaliser, shares @ branches.infected, ties)
+
+    def advance(
+        self, own: Factors, tables: Tables, damping: float = 0.0, traced: bool = False
+    ) -> Solution:
+        """One more pass, and a few from the start if the suspects have changed."""
+        solution = self._pass(own, tables, 1, damping, traced)
+        suspect = _suspects(solution.infected, self._branches.suspect)
+        if np.array_equal(suspect, self._branches.suspect):
+            return solution
+        self._branch(suspect)
+        self._pass(own, tables, _FIRST_PASSES - 1, 0.0)
+        return self._pass(own, tables, 1, 0.0, traced)
+
+    def settle(self, own: Factors, tables: Tables) -> Solution:
+        last = self.advance(own, tables)
+        for passes in range(_MOST_PASSES):
+            solution = self.advance(own, tables, _DAMPING * (passes >= _DAMPED_FROM))
+            change = np.abs(solution.infected - last.infected).max()
+            if max(change, abs(solution.log_normaliser - last.log_normaliser) / 10) < _TOLERANCE:
+                break
+            last = solution
+        return self._pass(own, tables, 1, 0.0, traced=True)

@@ -1,0 +1,151 @@
+"""The pooled gradient at the true curves, and the pooled curvature against finite differences.
+
+Neither needs a refit, so they are the quickest test of a change to the inference.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from epipool.fitting.network_logs import StudyGrid
+from epipool.fitting.network_phones import Habits, NetworkPhones
+from epipool.records import Study
+from epipool_client.inference.jit import accelerate
+from epipool_models.curves import Floats
+from epipool_models.pressure import generation_days, pressure_of
+from epipool_models.protocol.publication import Publication
+from epipool_models.quadratic.likelihood import Likelihood
+from epipool_server.refit import Refitter
+from epipool_server.refit.convergence import looped_share
+from epipool_server.refit.log_density import CurveMap
+from epipool_server.refit.refitter import quiet_multiple
+from validation.results import Results, table
+from validation.towns import TOWNS, Setting
+from validation.truth import MODEL, publication_at, standard_point, true_parameters
+
+_SEED = 300
+_ROUNDS = 6
+_NUDGE = 0.5  # posterior SDs
+_DIRECTIONS = ("incubation.mean", "shedding.amount", "shedding.start", "asymptomatic_share")
+
+
+def total(likelihoods: list[Likelihood]) -> Likelihood:
+    return sum(likelihoods, Likelihood.zero(0))
+
+
+class AtTheTruth:
+    """A study's phones at fixed curves, with the pressure and quiet default that they lead to."""
+
+    def __init__(self, study: Study, truth: Publication, threshold: float) -> None:
+        accelerate()
+        self.phones = NetworkPhones(StudyGrid(study, 1.0), truth.day, habits=Habits(threshold))
+        self.publication = truth
+
+    def likelihoods(self, values: Floats) -> list[Likelihood]:
+        """Once the messages, the pressure and the quiet default have all settled at `values`."""
+        generation = generation_days(self.publication.layout, values)
+        for _ in range(_ROUNDS):
+            likelihoods = [
+                own
+                for _, own in self.phones.likelihoods(replace(self.publication, expansion=values))
+            ]
+            pooled = total(likelihoods)
+            self.publication = replace(
+                self.publication,
+                pressure=pressure_of(pooled.daily, pooled.tally("stranger_infections"), generation),
+                quiet_multiple=quiet_multiple(
+                    *map(pooled.tally, ("quiet_assumed", "quiet_believed"))
+                ),
+            )
+        return likelihoods
+
+
+class Parameters:
+    """The model's parameters as standard normals, near the truth."""
+
+    def __init__(self, true: dict[str, float]) -> None:
+        self._curves, self.point = CurveMap(MODEL), standard_point(true)
+        steps = 1e-4 * np.eye(len(self.point))
+        ahead, behind = (self.coordinates(sign * steps) for sign in (1, -1))
+        self.slopes = (ahead - behind) / 2e-4
+
+    def values(self, offsets: Floats) -> Floats:
+        return self._curves.evaluate(np.atleast_2d(self.point + offsets))[1]
+
+    def coordinates(self, offsets: Floats) -> Floats:
+        return MODEL.layout.coordinates(self.values(offsets))
+
+
+def gradient(likelihood: Likelihood, point: Floats) -> Floats:
+    return likelihood.linear - likelihood.precision @ point
+
+
+def _prepared(
+    setting: Setting, seed: int, refitter: Refitter
+) -> tuple[Study, AtTheTruth, Parameters]:
+    study, true = setting.outbreak(seed).study, true_parameters(setting.disease, setting.town)
+    town = AtTheTruth(study, publication_at(true, refitter), setting.threshold)
+    return study, town, Parameters(true)
+
+
+def z_scores(setting: Setting, seed: int, refitter: Refitter) -> dict[str, Any]:
+    """Each parameter's summed score, over its spread among households."""
+    study, town, parameters = _prepared(setting, seed, refitter)
+    likelihoods = town.likelihoods(town.publication.expansion)
+    point = MODEL.layout.coordinates(town.publication.expansion)
+    scores = np.array([parameters.slopes @ gradient(own, point) for own in likelihoods])
+    assert study.people.household is not None
+    by_household = np.zeros((study.people.household.max() + 1, scores.shape[1]))
+    np.add.at(by_household, study.people.household, scores)
+    z = by_household.sum(axis=0) / np.linalg.norm(by_household, axis=0)
+    pooled = total(likelihoods)
+    return {
+        "looped": looped_share(pooled) * np.sqrt(pooled.tally("infections")),
+        "z": dict(zip(MODEL.parameters, z.tolist(), strict=True)),
+        "infections": pooled.tally("infections"),
+    }
+
+
+def curvatures(setting: Setting, seed: int, refitter: Refitter) -> dict[str, float]:
+    """The pool's curvature over that of the gradient, when messages settle again after a nudge.
+
+    A parameter is nudged with the others following as the posterior has them follow, so its SD is
+    too small by the root of this ratio. Both curvatures include the prior's.
+    """
+    _, town, parameters = _prepared(setting, seed, refitter)
+    pooled = total(town.likelihoods(town.publication.expansion))
+    slopes, names = parameters.slopes, list(MODEL.parameters)
+    covariance = np.linalg.inv(slopes @ pooled.precision @ slopes.T + np.eye(len(names)))
+    ratios = {}
+    for name in _DIRECTIONS:
+        row = covariance[names.index(name)]
+        nudge = _NUDGE * row / np.sqrt(row[names.index(name)])
+        ends = parameters.values(np.array([nudge, -nudge]))
+        points = MODEL.layout.coordinates(ends)
+        ahead, behind = (
+            gradient(total(town.likelihoods(values)), point)
+            for values, point in zip(ends, points, strict=True)
+        )
+        way, prior = points[0] - points[1], 4 * nudge @ nudge
+        ratios[name] = (way @ pooled.precision @ way + prior) / ((behind - ahead) @ way + prior)
+    return ratios
+
+
+def report(results: Results, refitter: Refitter) -> str:
+    rows = []
+    for seed, (name, setting) in enumerate(TOWNS.items(), _SEED):
+        found = results.get(f"scores {name}", partial(z_scores, setting, seed, refitter))
+        worst, z = max(found["z"].items(), key=lambda item: abs(item[1]))
+        spread = np.sqrt(np.mean(np.square(list(found["z"].values()))))
+        rows.append([name, f"{found['infections']:,.0f}", f"{z:+.1f} (`{worst}`)", f"{spread:.2f}"])
+    return table(["town", "infections", "largest z", "RMS z"], rows)
+
+
+def curvature_report(results: Results, refitter: Refitter) -> str:
+    rows = []
+    for seed, (name, setting) in enumerate(TOWNS.items(), _SEED):
+        work = partial(curvatures, setting.scaled(1 / 4), seed, refitter)
+        rows.append([name, *(f"{r:.2f}" for r in results.get(f"curvature {name}", work).values())])
+    return table(["town", *(f"`{name}`" for name in _DIRECTIONS)], rows)

@@ -1,0 +1,60 @@
+"""The simulated disease as the model would hold it."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from epipool.simulation import Disease, Town
+from epipool_models.curves import Floats
+from epipool_models.families.model import DEFAULT_TEST_SPAN, Model
+from epipool_models.protocol.publication import Publication
+from epipool_models.quadratic.layout import Layout
+from epipool_models.quadratic.likelihood import Likelihood
+from epipool_server.refit import Refitter
+
+MODEL = Model(Layout(tests=(("pcr", DEFAULT_TEST_SPAN),)))
+_SAME_NAME = (
+    "incubation.mean",
+    "incubation.cv",
+    "shedding.amount",
+    "asymptomatic_share",
+    "background_rate",
+    "seeding",
+    "earlier_rate",
+    "false_onset_rate",
+)
+_OF_SHEDDING = ("asymptomatic_ratio", "top_fifth_share")
+_AS_GOOD_AS_NONE = 1e-5  # no prior reaches zero
+
+
+def true_parameters(disease: Disease, town: Town) -> dict[str, float]:
+    (assay,) = disease.tests
+    true: dict[str, Any] = {name: getattr(disease, name.replace(".", "_")) for name in _SAME_NAME}
+    true |= {f"shedding.{name}": getattr(disease, name) for name in _OF_SHEDDING}
+    true |= {f"shedding.{name}": value for name, value in vars(disease.shedding).items()}
+    true |= {f"sensitivity.pcr.{name}": value for name, value in vars(assay.plateau).items()}
+    true |= {"sensitivity.pcr.level": assay.plateau_level, "specificity.pcr": assay.specificity}
+    mean_ratio = 1 - disease.asymptomatic_share * (1 - disease.asymptomatic_ratio)
+    unlogged = town.strangers * (1 - town.uptake)
+    true["unseen_reproduction"] = unlogged * disease.shedding_amount * mean_ratio
+    return {name: value or _AS_GOOD_AS_NONE for name, value in true.items()}
+
+
+def standard_point(parameters: dict[str, float], model: Model = MODEL) -> Floats:
+    """The standard normal draw that gives these parameters."""
+    point = []
+    for name, prior in model.parameters.items():
+        value, (location, scale) = parameters[name], prior.location_and_scale
+        if prior.maximum < np.inf:
+            value = special.logit((value - prior.minimum) / (prior.maximum - prior.minimum))
+        elif prior.minimum > -np.inf:
+            value = np.log(value - prior.minimum)
+        point.append((value - location) / scale)
+    return np.array(point)
+
+
+def publication_at(parameters: dict[str, float], refitter: Refitter) -> Publication:
+    fixed = replace(MODEL, priors={name: (value, value) for name, value in parameters.items()})
+    return refitter.refit(fixed, Likelihood.zero(0), None, 0).publication
