@@ -15,7 +15,7 @@ from epipool_models.curves import Floats
 from epipool_models.errors import FormatError
 from epipool_models.protocol.publication import Publication
 from epipool_models.quadratic.layout import Layout
-from epipool_models.quadratic.likelihood import TALLIES, Likelihood, Stack
+from epipool_models.quadratic.likelihood import ROUTES, TALLIES, Likelihood, Stack
 
 VERSION = 1
 
@@ -37,7 +37,7 @@ _RELATIVE = {"incubation": 8.0, "shift": 18.0, "curvature": 6.0}
 _ABSOLUTE = {"gradient": 100.0, "precision": 5000.0}
 _TALLIES = {
     **dict.fromkeys(["phones", "infections", "looped_infections", "daily"], 2.0),
-    **{f"{route}_infections": 2.0 for route in ("home", "known", "stranger", "unseen")},
+    **{f"{route}_infections": 2.0 for route in ROUTES},
     **dict.fromkeys(["contact_weight", "unmatched_weight"], 2e4),
 }
 _OTHER_TALLY = 100.0

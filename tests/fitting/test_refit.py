@@ -64,6 +64,15 @@ def test_loops_unsettle_a_pool_once_it_is_large_enough_for_their_bias_to_show(
     assert any("as a group" in cause for cause in diagnostics["causes"]) == flagged
 
 
+@pytest.mark.parametrize(("updated", "flagged"), [(1000, True), (2000, False)])
+def test_old_phones_unsettle_a_pool_where_much_infection_is_unseen(drafts, updated, flagged):
+    refitter, prior = drafts
+    routes = {"home_infections": updated / 2, "unseen_infections": updated / 2}
+    pool = pool_on_the_share(prior, 0, -10, infections=2000, **routes)
+    diagnostics = refitter.refit(MODEL, pool, prior, 0).publication.report["diagnostics"]
+    assert any("first release" in cause for cause in diagnostics["causes"]) == flagged
+
+
 def test_a_refit_that_fails_its_diagnostics_gives_no_publication(drafts):
     starved = Refitter(replace(DRAFT, draws=20, tune=20, min_ess=1000, max_rhat=9))
     with pytest.raises(RefitFailed, match="effective draws"):

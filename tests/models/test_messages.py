@@ -5,7 +5,14 @@ from hypothesis import strategies as st
 
 from epipool_models import FormatError
 from epipool_models.families.model import DEFAULT_LAYOUT
-from epipool_models.protocol.message import LARGEST_TERM, Message, message_size, within_range
+from epipool_models.protocol.message import (
+    LARGEST_TERM,
+    Message,
+    message_size,
+    sendable,
+    within_range,
+)
+from epipool_models.quadratic.daily import Daily
 from epipool_models.quadratic.layout import Layout
 from epipool_models.quadratic.likelihood import Likelihood, term_count
 
@@ -115,3 +122,17 @@ def test_any_bytes_are_refused_or_read_back_unchanged(at, patch):
         return
     if message.change.terms.min() >= -LARGEST_TERM:
         assert message.encode() == data
+
+
+def test_version_1_carries_all_but_the_unseen_route_and_the_dates():
+    terms = np.arange(1, len(Likelihood.zero(LAYOUT.dimension).terms) + 1)
+    change = Likelihood(terms, Daily.of(19_990, np.ones((3, 3))))
+    old, new = (
+        Message.decode(Message(bytes(16), 20_000, LAYOUT, change, version).encode(), LAYOUT).change
+        for version in (1, 2)
+    )
+    assert new == change
+    assert old == sendable(change, 1)
+    assert (old.precision[1:, 1:] == change.precision[1:, 1:]).all()
+    assert not any([old.precision[0].any(), old.daily, old.tally("unseen_infections")])
+    assert message_size(LAYOUT, version=1) == 7762

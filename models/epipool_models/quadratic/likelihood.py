@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from epipool_models.curves import Floats
 from epipool_models.quadratic.daily import NO_DAYS, SCALE, Daily
 
+ROUTES = ("home", "known", "stranger", "unseen")
+
 # Plain numbers that lead the vector and add like the rest; docs/method.md defines them.
 TALLIES = (
     "phones",
@@ -21,10 +23,7 @@ TALLIES = (
     "unmatched_weight",
     "quiet_assumed",
     "quiet_believed",
-    "home_infections",
-    "known_infections",
-    "stranger_infections",
-    "unseen_infections",
+    *(f"{route}_infections" for route in ROUTES),
 )
 _CONSTANT = len(TALLIES)
 _ANCHOR_NORM = _CONSTANT + 1

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from epipool_models.curves import Floats
-from epipool_models.quadratic.likelihood import Likelihood
+from epipool_models.quadratic.likelihood import ROUTES, Likelihood
 from epipool_server.refit.surface import Surface
 
 # The error from extrapolating, in posterior SDs.
@@ -170,6 +170,17 @@ def _loop_causes(pooled: Likelihood) -> list[str]:
     ] * (share * math.sqrt(max(pooled.tally("infections"), 0)) > MAX_LOOPED)
 
 
+def _first_release_causes(pooled: Likelihood) -> list[str]:
+    """Its phones tally no routes. A judgement: what they miss does as much harm as a loop."""
+    infections = max(pooled.tally("infections"), 1)
+    routed = sum(pooled.tally(f"{route}_infections") for route in ROUTES)
+    share, unseen = 1 - routed / infections, pooled.tally("unseen_infections") / max(routed, 1)
+    return [
+        f"{share:.0%} of infections are on phones of the first release, which blame logged "
+        "contacts for what people without the app pass on"
+    ] * (share * unseen * math.sqrt(infections) > MAX_LOOPED)
+
+
 def _movement_causes(reach: Reach, course: Course) -> list[str]:
     found = []
     if course.drifting:
@@ -205,7 +216,7 @@ def causes(pooled: Likelihood, attempt: Attempt, reach: Reach, course: Course) -
         found.append("the evidence is too weak: the posterior is wider than the quadratic reaches")
     found += _movement_causes(reach, course)
     found += unmatched_causes(pooled.tally("unmatched_weight"), pooled.tally("contact_weight"))
-    found += _loop_causes(pooled)
+    found += _loop_causes(pooled) + _first_release_causes(pooled)
     if reach.beyond_span > MAX_BEYOND_SPAN:
         found.append(
             f"{reach.beyond_span:.0%} of incubation periods are longer than the model's span"

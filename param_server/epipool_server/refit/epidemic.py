@@ -11,10 +11,8 @@ import numpy as np
 from epipool_models.curves import Floats
 from epipool_models.pressure import generation_days, infectious_after
 from epipool_models.quadratic.layout import MAX_STEPS, UNSEEN, Layout
-from epipool_models.quadratic.likelihood import Likelihood
+from epipool_models.quadratic.likelihood import ROUTES, Likelihood
 from epipool_server.refit.posterior import describe
-
-ROUTES = ("home", "known", "stranger", "unseen")
 
 # Phones tally a week before they start, when nobody was watching.
 _UNWATCHED_DAYS = 7

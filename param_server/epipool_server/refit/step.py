@@ -65,15 +65,5 @@ def next_step(most: float, last: Step | None, surface: Surface, pull: Floats) ->
 
 
 def next_expansion(layout: Layout, current: Floats, target: Floats, damping: float) -> Floats:
-    """Move part of the way to `target`, and no block by more than its own length.
-
-    A quadratic says little of rates many times those it was expanded at.
-    """
     roots = layout.roots(current)
-    move = damping * (layout.roots(target) - roots)
-    for block in layout.blocks.values():
-        part = block.values
-        length, distance = np.linalg.norm(roots[part]), np.linalg.norm(move[part])
-        if distance > length > 1e-4:
-            move[part] *= length / distance
-    return layout.values(roots + move)
+    return layout.values(roots + damping * (layout.roots(target) - roots))
