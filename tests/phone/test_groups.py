@@ -119,7 +119,8 @@ def test_a_childs_fever_warns_both_parents_and_stays_on_a_saved_phone(town, tmp_
     assert risk.housemates["Kim"] > 0.95
     assert father.risk().infected > max(0.3, 10 * before)
     assert gap(risk, father.risk()) < 0.01
-    assert father.advice().reasons == mother.advice().reasons != town.phone().advice().reasons
+    assert father.advice().reasons == mother.advice().reasons
+    assert father.advice().test_in is not None
     assert father.groups.members() == {"home": (1, (), 1)}
 
     held = state(mother)

@@ -38,8 +38,13 @@ def test_a_file_of_each_version_opens(version, tmp_path):
         assert risk.infected > 0.99
         assert max(each.inward for each in risk.transmissions if not each.partner) > 0.9
         assert sent(phone).tally("phones") == 1
-        # A stranger who has expired, the case and the partner.
-        assert sent(phone).tally("contact_weight") == pytest.approx(1 + 8 + 12 * 0.5)
+        if version > 1:
+            assert phone.groups.members() == {"team": (1, (), 0), "home": (0, ("Kim",), 0)}
+            assert sent(phone).daily.tally("exposed").sum() > 0.99
+            assert any(getattr(entry, "who", None) == "Kim" for entry in phone.entries())
+        # A stranger who has expired, the case, the partner, and Kim from a week before the start.
+        at_home = (version > 1) * 0.25 * (7 + 18)
+        assert sent(phone).tally("contact_weight") == pytest.approx(1 + 8 + 12 * 0.5 + at_home)
 
 
 def write_fixture():
@@ -48,6 +53,11 @@ def write_fixture():
     with world() as town:
         phone, partner, case = town.phone(path), town.phone(), town.phone()
         town.pair(phone, partner, ("Sam", "Alex"))
+        colleague = town.phone()
+        phone.groups.start("team", home=False)
+        colleague.groups.join("team", phone.groups.invite("team"))
+        phone.groups.start("home")
+        phone.groups.add_housemate("home", "Kim", daily_weight=0.25)
         phone.record_sighting(bytes(16), 900, 50)
         for day in range(17):
             if day < 12:
@@ -56,9 +66,10 @@ def write_fixture():
                 town.meet(phone, case, 8)
                 fall_ill(case)
             if day % 8 == 0:
-                town.sync(case, partner, phone)
+                town.sync(case, partner, colleague, phone)
                 town.service.run_round()
             town.next_day()
+        phone.record_test("pcr", False, who="Kim")
         fall_ill(phone)
         town.sync(phone)
     path.with_name(path.name + "-journal").unlink(missing_ok=True)
