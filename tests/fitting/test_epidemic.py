@@ -40,8 +40,11 @@ def test_a_town_where_half_have_the_app_shows_its_incidence_and_routes(tmp_path,
     town = Town(people=700, days=24, uptake=0.5)
     outbreak = simulate_outbreak(Disease(seeding=0.06), town, np.random.default_rng(0))
     write_study(outbreak.study, tmp_path / "town")
-    assert main(["fit", str(tmp_path / "town"), "--json", "--out", str(tmp_path / "out")]) == 0
+    # So small a town cannot also learn the incubation period.
+    flags = ["--json", "--out", str(tmp_path / "out"), "--prior", "incubation.mean=4.8:6.3"]
+    assert main(["fit", str(tmp_path / "town"), *flags]) == 0
     result = json.loads(capsys.readouterr().out)
+    assert result["diagnostics"]["settled"]
     incidence, routes = result["curves"]["incidence"], result["routes"]
     assert (incidence["day"][0], incidence["date"][0]) == (0, "2021-03-01")
     cases = np.sum(np.c_[incidence["day"]] == outbreak.exposure_day, axis=1)
