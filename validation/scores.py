@@ -144,8 +144,6 @@ def report(results: Results, refitter: Refitter) -> str:
 
 
 def curvature_report(results: Results, refitter: Refitter) -> str:
-    rows = []
-    for seed, (name, setting) in enumerate(TOWNS.items(), _SEED):
-        work = partial(curvatures, setting.scaled(1 / 4), seed, refitter)
-        rows.append([name, *(f"{r:.2f}" for r in results.get(f"curvature {name}", work).values())])
-    return table(["town", *(f"`{name}`" for name in _DIRECTIONS)], rows)
+    work = partial(curvatures, TOWNS["default"].scaled(1 / 2), _SEED, refitter)
+    rows = [[f"`{name}`", f"{ratio:.2f}"] for name, ratio in results.get("curvature", work).items()]
+    return table(["direction", "pooled curvature, over finite differences'"], rows)

@@ -96,7 +96,7 @@ def epidemic_of(
         "curves": {
             "incidence": _curve(days[shown], incidence[:, shown], incomplete[shown]),
             "reproduction_number": _curve(
-                days[known], caused[:, known] / sources[:, known], incomplete[known]
+                days[known], (caused / np.maximum(sources, 1))[:, known], incomplete[known]
             ),
         },
         "routes": dict(zip(ROUTES, map(describe, by_route.T), strict=True)),
