@@ -13,8 +13,9 @@ from epipool.simulation import Disease, Screening, Town
 from epipool_client.inference.beliefs import update
 from epipool_client.inference.jit import accelerate
 from epipool_client.inference.messages import Inbox
-from epipool_models.curves import Curves, Floats
+from epipool_models.curves import Floats
 from epipool_models.families.model import DEFAULT_THRESHOLD
+from epipool_models.protocol.publication import Publication
 from epipool_server.refit import Refitter
 from validation.results import Results, auc_among_the_silent, table
 from validation.scores import AtTheTruth, Parameters, gradient, total
@@ -24,10 +25,7 @@ from validation.truth import MODEL, publication_at, true_parameters
 TOWN = Town(people=3000, days=30, screening=Screening(daily_rate=0.03))
 DISEASE = Disease(shedding_amount=0.11, seeding=0.005, background_rate=0.0003)
 QUIET = Setting(DISEASE, TOWN)
-_SHIFTED = {
-    "quiet": QUIET,
-    **{name: TOWNS[name].scaled(1 / 4) for name in ("default", "35% uptake")},
-}
+_SHIFTED = {name: TOWNS[name].scaled(1 / 4) for name in ("default", "35% uptake")}
 THRESHOLDS = (DEFAULT_THRESHOLD / 10, DEFAULT_THRESHOLD, DEFAULT_THRESHOLD * 10)
 
 _SWEEPS = 8
@@ -49,7 +47,7 @@ def _until(study: Study, day: int) -> Study:
     )
 
 
-def shifts(setting: Setting, refitter: Refitter) -> dict[str, Any]:
+def shifts(setting: Setting, refitter: Refitter) -> dict[str, float]:
     """How many SDs the default threshold's change in the pooled gradient moves each parameter."""
     study, true = setting.outbreak(0).study, true_parameters(setting.disease, setting.town)
     truth, slopes = publication_at(true, refitter), Parameters(true).slopes
@@ -58,16 +56,16 @@ def shifts(setting: Setting, refitter: Refitter) -> dict[str, Any]:
     covariance = np.linalg.inv(slopes @ every.precision @ slopes.T + np.eye(len(slopes)))
     change = slopes @ gradient(default - every, truth.layout.coordinates(truth.expansion))
     moved = covariance @ change / np.sqrt(np.diag(covariance))
-    return {
-        "moved": dict(zip(MODEL.parameters, moved.tolist(), strict=True)),
-        "quiet_multiple": towns[1].publication.quiet_multiple,
-    }
+    return dict(zip(MODEL.parameters, moved.tolist(), strict=True))
 
 
-def traffic(curves: Curves, quiet_multiple: float) -> dict[str, Any]:
+def traffic(truth: Publication) -> dict[str, Any]:
     """A key counts as published if it had news at any look while it was kept."""
     accelerate()
-    town = QUIET.outbreak(0)
+    town, curves = QUIET.outbreak(0), truth.layout.curves(truth.expansion)
+    phones = AtTheTruth(town.study, truth, DEFAULT_THRESHOLD)
+    phones.likelihoods(truth.expansion)
+    quiet_multiple = phones.publication.quiet_multiple
     infected, published = (
         np.isfinite(town.exposure_day),
         np.zeros((len(THRESHOLDS), TOWN.people, TOWN.days), bool),
@@ -108,8 +106,7 @@ def report(results: Results, refitter: Refitter) -> str:
         name: results.get(f"shifts {name}", partial(shifts, setting, refitter))
         for name, setting in _SHIFTED.items()
     }
-    curves, multiple = truth.layout.curves(truth.expansion), shifted["quiet"]["quiet_multiple"]
-    found = results.get(f"traffic {DEFAULT_THRESHOLD}", partial(traffic, curves, multiple))
+    found = results.get(f"traffic {DEFAULT_THRESHOLD}", partial(traffic, truth))
     rows = [
         [
             f"{threshold:g}",
@@ -123,7 +120,7 @@ def report(results: Results, refitter: Refitter) -> str:
             (0, *THRESHOLDS), (1, *found["share"]), (found["all"], *found["auc"]), strict=True
         )
     ]
-    largest = [[name, _largest(each["moved"])] for name, each in shifted.items()]
+    largest = [[name, _largest(each)] for name, each in shifted.items()]
     header = [
         "threshold, nats",
         "keys published",

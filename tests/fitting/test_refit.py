@@ -73,6 +73,14 @@ def test_old_phones_unsettle_a_pool_where_much_infection_is_unseen(drafts, updat
     assert any("first release" in cause for cause in diagnostics["causes"]) == flagged
 
 
+@pytest.mark.parametrize(("quiet", "flagged"), [(0, False), (5, True)])
+def test_unpublished_keys_unsettle_a_very_large_pool(drafts, quiet, flagged):
+    refitter, prior = drafts
+    pool = pool_on_the_share(prior, 0, -10, infections=50_000, quiet_assumed=quiet)
+    diagnostics = refitter.refit(MODEL, pool, prior, 0).publication.report["diagnostics"]
+    assert any("unpublished" in cause for cause in diagnostics["causes"]) == flagged
+
+
 def test_a_refit_that_fails_its_diagnostics_gives_no_publication(drafts):
     starved = Refitter(replace(DRAFT, draws=20, tune=20, min_ess=1000, max_rhat=9))
     with pytest.raises(RefitFailed, match="effective draws"):

@@ -22,6 +22,10 @@ MAX_UNMATCHED_SHARE = 0.1
 # three standard errors (docs/validation.md).
 MAX_LOOPED = 4.0
 
+# The default threshold moved that share by 0.2 to 0.5 SD in simulated towns of 500 infections. If
+# that is all bias, it reaches 2 SD here.
+MAX_QUIET_INFECTIONS = 20_000
+
 MAX_BEYOND_SPAN = 0.01
 
 # Of draws, lying where the surface has turned upward curvature downward.
@@ -181,6 +185,13 @@ def _first_release_causes(pooled: Likelihood) -> list[str]:
     ] * (share * unseen * math.sqrt(infections) > MAX_LOOPED)
 
 
+def _threshold_causes(pooled: Likelihood) -> list[str]:
+    return [
+        "unpublished keys raise the asymptomatic share by about 0.01, which in a pool this large "
+        "is more than its interval allows"
+    ] * (pooled.tally("quiet_assumed") > 0 and pooled.tally("infections") > MAX_QUIET_INFECTIONS)
+
+
 def _movement_causes(reach: Reach, course: Course) -> list[str]:
     found = []
     if course.drifting:
@@ -216,7 +227,7 @@ def causes(pooled: Likelihood, attempt: Attempt, reach: Reach, course: Course) -
         found.append("the evidence is too weak: the posterior is wider than the quadratic reaches")
     found += _movement_causes(reach, course)
     found += unmatched_causes(pooled.tally("unmatched_weight"), pooled.tally("contact_weight"))
-    found += _loop_causes(pooled) + _first_release_causes(pooled)
+    found += _loop_causes(pooled) + _first_release_causes(pooled) + _threshold_causes(pooled)
     if reach.beyond_span > MAX_BEYOND_SPAN:
         found.append(
             f"{reach.beyond_span:.0%} of incubation periods are longer than the model's span"
