@@ -88,9 +88,10 @@ def test_groups_too_large_to_solve_count_as_loops(refitter):
 def test_an_index_case_alone_is_no_evidence(refitter):
     study = small_study()
     ill = np.isfinite(study.people.onset[:, 0])
-    # Nobody else is followed or tested, so all that is known is why each index case was enrolled.
+    # Nobody else is followed once contact begins, or tested, so all that is known is why each index
+    # case was enrolled. A household would put contact before their one day of follow-up.
     followed = np.where(ill[:, None], study.people.followed, [-5.0, -4.0])
-    people = replace(study.people, index_case=ill, followed=followed)
+    people = replace(study.people, index_case=ill, followed=followed, household=None)
     none = np.zeros(0, dtype=np.int64)
     study = replace(study, people=people, tests=Swabs(none, none * 1.0, (), none > 0))
     model = Model()

@@ -41,7 +41,9 @@ def run(arguments: argparse.Namespace) -> None:
     with LocalService(model, STUDY_SETTINGS, refitter=refitter) as service:
         print(f"{town.people} phones, {town.days} days, server at {service.url}", file=sys.stderr)
         print("The first run compiles for about a minute.", file=sys.stderr)
-        options, progress = FitOptions(seed=arguments.seed), output.progress_bars(town.people)
+        # Leaving priors that are so far off takes about ten rounds of its own.
+        options = FitOptions(max_rounds=30, seed=arguments.seed)
+        progress = output.progress_bars(town.people)
         fit = fit_through(service, refitter, study, options, progress)
         document = output.as_json(study, fit) | {"truth": outbreak.truth}
         if arguments.json:
