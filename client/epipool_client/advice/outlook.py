@@ -119,7 +119,7 @@ class _Past:
         # How much the member's signs add to the chance that they caught it here.
         ratio = doses / expected
         return (
-            Leads(sent * (doses / expected)[:, None, None], *meetings, ratio),
+            Leads(sent * ratio[:, None, None], *meetings, ratio),
             Leads(caught, *meetings, chance),
         )
 

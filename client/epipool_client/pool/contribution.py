@@ -42,21 +42,14 @@ def outgoing_slopes(graph: LocalGraph, expander: Expander) -> Floats:
     return forward_slopes(graph.posterior, graph.logs.events, graph.tables, expander.hazard_slopes)
 
 
-def _tilt(graph: LocalGraph, expander: Expander) -> Floats:
-    days = np.arange(graph.first_day, graph.today + 1)
-    return graph.shared.pressure.tilt_on(days, expander.layout, expander.values)
-
-
 def _in_group(
-    gathering: Gathering, graph: LocalGraph, own: Floats, expander: Expander
+    gathering: Gathering, graph: LocalGraph, own: Floats, tilt: Floats, expander: Expander
 ) -> tuple[Own, Membership]:
     """What the group adds to the phone's gradient, and the owner's place in it."""
     logs = Logs.of([graph.log, *map(_learnable_log, gathering.roster.others)])
     inbox, solution, curves = gathering.inbox, gathering.solution, gathering.curves
     found = expect(logs, curves, inbox, graph.sources, make_tables(curves, logs))
-    scores = expander.scores(
-        logs, inbox, found, np.full_like(inbox.forward, np.nan), _tilt(graph, expander)
-    )
+    scores = expander.scores(logs, inbox, found, np.full_like(inbox.forward, np.nan), tilt)
     scores.own[0] = own
     housemates = list(gathering.roster.housemates.values())
     phones = 1 + len(gathering.roster.seats)
@@ -73,13 +66,13 @@ def _in_group(
 def _of_graph(graph: LocalGraph, records: Records, expander: Expander) -> Likelihood:
     graph = _learnable(graph)
     logs, inbox, found = graph.logs, graph.inbox, graph.expectations
-    scores = expander.scores(
-        logs, inbox, found, strangers.told(records.mail, graph), _tilt(graph, expander)
-    )
+    days = np.arange(graph.first_day, graph.today + 1)
+    tilt = graph.shared.pressure.tilt_on(days, expander.layout, expander.values)
+    scores = expander.scores(logs, inbox, found, strangers.told(records.mail, graph), tilt)
     counted, memberships = Own(scores.value[0], scores.own[0], scores.sent[0]), []
     at_home = elsewhere = 0.0
     for gathering in graph.gatherings:
-        added, membership = _in_group(gathering, graph, scores.own[0], expander)
+        added, membership = _in_group(gathering, graph, scores.own[0], tilt, expander)
         counted = counted.joined(added)
         memberships.append(membership)
         infecting = gathering.solution.ties.infecting[0].sum()
@@ -108,7 +101,7 @@ def _of_graph(graph: LocalGraph, records: Records, expander: Expander) -> Likeli
         unmatched_weight=repeated_weight(graph, records.mail),
         **routes.route_tallies(exposure.sum(), at_home, by_route),
     )
-    followed = graph.first_day + np.arange(logs.steps) >= records.identity.started - LEAD_IN_DAYS
+    followed = days >= records.identity.started - LEAD_IN_DAYS
     return likelihood.dated(
         Daily.of(graph.first_day, routes.daily_tallies(exposure, followed.astype(float)))
     )

@@ -7,7 +7,6 @@ import numpy as np
 
 from epipool_client.log.state import Account, Receipt
 from epipool_models.protocol.publication import Publication
-from epipool_models.quadratic.daily import DAILY, Daily
 from epipool_models.quadratic.likelihood import Likelihood, from_version_1
 
 # For how long a round can be voided, if the publication does not say.
@@ -29,9 +28,8 @@ def _unpack(packed: bytes) -> Likelihood:
     if len(packed) % 8 == 0:  # a file of version 1 holds the terms alone
         return Likelihood(from_version_1(np.frombuffer(packed, "<i8")))
     days, first_day = _CALENDAR.unpack_from(packed)
-    terms = np.frombuffer(packed, "<i8", offset=_CALENDAR.size)
-    terms, by_day = np.split(terms, [len(terms) - days * len(DAILY)])
-    return Likelihood(terms, Daily(first_day, by_day.reshape(days, len(DAILY))))
+    flat = np.frombuffer(packed, "<i8", offset=_CALENDAR.size)
+    return Likelihood.from_flat(flat, first_day, days)
 
 
 def total(packed: Iterable[bytes]) -> Likelihood:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epipool_models.errors import FormatError, WrongModel, WrongSize, WrongVersion
-from epipool_models.quadratic.daily import DAILY, SCALE, Daily
+from epipool_models.quadratic.daily import DAILY, SCALE
 from epipool_models.quadratic.layout import Layout
 from epipool_models.quadratic.likelihood import (
     Likelihood,
@@ -142,5 +142,4 @@ def change_of(message: bytes) -> Likelihood:
     if version == 1:
         return Likelihood(from_version_1(terms))
     days, first_day = _CALENDAR.unpack_from(message, HEADER_BYTES)
-    count -= days * len(DAILY)
-    return Likelihood(terms[:count], Daily(first_day, terms[count:].reshape(days, len(DAILY))))
+    return Likelihood.from_flat(terms, first_day, days)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epipool_models.curves import Floats
-from epipool_models.quadratic.daily import NO_DAYS, SCALE, Daily
+from epipool_models.quadratic.daily import DAILY, NO_DAYS, SCALE, Daily
 
 ROUTES = ("home", "known", "stranger", "unseen")
 
@@ -95,6 +95,12 @@ class Likelihood:
 
     terms: NDArray[np.int64]
     daily: Daily = NO_DAYS
+
+    @classmethod
+    def from_flat(cls, flat: NDArray[np.int64], first_day: int, days: int) -> "Likelihood":
+        """As every format of version 2 holds it: the terms, then each day's tallies."""
+        count = len(flat) - days * len(DAILY)
+        return cls(flat[:count], Daily(first_day, flat[count:].reshape(days, len(DAILY))))
 
     @classmethod
     def zero(cls, dimension: int) -> "Likelihood":

@@ -67,5 +67,4 @@ class Sums:
         )
         if days * len(DAILY) > len(terms):
             raise FormatError(f"pooled sums of {len(data)} bytes cannot hold {days} days")
-        terms, by_day = np.split(terms, [len(terms) - days * len(DAILY)])
-        return cls(messages, Likelihood(terms, Daily(first_day, by_day.reshape(days, len(DAILY)))))
+        return cls(messages, Likelihood.from_flat(terms, first_day, days))
