@@ -31,6 +31,7 @@ from epipool_server.settings import Settings
 PHONES = 10_000
 KEY = "incubation.median"
 SETTINGS = Settings()
+AS_A_SERVICE = FitOptions(exact=False, most_messages=PHONES)
 REAL_STUDIES = ("lauer/cases.csv", "influenza-a/cases.csv", "mpox/cases.csv", "hellewell")
 
 
@@ -149,14 +150,14 @@ def run(town: bool = False) -> list[Figure]:
     figures = []
     for name, outbreak in outbreaks.items():
         honest = Honest()
-        result = fit_study(outbreak.study, FitOptions(), refitter, on_change=honest).result
+        result = fit_study(outbreak.study, AS_A_SERVICE, refitter, on_change=honest).result
         figures += attack(name, refitter, result.publication, result.posterior, honest.pooled)
         figures.append(honest.figure(name))
     if folder := os.environ.get("EPIPOOL_DATA"):
         for name in REAL_STUDIES:
             honest = Honest()
             study = read_study(Path(folder, name), ReadOptions())
-            fit_study(study, FitOptions(), refitter, on_change=honest)
+            fit_study(study, AS_A_SERVICE, refitter, on_change=honest)
             figures.append(honest.figure(name.partition("/")[0]))
     return figures
 

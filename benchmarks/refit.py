@@ -27,7 +27,7 @@ def _cases(count: int) -> tuple[Study, float]:
 
 
 class _Pool:
-    """A settled pool of one message for each case."""
+    """A settled pool of these cases."""
 
     def __init__(self, study: Study, model: Model, refitter: Refitter) -> None:
         self._model, self._refitter = model, refitter
@@ -84,10 +84,10 @@ def run() -> list[Figure]:
     seconds, median = _centralised(studies[100_000][0])
     return [
         Figure(
-            "refit, 1,000,000 messages",
+            "refit, 1,000,000 cases",
             times[2],
             "CPU s",
-            "1,000 messages",
+            "1,000 cases",
             times[0],
             f"median {pools[1_000_000].error(studies[1_000_000][1]):.2f} SD from the truth",
         ),

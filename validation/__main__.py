@@ -4,11 +4,12 @@ import argparse
 from pathlib import Path
 
 from epipool_server.refit import Refitter
-from validation import adversity, coverage, groups, published, scores, threshold, towns
+from validation import adversity, coverage, groups, published, scores, studies, threshold, towns
 from validation.results import Results
 
 STUDIES = {
     "published": published.report,
+    "studies": studies.report,
     "coverage": coverage.report,
     "scores": scores.report,
     "curvature": scores.curvature_report,

@@ -21,10 +21,10 @@ with warnings.catch_warnings():
     import pytensor.tensor as pt
 
 _INSTANT = 1e-3  # days: the width given to a window that has none
-_GRID = 25
+_GRID = 41
 
 
-def _integrated_cdf(family: str, x: Any, mean: Any, cv: Any) -> Any:
+def integrated_cdf(family: str, x: Any, mean: Any, cv: Any) -> Any:
     """The integral of the CDF from 0 to `x`: `x * F(x)` less the mean of the part below `x`."""
     if family == "lognormal":
         sigma = pt.sqrt(pt.log1p(cv**2))
@@ -51,7 +51,7 @@ def centralised_model(study: Study, family: str) -> Any:
             pt.exp(pm.Normal(f"log_{name}", *priors[f"incubation.{name}"].location_and_scale))
             for name in ("mean", "cv")
         )
-        chance = pt.sum(_integrated_cdf(family, corners, mean, cv) * [1, -1, -1, 1], axis=1)
+        chance = pt.sum(integrated_cdf(family, corners, mean, cv) * [1, -1, -1, 1], axis=1)
         pm.Potential("cases", pt.sum(pt.log(pt.maximum(chance, 1e-300))))
     return model
 
@@ -64,6 +64,17 @@ def quantile(family: str, share: float, mean: Floats, cv: Floats) -> Floats:
     else:
         frozen = stats.weibull_min(cv**-1.086, scale=mean / special.gamma(1 + cv**1.086))
     return np.asarray(frozen.ppf(share))
+
+
+def incubation_summary(family: str, mean: Floats, cv: Floats) -> dict[str, Floats]:
+    if family == "weibull":  # its `cv` only approximates the true one
+        sd = mean * np.sqrt(
+            special.gamma(1 + 2 * cv**1.086) / special.gamma(1 + cv**1.086) ** 2 - 1
+        )
+    else:
+        sd = mean * cv
+    median, p95 = (quantile(family, share, mean, cv) for share in (0.5, 0.95))
+    return {"incubation.median": median, "incubation.sd": sd, "incubation.p95": p95}
 
 
 @dataclass(frozen=True)
@@ -84,17 +95,17 @@ def centralised_fit(study: Study, family: str) -> Reference:
     with pytensor.config.change_flags(cxx=""):
         density = pm.compile(model.value_vars, model.logp(), mode="FAST_COMPILE")
     centre, reach = np.array([np.log(5), np.log(0.45)]), np.array([3.0, 2.0])
-    for points in (15, 15, _GRID):
+    for points in (21, 15, _GRID):
         axes = np.linspace(centre - reach, centre + reach, points).T
         grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
         with np.errstate(all="ignore"):
             log_density = np.nan_to_num([density(*point) for point in grid], nan=-np.inf)
         weight, spacing = special.softmax(log_density), 2 * reach / (points - 1)
         centre = weight @ grid
-        reach = 6 * np.maximum(np.sqrt(weight @ (grid - centre) ** 2), spacing / 3)
+        reach = 8 * np.maximum(np.sqrt(weight @ (grid - centre) ** 2), spacing / 3)
     summary = {}
-    for name, share in (("median", 0.5), ("p95", 0.95)):
-        days = quantile(family, share, *np.exp(grid.T))
-        mean = float(weight @ days)
-        summary[f"incubation.{name}"] = (mean, float(np.sqrt(weight @ (days - mean) ** 2)))
+    mean, cv = np.exp(grid.T)
+    for name, days in incubation_summary(family, mean, cv).items():
+        centre = weight @ days
+        summary[name] = (float(centre), float(np.sqrt(weight @ (days - centre) ** 2)))
     return Reference(summary, float(special.logsumexp(log_density) + np.log(spacing).sum()))

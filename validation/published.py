@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from epipool.fitting import output
+from epipool.fitting.document import as_json
 from epipool.fitting.fit import FitOptions, fit_study, fit_through
 from epipool.fitting.grid import choose_layout
 from epipool.tables import read_study
@@ -57,7 +57,7 @@ def fit_data(
         study = read_study(path)
     truth = data / f"{name}.truth.csv"
     fit = fit_study(study, FitOptions(model or Model(), risks=truth.exists()), refitter)
-    document = output.as_json(study, fit)
+    document = as_json(study, fit)
     if fit.risks is not None:
         with truth.open() as file:
             exposed = {row["id"]: bool(row["exposure"]) for row in csv.DictReader(file)}
@@ -68,12 +68,12 @@ def fit_data(
 
 def lauer(data: Path, refitter: Refitter) -> list[list[str]]:
     study = read_study(data / "lauer" / "cases.csv")
-    comparison = fit_study(study, FitOptions(compare=True), refitter).comparison
+    comparison = fit_study(study, FitOptions(compare=True, exact=False), refitter).comparison
     references = {family: centralised_fit(study, family) for family in comparison}
     baseline = comparison["lognormal"].publication.report["evidence"]["log_evidence"]
     model, rows = Model(choose_layout(study), damping=1.0), []
     with LocalService(model, refitter=refitter) as service:
-        fit_through(service, refitter, study, FitOptions())
+        fit_through(service, refitter, study, FitOptions(exact=False))
         for family, result in comparison.items():
             service.set_model(model.with_family("incubation", family))
             swapped, reference = service.run_round(0).publication, references[family]

@@ -11,7 +11,7 @@ EVERYDAY_NAMES = {
     "antigen": ("lateral flow", "lfd", "lft", "rapid", "rapid antigen", "rat", "ag-rdt"),
 }
 
-_ANTIBODY = re.compile(r"antibod|serolog|\big[gm]\b", re.IGNORECASE)
+_ANTIBODY = re.compile(r"antibod|serolog|(?<![a-z])(ig[agm]|ab)(?![a-z])", re.IGNORECASE)
 
 
 def keyword(name: str) -> str:

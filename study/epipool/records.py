@@ -4,14 +4,28 @@ Times are days since `Study.origin`. A window is a pair of instants `[start, end
 `d` is `[d, d + 1)`, an instant `t` is `[t, t]`, and an open bound is NaN.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from datetime import date
+from itertools import compress
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 UNKNOWN, NO, YES = -1, 0, 1
 NO_HOUSEHOLD = -1
+
+Rows = TypeVar("Rows", "People", "Tests", "Contacts")
+
+
+def rows_of(table: Rows, kept: NDArray[np.bool_]) -> Rows:
+    def cut(column: Any) -> Any:
+        if isinstance(column, tuple):
+            return tuple(compress(column, kept.tolist()))
+        return None if column is None else column[kept]
+
+    return replace(table, **{name: cut(column) for name, column in vars(table).items()})
 
 
 @dataclass(frozen=True)
@@ -24,6 +38,14 @@ class People:
     index_case: NDArray[np.bool_]
     household: NDArray[np.int64] | None = None  # a number that housemates share, or NO_HOUSEHOLD
     household_size: NDArray[np.int64] | None = None  # with those who are not listed
+    count: NDArray[np.int64] | None = None  # of alike cases that each row stands for
+    # In a table of transmission pairs each row is an infectee, and has these too.
+    infector_exposure: NDArray[np.float64] | None = None
+    infector_onset: NDArray[np.float64] | None = None
+
+    @property
+    def counts(self) -> NDArray[np.int64]:
+        return np.ones(len(self.ids), np.int64) if self.count is None else self.count
 
 
 @dataclass(frozen=True)
@@ -32,6 +54,10 @@ class Tests:
     time: NDArray[np.float64]  # the middle of the day where only a date is given
     kind: tuple[str, ...]
     positive: NDArray[np.bool_]
+
+    @classmethod
+    def none(cls) -> "Tests":
+        return cls(np.empty(0, np.int64), np.empty(0), (), np.empty(0, np.bool_))
 
 
 @dataclass(frozen=True)
@@ -63,3 +89,17 @@ class Study:
     origin: date | None = None  # None where the files give day numbers
     readings: tuple[str, ...] = ()  # how the columns were read, a sentence each
     skipped: tuple[SkippedRow, ...] = ()
+    warnings: tuple[str, ...] = ()  # of what may have been misread
+    doubts: tuple[str, ...] = ()  # the same, where no result should then be relied on
+    headers: Mapping[str, str] = field(default_factory=dict)  # of the people's columns, as written
+    strata: Mapping[str, "Study"] = field(default_factory=dict)
+
+    def only(self, people: NDArray[np.bool_]) -> "Study":
+        """These people, with their tests and the contacts among them."""
+        new_row = np.cumsum(people, dtype=np.int64) - 1
+        tests, contacts = rows_of(self.tests, people[self.tests.person]), self.contacts
+        if contacts:
+            contacts = rows_of(contacts, people[contacts.a] & people[contacts.b])
+            contacts = replace(contacts, a=new_row[contacts.a], b=new_row[contacts.b])
+        tests = replace(tests, person=new_row[tests.person])
+        return replace(self, people=rows_of(self.people, people), tests=tests, contacts=contacts)

@@ -33,15 +33,16 @@ def weibull_cases():
     return study, {family: centralised_fit(study, family) for family in FAMILIES}
 
 
-def test_each_family_matches_the_centralised_fit(weibull_cases, refitter):
+@pytest.mark.parametrize(("exact", "limits"), [(True, (0.1, 0.05)), (False, (0.25, 0.15))])
+def test_each_family_matches_the_centralised_fit(weibull_cases, refitter, exact, limits):
     study, references = weibull_cases
-    comparison = fit_study(study, FitOptions(compare=True), refitter).comparison
+    comparison = fit_study(study, FitOptions(compare=True, exact=exact), refitter).comparison
     evidence = {}
     for family, result in comparison.items():
         assert result.causes == ()
         mean_error, sd_error = references[family].errors(result.posterior.summary())
-        assert mean_error < 0.25
-        assert sd_error < 0.15
+        assert mean_error < limits[0]
+        assert sd_error < limits[1]
         evidence[family] = result.publication.report["evidence"]["log_evidence"]
     offsets = [evidence[family] - references[family].log_evidence for family in FAMILIES]
     assert np.ptp(offsets) < 0.5

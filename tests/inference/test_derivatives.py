@@ -1,6 +1,5 @@
-"""The gradient, and a lone phone's curvature, against finite differences of the likelihood."""
+"""The phones' summed gradient against finite differences of the likelihood."""
 
-from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -9,9 +8,8 @@ import pytest
 from epipool.crowd.derivatives import NetworkDerivatives
 from epipool.crowd.exchange import Exchange
 from epipool.crowd.network import connect
-from epipool_client.inference.derivatives.differentiator import Differentiator
 from epipool_client.inference.jit import accelerate
-from epipool_client.inference.logs import Log, Logs, TestResult
+from epipool_client.inference.logs import Log, TestResult
 from epipool_models.quadratic.layout import Layout, Span
 from epipool_models.quadratic.likelihood import Likelihood
 
@@ -60,10 +58,6 @@ MEETINGS = {
 def summed(meetings, values):
     """The value, gradient and Hessian of the whole network, as the pool would hold them."""
     point = LAYOUT.coordinates(values)
-    if meetings == "alone":
-        logs = [Logs.of([replace(log, pressure=0.0)]) for log in PEOPLE]
-        found = [Differentiator(LAYOUT, values, each).differentiate(each) for each in logs]
-        return [sum(each[part] for each in found) for part in range(3)]
     step, a, b, known = np.array(MEETINGS[meetings], dtype=np.int64).reshape(-1, 4).T
     network = connect(PEOPLE, step, a, b, np.full(len(a), 2.0), known > 0)
     exchange = Exchange(network, LAYOUT.curves(values))
@@ -81,9 +75,9 @@ def moved(direction):
     return values
 
 
-def slope_and_bend(meetings, direction, length=2e-3):
-    behind, here, ahead = (summed(meetings, moved(s * length * direction))[0] for s in (-1, 0, 1))
-    return (ahead - behind) / (2 * length), (ahead - 2 * here + behind) / length**2
+def slope_of(meetings, direction, length=5e-3):
+    behind, ahead = (summed(meetings, moved(s * length * direction))[0] for s in (-1, 1))
+    return (ahead - behind) / (2 * length)
 
 
 def direction_in(blocks, rng):
@@ -95,34 +89,14 @@ def direction_in(blocks, rng):
 
 
 @pytest.mark.parametrize(
-    "blocks", [*([name] for name in LAYOUT.blocks), list(LAYOUT.blocks)], ids=str
-)
-def test_one_phone_is_exact_in_every_block(blocks):
-    _, gradient, hessian = summed("alone", VALUES)
-    direction = direction_in(blocks, np.random.default_rng(0))
-    expected = slope_and_bend("alone", direction)
-    assert (gradient @ direction, direction @ hessian @ direction) == pytest.approx(
-        expected, rel=1e-3, abs=1e-6
-    )
-
-
-@pytest.mark.parametrize(
     ("meetings", "block"),
     # A group is blind to who spreads most.
     [each for each in product(MEETINGS, LAYOUT.blocks) if each != ("household", "top_fifth_share")],
 )
 def test_the_gradients_of_phones_that_met_sum_to_the_wholes(meetings, block):
     direction = direction_in([block], np.random.default_rng(0))
-    expected = slope_and_bend(meetings, direction, length=5e-3)[0]
+    expected = slope_of(meetings, direction)
     assert summed(meetings, VALUES)[1] @ direction == pytest.approx(expected, rel=5e-3, abs=2e-3)
-
-
-def test_a_listed_case_says_nothing_of_the_asymptomatic_share():
-    logs = Logs.of([Log(STEPS, reported=DAY == 6, never_weight=0.0, is_case=True)])
-    derivatives = Differentiator(LAYOUT, VALUES, logs).differentiate(logs)
-    at = LAYOUT.blocks["asymptomatic_share"].coordinates
-    assert not derivatives.gradient[at].any()
-    assert not derivatives.hessian[at].any()
 
 
 @pytest.mark.parametrize("meetings", ["chain", "household", "strangers"])

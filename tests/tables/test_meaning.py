@@ -99,11 +99,11 @@ def test_spellings_of_an_instant(read, written):
     assert windows(read(f"exposure date,onset\n2021-03-10,{written}")) == [[0, 1, 4.75, 4.75]]
 
 
-def test_midnight_is_an_instant_unless_whole_days_are_asked_for(read):
-    table = "exposure date,onset\n2021-03-10 00:00:00,2021-03-14 00:00:00"
-    assert windows(read(table)) == [[0, 0, 4, 4]]
-    assert any("--whole-days" in reading for reading in read(table).readings)
-    assert windows(read(table, whole_days=True)) == [[0, 1, 4, 5]]
+def test_midnight_beside_other_times_is_an_instant_unless_whole_days_are_asked_for(read):
+    table = "exposure date,onset\n2021-03-10 00:00:00,2021-03-14 12:00:00"
+    assert windows(read(table)) == [[0, 0, 4.5, 4.5]]
+    assert windows(read(table, whole_days=True)) == [[0, 1, 4.5, 4.5]]
+    assert windows(read(table.replace("12:00", "00:00"))) == [[0, 1, 4, 5]]
 
 
 def test_an_ambiguous_day_and_month_is_asked_about(read):

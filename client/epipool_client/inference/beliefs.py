@@ -59,13 +59,11 @@ def local_factors(logs: Logs, curves: Curves, hazard: Floats) -> Local:
     spared = np.exp(rate_multiples(logs).transpose(1, 2, 0) @ np.log1p(-rates) - hazard)
     escape = np.ones((logs.people, logs.steps + 1))
     np.cumprod(spared * (1 - observations.imposed), axis=1, out=escape[:, 1:])
-    is_case = observations.is_case > 0
-    false_rate = np.where(is_case, 1, max(curves.false_onset_rate, RAREST))
-    asymptomatic = np.where(is_case, 0, curves.asymptomatic_share)
-    onset = 1 - observations.watched + observations.reported / false_rate[:, None]
+    asymptomatic = np.full(logs.people, curves.asymptomatic_share)
+    onset = 1 - observations.watched + observations.reported / max(curves.false_onset_rate, RAREST)
     return Local(
         escape,
-        np.column_stack([onset, observations.late_weight]) * (1 - asymptomatic[:, None]),
+        np.column_stack([onset, np.ones(logs.people)]) * (1 - asymptomatic[:, None]),
         asymptomatic,
         observations.exposure_weight,
         observations.never_weight,

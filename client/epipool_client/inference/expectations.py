@@ -54,7 +54,7 @@ class Ties(NamedTuple):
 class Expectations(NamedTuple):
     """Of a batch. The first axis is of people, or for the last four of contacts and pairs.
 
-    log_normaliser: less the log of what `own_terms` calls an uninfected person's constants.
+    log_normaliser: less the log-likelihood of the same reports and tests with no infection.
     exposure, spared: by step, the chance of exposure, and the summed `plus` weights.
     never: the chance of no exposure.
     by_state: `(incubation steps * types)`, the posterior.

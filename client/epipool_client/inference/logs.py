@@ -32,7 +32,6 @@ class Log:
     pair_weights: `(known partners, steps)`, the weight of contact with each.
     reported: where onsets were reported. Each report sums to one, over the steps of its window.
     watched: the share of each step in which an onset would have been reported.
-    late_weight: likelihood of a symptomatic onset after the last step.
     background: each step's multiple of the learnt rate of exposure from the environment.
     logged_from: steps before this one use the curves' `earlier_rate` instead.
     seeded: whether the curves' `seeding` applies on step `logged_from`.
@@ -41,8 +40,6 @@ class Log:
     exposure_weight, never_weight: likelihood of exposure on each step, and of none.
     past_weight: odds that the person had the disease, and was done with it, before step 0.
     carried: `(steps, incubation steps, types)`, a factor left by evidence that has been forgotten.
-    is_case: the person is listed because they fell ill. They are symptomatic, their report is
-        true, and they say nothing of the asymptomatic share.
     """
 
     steps: int
@@ -52,7 +49,6 @@ class Log:
     tests: Sequence[TestResult] = ()
     reported: ArrayLike = 0.0
     watched: ArrayLike = 1.0
-    late_weight: float = 1.0
     background: ArrayLike = 1.0
     logged_from: int = 0
     seeded: bool = False
@@ -61,7 +57,6 @@ class Log:
     never_weight: float = 1.0
     past_weight: float = 0.0
     carried: Floats | None = field(default=None, repr=False)
-    is_case: bool = False
     pressure: ArrayLike = 0.0
 
 
@@ -91,12 +86,10 @@ class Observations(NamedTuple):
     imposed: Floats
     exposure_weight: Floats
     pressure: Floats
-    late_weight: Floats
     logged_from: Floats
     seeded: Floats
     never_weight: Floats
     past_weight: Floats
-    is_case: Floats
 
 
 _PER_STEP = 6  # the first fields of Observations

@@ -1,6 +1,5 @@
 """A whole model: a layout, a family for each curve, the priors and the operator's settings."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,6 +9,7 @@ from epipool_models.curves import TOP_FIFTH
 from epipool_models.families.family import Family, Role
 from epipool_models.families.parameter import Parameter, positive, probability
 from epipool_models.families.registry import ModelError, find_family
+from epipool_models.kinds import is_antibody
 from epipool_models.protocol.publication import DEFAULT_REGION
 from epipool_models.quadratic.layout import Layout, Span
 
@@ -35,7 +35,6 @@ _SHARED_PRIORS = {
 _SPECIFICITY = probability(0.97, 0.9998)
 
 # Antibodies come after onset and stay, which no prior for swabs would allow.
-_ANTIBODY = re.compile("antibod|serolog", re.IGNORECASE)
 _ANTIBODY_TIMES = {"start": (2, 16), "duration": (20, 400), "rise": (0.5, 5)}
 
 
@@ -81,7 +80,7 @@ class Model:
             for name, prior in self.family(curve).parameters.items():
                 if parameters.setdefault(f"{curve}.{name}", prior) is not prior:
                     raise ModelError(f"{curve}.{name} is the model's own; rename the parameter")
-            if self.family_name(curve) == "plateau" and _ANTIBODY.search(curve):
+            if self.family_name(curve) == "plateau" and is_antibody(curve):
                 for name, interval in _ANTIBODY_TIMES.items():
                     key = f"{curve}.{name}"
                     parameters[key] = parameters[key].with_interval(*interval)

@@ -60,6 +60,12 @@ class Parameter:
             return self.minimum + xp.exp(value)
         return self.minimum + (self.maximum - self.minimum) / (1 + xp.exp(-value))
 
+    def standard(self, values: Any) -> Any:
+        """How many of the prior's SDs each lies from its centre; 0 if it is fixed."""
+        location, scale = self.location_and_scale
+        free = np.vectorize(self._unconstrained)(values)
+        return (free - location) / scale if scale else np.zeros_like(free)
+
     def draw(self, rng: np.random.Generator) -> float:
         return float(self.constrained(rng.normal(*self.location_and_scale)))
 

@@ -210,6 +210,12 @@ def _movement_causes(reach: Reach, course: Course) -> list[str]:
     return found
 
 
+def span_causes(beyond_span: float) -> list[str]:
+    return [f"{beyond_span:.0%} of incubation periods are longer than the model's span"] * (
+        beyond_span > MAX_BEYOND_SPAN
+    )
+
+
 def causes(pooled: Likelihood, attempt: Attempt, reach: Reach, course: Course) -> list[str]:
     """Why the intervals should not be relied on, in words; empty when they can be."""
     if not pooled:
@@ -228,10 +234,7 @@ def causes(pooled: Likelihood, attempt: Attempt, reach: Reach, course: Course) -
     found += _movement_causes(reach, course)
     found += unmatched_causes(pooled.tally("unmatched_weight"), pooled.tally("contact_weight"))
     found += _loop_causes(pooled) + _first_release_causes(pooled) + _threshold_causes(pooled)
-    if reach.beyond_span > MAX_BEYOND_SPAN:
-        found.append(
-            f"{reach.beyond_span:.0%} of incubation periods are longer than the model's span"
-        )
+    found += span_causes(reach.beyond_span)
     if attempt.brief:
         found.append("the sampler ran only briefly")
     return found

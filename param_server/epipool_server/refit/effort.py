@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 class Effort:
     chains: int = 4
     tune: int = 200
-    draws: int = 500
+    draws: int = 750
     target_accept: float = 0.8
     max_depth: int = 8
-    max_rhat: float = 1.02
-    min_ess: float = 200
+    max_rhat: float = 1.01
+    min_ess: float = 400  # in the bulk and in the tails
     max_divergent_share: float = 0.005
 
     def redoubled(self) -> "Effort":

@@ -4,6 +4,7 @@ The sampler calls this tens of thousands of times a refit, so the arithmetic aro
 is compiled once, for every model.
 """
 
+from collections.abc import Collection
 from typing import Any
 
 import numba
@@ -73,7 +74,7 @@ def _normalise(table: Floats) -> None:
 def _assemble(
     tables: tuple[Floats, ...],
     parameters: Floats,
-    rule: Floats,
+    rule: tuple[Any, Any, Floats],
     curve_places: Any,
     shared_places: Any,
     amount_at: int,
@@ -81,7 +82,11 @@ def _assemble(
     out: Floats,
 ) -> None:
     """Fill `out`: row 0 with the values, and row `1 + i` with their slope in parameter `i`."""
-    incubation = tables[0] @ rule
+    nodes, steps, weights = rule
+    incubation = np.zeros((len(tables[0]), steps.max() + 1))
+    for row in range(len(incubation)):
+        for i in range(len(nodes)):
+            incubation[row, steps[i]] += weights[i] * tables[0][row, nodes[i]]
     _normalise(incubation)
     _place(incubation, curve_places[0, 0], curve_places[0, 1], out)
     shedding = tables[1]
@@ -133,16 +138,21 @@ def _log_posterior(
 
 
 class CurveMap:
-    """A model's map from standard normal draws, one for each parameter, to its values."""
+    """A model's map from standard normal draws, one for each parameter, to its values.
 
-    def __init__(self, model: Model) -> None:
+    `with_tail` gives the last step of incubation every longer delay, in place of cutting them off.
+    """
+
+    def __init__(self, model: Model, with_tail: bool = False) -> None:
         layout = self._layout = model.layout
         index = {name: i for i, name in enumerate(model.parameters)}
         self.size = len(index)
         self._priors = np.array(
             [(*p.location_and_scale, p.minimum, p.maximum) for p in model.parameters.values()]
         )
-        delays, self._rule = date_difference_rule(layout)
+        delays, rule = date_difference_rule(layout, with_tail)
+        nodes, steps = np.nonzero(rule)
+        self._rule = (nodes.copy(), steps.copy(), rule[nodes, steps])
         days = [delays, layout.shedding.lags * layout.step]
         days += [span.lags * layout.step for _, span in layout.tests]
         self._families = []
@@ -175,8 +185,11 @@ class CurveMap:
     def informed_by(self, pooled: Likelihood) -> tuple[int, ...]:
         """The parameters that the pool has any term for. The others' posterior is their prior."""
         touched = (pooled.linear != 0) | pooled.precision.any(axis=0)
-        blocks = (self._layout.blocks[self._block_of[name]] for name in self._names)
-        return tuple(i for i, block in enumerate(blocks) if touched[block.coordinates].any())
+        blocks = self._layout.blocks
+        return self.parameters_of([n for n in blocks if touched[blocks[n].coordinates].any()])
+
+    def parameters_of(self, blocks: Collection[str]) -> tuple[int, ...]:
+        return tuple(i for i, name in enumerate(self._names) if self._block_of[name] in blocks)
 
     def _fill(self, standard: Floats) -> tuple[Floats, Floats]:
         parameters, slopes = _constrain(standard, self._priors)
@@ -192,6 +205,11 @@ class CurveMap:
             parameters[row] = self._fill(draw)[0]
             values[row] = self._table[0]
         return parameters, values
+
+    def with_slopes(self, standard: Floats) -> tuple[Floats, Floats]:
+        """The values at one draw, and their `(parameters, values)` slopes in it."""
+        slopes = self._fill(standard)[1]
+        return self._table[0].copy(), slopes[:, None] * self._table[1:]
 
     def log_posterior(self, standard: Floats, surface: tuple[Any, ...]) -> tuple[float, Floats]:
         """The log prior plus the height of a `Surface` at one draw, and its gradient."""

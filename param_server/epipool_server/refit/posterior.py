@@ -6,7 +6,8 @@ This needs NumPy alone, so the web process can open a stored round.
 import io
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,12 @@ VERSION = 2
 PRIOR_ONLY_DISTANCE = 0.12
 
 # These shift with the incubation period even when nothing is known of transmission.
-_NEED_SHEDDING_TIMES = ("generation_time.mean", "shedding.presymptomatic_share")
+_NEED_SHEDDING_TIMES = (
+    "generation_time.mean",
+    "shedding.presymptomatic_share",
+    "serial_interval.mean",
+    "serial_interval.sd",
+)
 
 
 @dataclass(frozen=True)
@@ -88,6 +94,22 @@ class Posterior:
     diverging: Any  # (chains, draws of each), true where the sampler diverged
     epidemic: Mapping[str, Any] = field(default_factory=dict)  # as `epidemic_of` gives it
 
+    @cached_property
+    def standard(self) -> Floats:
+        """`(draws, parameters)`, on the scale where the prior is standard normal."""
+        priors, draws = self.model.parameters, self.draws.parameters
+        return np.column_stack([prior.standard(draws[name]) for name, prior in priors.items()])
+
+    def only(self, kept: Any) -> "Posterior":
+        """`kept` is `(chains, draws of each)`, and numbers the draws of all chains as one run."""
+        rows, draws = kept.ravel(), self.draws
+        parameters, quantities = (
+            {name: each[rows] for name, each in named.items()}
+            for named in (draws.parameters, draws.quantities)
+        )
+        thinned = Draws(parameters, quantities, draws.values[rows])
+        return replace(self, draws=thinned, diverging=self.diverging.ravel()[kept])
+
     def summary(self) -> dict[str, dict[str, Any]]:
         summary = {
             key: describe(draws) | {"prior_only": is_prior_only(draws, self.prior.quantities[key])}
@@ -97,7 +119,7 @@ class Posterior:
             mean_shedding_step(self.model.layout, d.values) for d in (self.draws, self.prior)
         )
         if is_prior_only(*timings):
-            for key in _NEED_SHEDDING_TIMES:
+            for key in summary.keys() & _NEED_SHEDDING_TIMES:
                 summary[key]["prior_only"] = True
         return summary
 

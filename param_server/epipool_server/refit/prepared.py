@@ -1,5 +1,6 @@
 """A model made ready to fit: compiled, with its prior drawn."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -44,14 +45,18 @@ class PreparedModel:
         prior = self._standard.reshape(-1, self.curves.size), self._prior_coordinates
         return locate(self.model.layout, self.curves, surface, prior, infections)
 
+    def sampler(self, informed: tuple[int, ...]) -> Sampler:
+        if informed not in self._samplers:
+            self._samplers[informed] = Sampler(self.curves.size, informed)
+        return self._samplers[informed]
+
     def sample(
         self, surface: Surface, informed: tuple[int, ...], mode: Floats, effort: Effort, seed: int
     ) -> Chains:
-        if informed not in self._samplers:
-            self._samplers[informed] = Sampler(self.curves, informed)
         # Far from the mode the quadratic has other peaks, which mean nothing.
         starts = mode + _START_SPREAD * self._standard[0]
-        return self._samplers[informed].sample(surface, starts, effort, seed)
+        log_density = partial(self.curves.log_posterior, surface=tuple(surface))
+        return self.sampler(informed).sample(log_density, starts, effort, seed)
 
     def draws(self, standard: Floats) -> tuple[Draws, float]:
         """The draws, and the median share of incubation periods beyond the span.

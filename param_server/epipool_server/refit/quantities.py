@@ -10,7 +10,7 @@ from epipool_models.families.model import Model
 
 _SLICES = 400
 _TAIL_SLICES = 100
-_TAIL_REACH = 3  # spans; beyond them the mass that was cut off is taken as nil
+_TAIL_REACH = 200  # spans; beyond them the mass that was cut off is taken as nil
 
 _AS_THEY_ARE = (
     "asymptomatic_share",
@@ -27,7 +27,7 @@ def _incubation(model: Model, parameters: Mapping[str, Floats]) -> tuple[dict[st
     span = (model.layout.incubation_steps - 1) * model.layout.step
     # Slices narrow towards zero, where a short incubation period has all its mass.
     inside = span * np.linspace(0, 1, _SLICES + 1) ** 2
-    edges = np.concatenate([inside, span * np.linspace(1, _TAIL_REACH, _TAIL_SLICES + 1)[1:]])
+    edges = np.concatenate([inside, span * np.geomspace(1, _TAIL_REACH, _TAIL_SLICES + 1)[1:]])
     days = (edges[1:] + edges[:-1]) / 2
     mass = evaluate(family, days, own.reshape(-1, count).T) * np.diff(edges) + 1e-300
     # The span is the grid's limit, not the disease's, so it must not cut an interval short.
@@ -40,20 +40,27 @@ def _incubation(model: Model, parameters: Mapping[str, Floats]) -> tuple[dict[st
     return {f"incubation.{name}": draws for name, draws in named.items()}, beyond
 
 
-def _shedding(model: Model, parts: Mapping[str, Floats]) -> dict[str, Floats]:
+def _shedding(
+    model: Model, parts: Mapping[str, Floats], incubation: Mapping[str, Floats], beyond: Floats
+) -> dict[str, Floats]:
+    """Transmission on a day is lost to the few who were not yet exposed. The span loses none."""
     layout = model.layout
-    shedding, lags = -np.expm1(-parts["shedding_hazard"]), layout.shedding.lags
-    since_exposure = np.add.outer(np.arange(layout.incubation_steps), lags)
-    infectious = since_exposure > 0
-
-    def transmission(weight: Floats) -> Floats:
-        return np.asarray(np.sum(parts["incubation"] @ (infectious * weight) * shedding, axis=1))
-
-    total = transmission(np.ones(1)) + 1e-300
+    shedding, lags = -np.expm1(-parts["shedding_hazard"]), layout.shedding.lags * layout.step
+    since_exposure = np.add.outer(np.arange(layout.incubation_steps) * layout.step, lags)
+    within, too_early = parts["incubation"] * np.c_[1 - beyond], since_exposure <= 0
+    by_lag = shedding * np.maximum(1 - within @ too_early, 0)
+    total = by_lag.sum(axis=1) + 1e-300
+    mean = incubation["incubation.mean"]
+    timed = shedding * (np.c_[mean] + lags - within @ (too_early * since_exposure))
+    # A serial interval is the infector's lag since onset, and then the infectee's incubation.
+    lag, squared_lag = (by_lag @ lags**power / total for power in (1, 2))
+    variance = squared_lag - lag**2 + incubation["incubation.sd"] ** 2
     return {
         "shedding.total": shedding.sum(axis=1) * layout.step,
-        "shedding.presymptomatic_share": transmission((lags < 0).astype(float)) / total,
-        "generation_time.mean": transmission(since_exposure) / total * layout.step,
+        "shedding.presymptomatic_share": by_lag @ (lags < 0) / total,
+        "generation_time.mean": timed.sum(axis=1) / total,
+        "serial_interval.mean": lag + mean,
+        "serial_interval.sd": np.sqrt(np.maximum(variance, 0)),
     }
 
 
@@ -63,7 +70,7 @@ def quantities(
     """Each summary key's draws, and the share of incubation periods that the span cuts off."""
     parts = model.layout.split(values)
     found, beyond_span = _incubation(model, parameters)
-    found |= _shedding(model, parts)
+    found |= _shedding(model, parts, found, beyond_span)
     found |= {name: parameters[name] for name in _AS_THEY_ARE}
     for kind in model.layout.test_kinds:
         found[f"sensitivity.{kind}.peak"] = parts[f"sensitivity.{kind}"].max(axis=1)

@@ -50,16 +50,6 @@ class Refit:
     state: RefitState = FRESH  # for the next refit
 
 
-def _failure(chains: "Chains", effort: Effort) -> str | None:
-    if chains.max_rhat > effort.max_rhat:
-        return f"the chains disagree: R-hat is {chains.max_rhat:.3g}, above {effort.max_rhat}"
-    if chains.min_ess < effort.min_ess:
-        return f"only {chains.min_ess:.0f} effective draws, under {effort.min_ess:.0f}"
-    if chains.diverging.mean() > effort.max_divergent_share:
-        return f"{chains.diverging.sum()} of {chains.diverging.size} transitions diverged"
-    return None
-
-
 def quiet_multiple(assumed: float, believed: float) -> float:
     if assumed <= 0 or believed <= 0:
         return 1.0
@@ -78,7 +68,7 @@ class Refitter:
         self.effort = effort
         self._prepared: dict[str, PreparedModel] = {}
 
-    def _prepare(self, model: Model) -> "PreparedModel":
+    def prepare(self, model: Model) -> "PreparedModel":
         from epipool_server.refit.prepared import PreparedModel  # imports PyMC
 
         families = [id(model.family(curve)) for curve in model.roles]  # an author's file may change
@@ -106,7 +96,7 @@ class Refitter:
                 chains = prepared.sample(sampled, informed, mode, effort, seed)
             except RuntimeError as error:
                 raise RefitFailed(f"the sampler stopped: {error}") from error
-            if (failure := _failure(chains, effort)) is None:
+            if (failure := chains.failure(effort)) is None:
                 return chains, sampled, Attempt(tethered, sampled is not surface, brief)
         raise RefitFailed(failure)
 
@@ -120,7 +110,7 @@ class Refitter:
     ) -> Refit:
         """`state` is what the refit behind `previous` left."""
         layout = model.layout
-        prepared = self._prepare(model)
+        prepared = self.prepare(model)
         pooled = pooled.widened(layout.dimension)
         expansion = centre_of(layout, prepared.prior.values)
         if previous is not None:

@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +10,6 @@ import numpy as np
 
 from epipool_models.curves import Floats
 from epipool_server.refit.effort import Effort
-from epipool_server.refit.log_density import CurveMap
-from epipool_server.refit.surface import Surface
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces its successor
@@ -29,25 +28,29 @@ _LOW_RANK: dict[str, Any] = (
     else {"low_rank_modified_mass_matrix": True}
 )
 
+# From a standard normal draw of every parameter to the log posterior and its gradient.
+LogDensity = Callable[[Floats], tuple[float, Floats]]
+
 
 class _LogPosterior(pytensor.graph.Op):  # type: ignore[misc]
-    """Priors, then families, then curves, then the pooled quadratic: its value and its gradient.
+    """Priors, then families, then curves, then the likelihood: its value and its gradient.
 
     It is one node because its parts are compiled already, and each further node would either be
     interpreted, tripling the time of a refit, or compiled anew in every process.
     """
 
-    def __init__(self, curves: CurveMap, informed: tuple[int, ...]) -> None:
-        self.curves, self.informed = curves, np.array(informed)
-        self._standard = np.zeros(curves.size)
-        self.surface: tuple[Any, ...] = ()
+    log_density: LogDensity
+
+    def __init__(self, size: int, informed: tuple[int, ...]) -> None:
+        self.informed = np.array(informed)
+        self._standard = np.zeros(size)
 
     def make_node(self, standard: Any) -> Any:
         return pytensor.graph.Apply(self, [standard], [pt.dscalar(), standard.type()])
 
     def perform(self, node: Any, inputs: list[Floats], outputs: list[list[Any]]) -> None:
         self._standard[self.informed] = inputs[0]
-        height, gradient = self.curves.log_posterior(self._standard, self.surface)
+        height, gradient = self.log_density(self._standard)
         outputs[0][0], outputs[1][0] = np.array(height), gradient[self.informed]
 
     def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
@@ -64,12 +67,37 @@ class Chains:
     max_rhat: float
     min_ess: float
 
+    @classmethod
+    def of(cls, sampled: Floats, informed: Any, size: int, diverging: Any, seed: int) -> "Chains":
+        """`sampled` has the `informed` parameters. The others are drawn from their prior."""
+        draws = xarray.Dataset({"standard": (("chain", "draw", "parameter"), sampled)})
+        with np.errstate(all="ignore"):  # a stuck chain has no variance, and fails its check
+            rhat = np.asarray(arviz.rhat(draws)["standard"])
+            ess = [np.asarray(arviz.ess(draws, method=m)["standard"]) for m in ("bulk", "tail")]
+        standard = np.random.default_rng([seed, 1]).standard_normal((*sampled.shape[:2], size))
+        standard[..., informed] = sampled
+        return cls(
+            standard,
+            diverging,
+            max_rhat=float(np.nan_to_num(rhat, nan=np.inf).max()),
+            min_ess=float(np.nan_to_num(ess).min()),
+        )
+
+    def failure(self, effort: Effort) -> str | None:
+        if self.max_rhat > effort.max_rhat:
+            return f"the chains disagree: R-hat is {self.max_rhat:.4g}, above {effort.max_rhat}"
+        if self.min_ess < effort.min_ess:
+            return f"only {self.min_ess:.0f} effective draws, under {effort.min_ess:.0f}"
+        if self.diverging.mean() > effort.max_divergent_share:
+            return f"{self.diverging.sum()} of {self.diverging.size} transitions diverged"
+        return None
+
 
 class Sampler:
     """Built once for a model and its `informed` parameters, then reused for each round's sums."""
 
-    def __init__(self, curves: CurveMap, informed: tuple[int, ...]) -> None:
-        self._density = _LogPosterior(curves, informed)
+    def __init__(self, size: int, informed: tuple[int, ...]) -> None:
+        self._density = _LogPosterior(size, informed)
         interpreted = pytensor.compile.Mode("vm", "fast_run")
         with pytensor.config.change_flags(cxx=""), pm.Model() as model:
             pm.Potential("posterior", self._density(pm.Flat("standard", shape=len(informed)))[0])
@@ -79,9 +107,9 @@ class Sampler:
                 [point], [logp, pytensor.grad(logp, point)], mode=interpreted, trust_input=True
             )
 
-    def sample(self, surface: Surface, starts: Floats, effort: Effort, seed: int) -> Chains:
+    def sample(self, log_density: LogDensity, starts: Floats, effort: Effort, seed: int) -> Chains:
         """Each chain starts from one of the rows of `starts`."""
-        self._density.surface = tuple(surface)
+        self._density.log_density = log_density
         informed = self._density.informed
         size = len(informed)
 
@@ -111,18 +139,6 @@ class Sampler:
             progress_bar=False,
             **_LOW_RANK,
         )
-        standard = np.asarray(trace["posterior"]["standard"])
-        draws = xarray.Dataset({"standard": (("chain", "draw", "parameter"), standard)})
-        with np.errstate(all="ignore"):  # a stuck chain has no variance, and fails below
-            rhat = np.asarray(arviz.rhat(draws)["standard"])
-            ess = np.asarray(arviz.ess(draws, method="bulk")["standard"])
-        everything = np.random.default_rng([seed, 1]).standard_normal(
-            (*standard.shape[:2], starts.shape[1])
-        )
-        everything[..., informed] = standard
-        return Chains(
-            everything,
-            np.asarray(trace["sample_stats"]["diverging"], dtype=bool),
-            max_rhat=float(np.nan_to_num(rhat, nan=np.inf).max()),
-            min_ess=float(np.nan_to_num(ess).min()),
-        )
+        sampled = np.asarray(trace["posterior"]["standard"])
+        diverging = np.asarray(trace["sample_stats"]["diverging"], dtype=bool)
+        return Chains.of(sampled, informed, starts.shape[1], diverging, seed)

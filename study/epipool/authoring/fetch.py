@@ -1,6 +1,5 @@
 """Reading a server's public routes. `import epipool` loads this, so slow imports wait."""
 
-import io
 import warnings
 from typing import Any
 
@@ -31,23 +30,11 @@ def load_posterior(url: str, round: int | None = None) -> Any:
     It is an InferenceData under ArviZ 0.23, and a DataTree under ArviZ 1. Warns if the round is
     not settled, void or only the prior, and raises ValueError if it cannot be fetched.
     """
-    from importlib.metadata import version
+    from epipool_server.reports.exports.netcdf import as_arviz
 
     server = Server(url)
     number, doubts = choose_round(server, round)
     data = server.get(f"/v1/rounds/{number}/exports/posterior.nc")
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
-
-    import xarray
-
-    with xarray.open_datatree(io.BytesIO(data), engine="h5netcdf") as tree:
-        tree.load()
-    if not version("arviz").startswith("0."):
-        return tree
-    with warnings.catch_warnings():
-        # ArviZ 0.23 announces its successor once a day.
-        warnings.simplefilter("ignore", FutureWarning)
-        import arviz
-
-    return arviz.from_datatree(tree)
+    return as_arviz(data)

@@ -74,29 +74,16 @@ def _check(arguments: argparse.Namespace) -> None:
 
 
 def fit_options(arguments: argparse.Namespace, default_threshold: float) -> "FitOptions":
-    from epipool.fitting.fit import FitOptions
-    from epipool.fitting.network_phones import Habits
-    from epipool_models.families.model import DEFAULT_TEST_SPAN, Model
-    from epipool_models.quadratic.layout import Layout
+    from epipool.fitting.options import options_for_model
 
-    model = Model(threshold=default_threshold)
-    if arguments.model:
-        from epipool_models.families.model_file import read_model
-
-        model = read_model(arguments.model, default_threshold=default_threshold)
-    if arguments.incubation:
-        model = model.with_family("incubation", arguments.incubation)
-    if arguments.threshold is not None:
-        model = replace(model, threshold=arguments.threshold)
-    model = replace(model, priors={**model.priors, **dict(arguments.prior)})
-    spans = {span for _, span in model.layout.tests} - {DEFAULT_TEST_SPAN}
-    return FitOptions(
-        model,
-        keep_layout=bool(spans) or replace(model.layout, tests=()) != Layout(),
-        risks=bool(arguments.risks),
-        habits=Habits(threshold=model.threshold),
-        seed=arguments.seed,
+    options = options_for_model(
+        arguments.model,
+        arguments.incubation,
+        dict(arguments.prior),
+        arguments.threshold,
+        default_threshold,
     )
+    return replace(options, risks=bool(arguments.risks), seed=arguments.seed)
 
 
 def run_study(arguments: argparse.Namespace, learn: Callable[[Study], "Fit"]) -> int:
@@ -109,6 +96,7 @@ def run_study(arguments: argparse.Namespace, learn: Callable[[Study], "Fit"]) ->
         print(line, file=sys.stderr)
 
     from epipool.fitting import output
+    from epipool.fitting.document import as_json
     from epipool.fitting.rounds import FitFailed
     from epipool_models.families.registry import ModelError
 
@@ -119,14 +107,16 @@ def run_study(arguments: argparse.Namespace, learn: Callable[[Study], "Fit"]) ->
     except FitFailed as error:
         print(f"epipool: {error}", file=sys.stderr)
         return 1
-    document = output.as_json(study, fit)
+    document = as_json(study, fit)
     print(*document["readings"][len(study.readings) :], sep="\n", file=sys.stderr)
     if arguments.json:
         print(json.dumps(document))
-        for cause in fit.result.causes:
-            print(f"warning: not settled: {cause}", file=sys.stderr)
+        for line in document["corrections"]:
+            print(line, file=sys.stderr)
+        for line in output.warnings_of(document):
+            print(f"warning: {line}", file=sys.stderr)
     else:
-        output.print_tables(document)
+        print(output.as_text(document))
     if fit.risks is not None:
         output.write_risks(arguments.risks, study.people.ids, fit.risks)
     if arguments.out:

@@ -37,18 +37,24 @@ def _report(study: "Study") -> dict[str, Any]:
 
     from epipool.tables.digest import content_digest
 
-    tests = Counter(zip(study.tests.kind, study.tests.positive.tolist(), strict=True))
+    tests: Counter[tuple[str, bool]] = Counter()
+    counts = study.people.counts[study.tests.person].tolist()
+    for kind, positive, count in zip(
+        study.tests.kind, study.tests.positive.tolist(), counts, strict=True
+    ):
+        tests[kind, positive] += count
     return {
         "readings": list(study.readings),
         "origin": study.origin.isoformat() if study.origin else None,
-        "people": len(study.people.ids),
-        "onsets": int((~np.isnan(study.people.onset).all(axis=1)).sum()),
+        "people": int(study.people.counts.sum()),
+        "onsets": int(study.people.counts[~np.isnan(study.people.onset).all(axis=1)].sum()),
         "tests": {
             kind: {"positive": tests[kind, True], "negative": tests[kind, False]}
             for kind in sorted(set(study.tests.kind))
         },
         "contacts": len(study.contacts.time) if study.contacts else None,
         "skipped": [asdict(row) for row in study.skipped],
+        "warnings": [*study.doubts, *study.warnings],
         "digest": content_digest(study),
     }
 
@@ -69,5 +75,6 @@ def _as_text(report: dict[str, Any]) -> str:
         lines.append(f"  first date: {report['origin']}")
     lines.append(f"Rows left out: {len(report['skipped']):,}")
     lines += [f"  {row['file']}, row {row['row']}: {row['reason']}" for row in report["skipped"]]
+    lines += [f"Warning: {warning}." for warning in report["warnings"]]
     lines.append(f"Digest: {report['digest']}")
     return "\n".join(lines)

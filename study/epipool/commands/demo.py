@@ -20,6 +20,7 @@ def run(arguments: argparse.Namespace) -> None:
     import numpy as np
 
     from epipool.fitting import output
+    from epipool.fitting.document import as_json
     from epipool.fitting.fit import STUDY_SETTINGS, FitOptions, fit_through
     from epipool.fitting.grid import choose_layout
     from epipool.simulation import Disease, Screening, Town, simulate_outbreak
@@ -43,13 +44,13 @@ def run(arguments: argparse.Namespace) -> None:
         print("The first run compiles for about a minute.", file=sys.stderr)
         # Leaving priors that are so far off takes about ten rounds of its own.
         options = FitOptions(max_rounds=30, seed=arguments.seed)
-        progress = output.progress_bars(town.people)
+        progress = output.progress_bars()
         fit = fit_through(service, refitter, study, options, progress)
-        document = output.as_json(study, fit) | {"truth": outbreak.truth}
+        document = as_json(study, fit) | {"truth": outbreak.truth}
         if arguments.json:
             print(json.dumps(document), flush=True)
         else:
-            output.print_tables(document)
+            print(output.as_text(document))
         if not arguments.exit:
             sys.stdout.flush()
             print(f"\nThe dashboard is at {service.url}/ until Ctrl-C.", file=sys.stderr)

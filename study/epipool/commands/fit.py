@@ -25,8 +25,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=float,
         default=0.0,
         metavar="R",
-        help="daily growth of exposures, for a list of cases",
+        help="daily growth of exposures, for a list of cases or pairs",
     )
+    add(
+        "--found-by",
+        choices=["exposure", "onset"],
+        default="exposure",
+        help="how cases came to be listed; with a growth rate, onset corrects their delays",
+    )
+    add("--by", metavar="COLUMN", help="also fit each value of this column, and compare them")
     add(
         "--match-repeats",
         action="store_true",
@@ -48,9 +55,10 @@ def run(arguments: argparse.Namespace) -> int:
             fit_options(arguments, default_threshold=0.0),
             compare=arguments.compare,
             growth_rate=arguments.growth_rate,
+            found_by=arguments.found_by,
             match_repeats=arguments.match_repeats,
             max_rounds=arguments.max_rounds,
         )
-        return fit_study(study, options, progress=progress_bars(len(study.people.ids)))
+        return fit_study(study, options, progress=progress_bars())
 
     return run_study(arguments, learn)

@@ -1,7 +1,8 @@
 """Write a simulated study, with the true value of each summary key beside it.
 
 By default a town of 2,000 people in households is followed for 40 days of a COVID-like disease.
-With --cases, a line list is written instead. docs/simulation.md gives every default.
+With --cases, a line list is written instead, and with --pairs a table of transmission pairs.
+docs/simulation.md gives every default.
 """
 
 import argparse
@@ -100,6 +101,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
     cases = parser.add_argument_group("a line list")
     _add(cases, _CASES)
+    _add(cases, {"pairs": (int, "write this many transmission pairs, not a town")})
     cases.add_argument(
         "--no-cut-off",
         action="store_true",
@@ -116,11 +118,15 @@ def run(arguments: argparse.Namespace) -> None:
 
     from epipool.simulation import CaseList, simulate_cases, simulate_outbreak, write_outbreak
     from epipool.simulation.files import check_destination
+    from epipool.simulation.pairs import PairList, simulate_pairs
 
     check_destination(arguments.folder)
     disease = _disease(arguments)
     rng = np.random.default_rng(arguments.seed)
-    if arguments.cases is None:
+    if arguments.pairs is not None:
+        pair_list = PairList(**_given(arguments, "pairs", "longest_window"))
+        outbreak = simulate_pairs(disease, pair_list, rng)
+    elif arguments.cases is None:
         outbreak = simulate_outbreak(disease, _town(arguments, disease), rng)
     else:
         case_list = CaseList(**_given(arguments, *_CASES, "days"), cut_off=not arguments.no_cut_off)
@@ -128,7 +134,7 @@ def run(arguments: argparse.Namespace) -> None:
     write_outbreak(outbreak, arguments.folder)
 
     study = outbreak.study
-    held = f"{len(study.people.ids):,} cases"
+    held = f"{len(study.people.ids):,} {'pairs' if arguments.pairs else 'cases'}"
     if study.contacts:
         held = (
             f"{len(study.people.ids):,} people ({np.isfinite(outbreak.exposure_day).mean():.0%} "
@@ -145,7 +151,10 @@ def _given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
 def _check_flags(arguments: argparse.Namespace) -> None:
     if arguments.seed < 0:
         raise InputError(f"--seed is {arguments.seed}; it must be at least 0")
-    if arguments.cases is not None:
+    if arguments.pairs is not None:
+        unused = _given(arguments, *_TOWN_ONLY, "cases", "growth_rate", "no_cut_off", "days")
+        why = "has no effect with --pairs"
+    elif arguments.cases is not None:
         unused, why = _given(arguments, *_TOWN_ONLY), "has no effect with --cases"
     elif unused := _given(arguments, *_CASES, "no_cut_off"):
         why = "needs --cases"

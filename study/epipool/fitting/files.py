@@ -2,17 +2,41 @@
 
 import base64
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from epipool.errors import InputError
 from epipool.fitting.fit import Fit
 from epipool_server.reports.dashboard.page import Candidate, Page, render
 from epipool_server.reports.exports.formats import FORMATS
+from epipool_server.reports.exports.netcdf import Pointwise, to_netcdf
 from epipool_server.reports.exports.result import Result
 
 _BESIDE = "posterior.nc"
 _INSIDE = ("summary.csv", "curves.csv", "epidemic.csv", "daily.csv", "epiparameter.json")
+_MOST_TERMS = 40_000_000  # of the log-likelihood, at four bytes each
+_FEWEST_DRAWS = 100  # of a chain; with fewer, cross-validation would mean little
+
+
+def result_of(fit: Fit) -> Result:
+    settled = fit.result
+    return Result(
+        settled.publication, settled.posterior, settled.diagnostics, calendar=fit.calendar
+    )
+
+
+def netcdf(fit: Fit) -> bytes:
+    """A large study keeps fewer draws, so that its log-likelihood fits; a huge one has none."""
+    result, terms = result_of(fit), fit.log_likelihood
+    chains, draws = result.posterior.diverging.shape
+    if terms is None or (room := _MOST_TERMS // (chains * terms.records)) < _FEWEST_DRAWS:
+        return to_netcdf(result)
+    kept = np.arange(chains * draws).reshape(chains, draws)[:, :: -(-draws // room)]
+    pointwise = Pointwise(terms.at(kept.ravel()), terms.names(), terms.method)
+    return to_netcdf(replace(result, posterior=result.posterior.only(kept)), pointwise)
 
 
 def _data_link(name: str, result: Result) -> str:
@@ -31,13 +55,10 @@ def _report(result: Result, fit: Fit, document: Mapping[str, Any]) -> str:
 
 
 def write_files(directory: Path, fit: Fit, document: Mapping[str, Any]) -> None:
-    """Write posterior.nc and report.html. `document` is `output.as_json` of the fit."""
-    result = Result(
-        fit.result.publication, fit.result.posterior, document["diagnostics"], calendar=fit.calendar
-    )
+    """Write posterior.nc and report.html. `document` is `as_json` of the fit."""
     for name, data in (
-        (_BESIDE, FORMATS[_BESIDE].write(result)),
-        ("report.html", _report(result, fit, document).encode()),
+        (_BESIDE, netcdf(fit)),
+        ("report.html", _report(result_of(fit), fit, document).encode()),
     ):
         try:
             (directory / name).write_bytes(data)

@@ -1,6 +1,6 @@
 """One study, from its tables to its posterior."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 
 from epipool.errors import InputError
+from epipool.exact.windows import STEADY, FoundBy, Listing
+from epipool.fitting import pointwise, unanswerable
 from epipool.fitting.courier import Courier, OnChange
+from epipool.fitting.exact_rounds import made_exact
 from epipool.fitting.grid import choose_layout
 from epipool.fitting.network_logs import StudyGrid
 from epipool.fitting.network_phones import Habits, NetworkPhones
-from epipool.fitting.populations import CasePhones, Phones
-from epipool.fitting.rounds import Progress, Settled, run_rounds
+from epipool.fitting.populations import MOST_MESSAGES, CasePhones
+from epipool.fitting.rounds import Progress, Settled, run_drafts, run_rounds
 from epipool.records import Study
 from epipool_client.inference.beliefs import ImpossibleEvidence
 from epipool_client.inference.jit import accelerate
@@ -26,7 +29,7 @@ from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.clock import today
 from epipool_server.local import LOCAL_SETTINGS, LocalService
 from epipool_server.refit import Refitter
-from epipool_server.refit.convergence import MAX_BEYOND_SPAN
+from epipool_server.refit.convergence import span_causes
 from epipool_server.reports.exports.epidemic import Calendar
 
 _STRETCHES = (1, 2, 4)
@@ -37,7 +40,10 @@ STUDY_SETTINGS = replace(LOCAL_SETTINGS, alert_sds=1e9)
 
 @dataclass(frozen=True)
 class FitOptions:
-    """`model` gives the families and priors. Its layout is replaced, unless `keep_layout`."""
+    """`model` gives the families and priors. Its layout is replaced, unless `keep_layout`.
+
+    Without `exact`, independent records give the pool's own posterior, as a service would.
+    """
 
     model: Model = field(default_factory=Model)
     keep_layout: bool = False
@@ -48,6 +54,13 @@ class FitOptions:
     habits: Habits = field(default_factory=Habits)
     max_rounds: int = 20
     seed: int = 0
+    found_by: FoundBy = "exposure"
+    exact: bool = True
+    most_messages: int = MOST_MESSAGES
+
+    @property
+    def listing(self) -> Listing:
+        return Listing(self.growth_rate, self.found_by)
 
 
 @dataclass(frozen=True)
@@ -58,6 +71,9 @@ class Fit:
     risks: Floats | None
     calendar: Calendar
     remarks: tuple[str, ...] = ()  # on how the study was used
+    listing: Listing = STEADY
+    log_likelihood: pointwise.Terms | None = None
+    strata: Mapping[str, "Fit"] = field(default_factory=dict)
 
 
 def _quietly(_: str, work: Iterable[tuple[int, Likelihood]]) -> Iterator[tuple[int, Likelihood]]:
@@ -93,19 +109,22 @@ def model_for(study: Study, options: FitOptions, stretch: int = 1) -> Model:
     return replace(model, layout=layout, priors=priors, families=families, damping=damping)
 
 
-def make_phones(study: Study, layout: Layout, options: FitOptions, today: int) -> Phones:
+def make_phones(
+    study: Study, layout: Layout, options: FitOptions, today: int
+) -> CasePhones | NetworkPhones:
     if study.contacts is None:
-        return CasePhones(study, layout, options.growth_rate)
-    if options.growth_rate:
+        return CasePhones(study, layout, options.listing, options.most_messages)
+    if options.listing != STEADY:
         raise InputError(
-            "a growth rate is for a list of cases; contacts show the growth themselves"
+            "a growth rate and --found-by are for a list of cases or pairs; contacts show the "
+            "growth themselves"
         )
     return NetworkPhones(
         StudyGrid(study, layout.step), today, options.match_repeats, options.habits
     )
 
 
-def _risks(study: Study, phones: Phones, courier: Courier, result: Settled) -> Floats:
+def _risks(study: Study, phones: NetworkPhones, courier: Courier, result: Settled) -> Floats:
     publication, layout = result.publication, result.publication.layout
     leave_one_out = LeaveOneOut(publication.layout, publication.mean, courier.draws(publication))
     nothing = Likelihood.zero(layout.dimension)
@@ -114,6 +133,22 @@ def _risks(study: Study, phones: Phones, courier: Courier, result: Settled) -> F
         for person in range(len(study.people.ids))
     )
     return phones.risks(publication, own)
+
+
+def with_limits(result: Settled, study: Study) -> Settled:
+    """Add what the study cannot answer, however well it was sampled."""
+    posterior, summary = result.posterior, result.publication.report["summary"]
+    conflicts = list(unanswerable.prior_conflicts(posterior))
+    causes = [*study.doubts, *result.causes, *(text for text, grave in conflicts if grave)]
+    if not summary["incubation.mean"]["prior_only"]:
+        causes += unanswerable.undated_exposure_causes(study, posterior.model)
+    warnings = (
+        *study.warnings,
+        *(text for text, grave in conflicts if not grave),
+        *unanswerable.entangled(posterior, summary),
+        *unanswerable.late_contacts_warnings(study),
+    )
+    return replace(result, causes=tuple(causes), warnings=warnings)
 
 
 def fit_through(
@@ -125,23 +160,38 @@ def fit_through(
     on_change: OnChange | None = None,
 ) -> Fit:
     """Fit the study to the model of `service`, whose refits `refitter` makes."""
-    accelerate()
     model, rng = service.store.models.current(), np.random.default_rng(options.seed)
-    phones = make_phones(study, model.layout, options, today(service.clock))
+    if study.contacts is not None:
+        accelerate()
     service.publish_prior(options.seed)
     with closing(Courier(service.url, on_change)) as courier:
 
         def settle() -> Settled:
-            return run_rounds(service, refitter, courier, phones, options.max_rounds, rng, progress)
+            arguments = (service, refitter, courier, phones, options.max_rounds, rng, progress)
+            if not (isinstance(phones, CasePhones) and options.exact):
+                return with_limits(run_rounds(*arguments), study)
+            start = run_drafts(*arguments)
+            current, seed = service.store.models.current(), int(rng.integers(2**31))
+            exact = made_exact(start, current, study, phones.evidence, refitter, seed)
+            return with_limits(exact, study)
 
         try:
+            phones = make_phones(study, model.layout, options, today(service.clock))
             result = settle()
         except ImpossibleEvidence as error:
             raise InputError(
                 f"the person with id {study.people.ids[error.person]!r}: {error}"
             ) from None
-        history = service.store.rounds.history()
-        risks = _risks(study, phones, courier, result) if options.risks else None
+        *history, last = service.store.rounds.history()
+        summary = result.publication.report["summary"]
+        history.append(last | {"summary": summary, "settled": not result.causes})
+        if isinstance(phones, CasePhones):
+            shift, risks = 0, np.ones(len(study.people.ids)) if options.risks else None
+            terms = pointwise.of_records(study, phones.evidence, result.posterior)
+        else:
+            shift = phones.shift
+            risks = _risks(study, phones, courier, result) if options.risks else None
+            terms = pointwise.of_phones(study, dict(courier.sent), result.posterior)
         comparison = {}
         if options.compare:
             comparison[result.posterior.model.family_name("incubation")] = result
@@ -149,8 +199,8 @@ def fit_through(
                 if name not in comparison:
                     service.set_model(model.with_family("incubation", name))
                     comparison[name] = settle()
-    shift = phones.shift if isinstance(phones, NetworkPhones) else 0
-    return Fit(result, history, comparison, risks, Calendar(shift, study.origin))
+    calendar = Calendar(shift, study.origin)
+    return Fit(result, history, comparison, risks, calendar, (), options.listing, terms)
 
 
 def fit_study(
@@ -162,10 +212,18 @@ def fit_study(
 ) -> Fit:
     """Start a private service and fit the study, lengthening the incubation span if need be."""
     refitter = refitter or Refitter()
+    unanswerable.check_prior_reaches(study, model_for(study, options))
     for stretch in _STRETCHES:
         model = model_for(study, options, stretch)
         with LocalService(model, STUDY_SETTINGS, refitter=refitter) as service:
             fit = fit_through(service, refitter, study, options, progress, on_change)
-        if options.keep_layout or fit.result.diagnostics["beyond_span"] <= MAX_BEYOND_SPAN:
+        too_short = span_causes(fit.result.diagnostics["beyond_span"])
+        if options.keep_layout or not {*too_short} & {*fit.result.causes}:
             break
-    return fit
+    strata = {
+        name: fit_study(
+            stratum, replace(options, risks=False, seed=options.seed + number), refitter, progress
+        )
+        for number, (name, stratum) in enumerate(study.strata.items(), 1)
+    }
+    return replace(fit, strata=strata)

@@ -11,36 +11,31 @@ from epipool_models.quadratic.layout import MAX_STEPS, Layout, Span
 
 _SPAN_IN_TYPICAL_DELAYS = 7
 _SPAN_WITH_NO_DELAYS = 60.0  # days: enough for the default prior
-_MOST_INCUBATION_STEPS = 160
 _MARGIN = 7  # days
 _FINEST_STEP = 1 / 16
-_MANY_CASES = 1000  # from here on, the blur of a coarse grid would show beside the standard error
+_PAIR_MARGIN = 3  # days
 
 
-def overlap(start: float, end: float, first_step: int, steps: int, step: float) -> Floats:
-    """The share of each step that lies in a window, whose open bounds are NaN.
-
-    A window shorter than a step is widened about its middle, which keeps its mean.
-    """
-    start = -math.inf if math.isnan(start) else start / step
-    end = math.inf if math.isnan(end) else end / step
-    if end - start < 1:
-        start, end = (start + end - 1) / 2, (start + end + 1) / 2
-    edges = np.arange(first_step, first_step + steps + 1)
-    return np.diff(np.clip(edges, start, end))
-
-
-def _typical_delay(study: Study) -> float | None:
-    """From the cases with the narrowest windows: the middle of a wide one says little."""
+def _delay_bounds(study: Study) -> tuple[Floats, Floats]:
     exposure, onset = study.people.exposure, study.people.onset
-    shortest = np.maximum(onset[:, 0] - exposure[:, 1], 0)
-    longest = onset[:, 1] - exposure[:, 0]
+    return np.maximum(onset[:, 0] - exposure[:, 1], 0), onset[:, 1] - exposure[:, 0]
+
+
+def typical_delay(study: Study, widest: float = np.inf) -> float | None:
+    """From the cases with the narrowest windows: the middle of a wide one says little.
+
+    `widest` leaves out those whose doubt is over that share of their longest delay.
+    """
+    shortest, longest = _delay_bounds(study)
     width = longest - shortest
-    if not np.any(bounded := np.isfinite(width)):
+    if not np.any(bounded := np.isfinite(width) & (width <= widest * longest)):
         return None
     share = min(max(0.1, 10 / bounded.sum()), 1)
     narrow = bounded & (width <= np.quantile(width[bounded], share))
-    return max(float(np.median((shortest + longest)[narrow])) / 2, _FINEST_STEP)
+    middles, counts = (shortest + longest)[narrow] / 2, study.people.counts[narrow]
+    return max(
+        float(np.quantile(middles, 0.5, weights=counts, method="inverted_cdf")), _FINEST_STEP
+    )
 
 
 def _span(first_day: float, last_day: float, step: float) -> Span:
@@ -58,32 +53,60 @@ def _test_span(study: Study, kind: str, step: float) -> Span:
     return _span(min(default[0], early - _MARGIN), max(default[-1], late + _MARGIN), step)
 
 
+def _lags_of_pairs(study: Study) -> tuple[Floats, Floats]:
+    """The earliest and the latest that each transmission can lie from the infector's onset."""
+    people = study.people
+    assert people.infector_onset is not None
+    latest = np.fmin(people.exposure[:, 1], people.onset[:, 1]) - people.infector_onset[:, 0]
+    earliest = people.exposure[:, 0] - people.infector_onset[:, 1]
+    return np.nan_to_num(earliest), np.nan_to_num(latest)
+
+
+def _needs_of_pairs(study: Study) -> tuple[float, float, float]:
+    """The least incubation span, and the first and last day of shedding, that allow every pair."""
+    people, (earliest, latest) = study.people, _lags_of_pairs(study)
+    assert people.infector_onset is not None
+    assert people.infector_exposure is not None
+    serial = np.nan_to_num(people.onset[:, 0] - people.infector_onset[:, 1])
+    own = np.nan_to_num(people.infector_onset[:, 0] - people.infector_exposure[:, 1])
+    span = max(_SPAN_IN_TYPICAL_DELAYS * np.median(serial), serial.max(), own.max(), -latest.min())
+    last = max(earliest.max() + _PAIR_MARGIN, np.quantile(serial, 0.95))
+    return float(span) + _MARGIN, latest.min() - _PAIR_MARGIN, float(last)
+
+
+def _step_for(study: Study, typical: float | None) -> float:
+    people = study.people
+    times = np.concatenate([people.exposure.ravel(), people.onset.ravel()])
+    # Whole days are exact on a daily grid, however short the delays.
+    if not typical or not np.any(np.nan_to_num(times) % 1) or people.infector_onset is not None:
+        return 1.0
+    # The blur of a grid must shrink with the standard error.
+    wanted = typical / np.clip(4 * people.counts.sum() ** 0.2, 8, 32)
+    finest = _FINEST_STEP * (1 + bool(study.tests.kind))
+    return float(np.clip(2.0 ** math.floor(math.log2(wanted)), finest, 1))
+
+
 def choose_layout(study: Study, stretch: int = 1) -> Layout:
     """`stretch` lengthens the incubation span, for when the first choice proved too short."""
-    people, kinds = study.people, sorted(set(study.tests.kind))
-    certain = np.nan_to_num(people.onset[:, 0] - people.exposure[:, 1]).max(initial=0)
-    if study.contacts is not None:
-        step, span = 1.0, (DEFAULT_LAYOUT.incubation_steps - 1.0) * stretch
-    else:
-        typical = _typical_delay(study)
+    first, last = DEFAULT_LAYOUT.shedding.lags[[0, -1]]
+    step, span = 1.0, (DEFAULT_LAYOUT.incubation_steps - 1.0) * stretch
+    if study.contacts is None:
+        typical, certain = (
+            typical_delay(study),
+            np.nan_to_num(_delay_bounds(study)[0]).max(initial=0),
+        )
         span = _SPAN_IN_TYPICAL_DELAYS * typical if typical else _SPAN_WITH_NO_DELAYS
-        span = max(span, 1.5 * certain + 1) * stretch
-        times = np.concatenate([people.exposure.ravel(), people.onset.ravel()])
-        step = 1.0
-        # Whole days are exact on a daily grid, however short the delays.
-        if typical and np.any(np.nan_to_num(times) % 1):
-            wanted = typical / (16 if len(people.ids) >= _MANY_CASES else 8)
-            step = min(
-                max(2.0 ** math.floor(math.log2(wanted)), _FINEST_STEP * (1 + bool(kinds))), 1
-            )
-        while span / step > _MOST_INCUBATION_STEPS:
+        if study.people.infector_onset is not None:
+            least, earliest, latest = _needs_of_pairs(study)
+            span, first, last = max(span, least), min(first, earliest), max(last, latest)
+        span, step = max(span, 1.5 * certain + 3) * stretch, _step_for(study, typical)
+        while span / step >= MAX_STEPS - 1:
             step *= 2
-    shedding = DEFAULT_LAYOUT.shedding.lags
     return Layout(
         step=step,
         incubation_steps=math.ceil(span / step) + 1,
-        shedding=_span(shedding[0], shedding[-1], step),
-        tests=tuple((kind, _test_span(study, kind, step)) for kind in kinds),
+        shedding=_span(first, last, step),
+        tests=tuple((kind, _test_span(study, kind, step)) for kind in sorted({*study.tests.kind})),
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from epipool.crowd.network import Network, connect
 from epipool.errors import InputError
-from epipool.fitting.grid import overlap
+from epipool.exact.windows import overlap
 from epipool.fitting.households import households_of, living_together
 from epipool.records import NO, YES, Study
 from epipool_client.inference.logs import LEAD_IN_DAYS, Log, TestResult

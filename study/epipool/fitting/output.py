@@ -1,90 +1,87 @@
-"""A fit as JSON, as a table for the terminal, and as a file of risks."""
+"""A fit as a table for the terminal, and as a file of risks."""
 
 import csv
+import io
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from rich.console import Console
 from rich.progress import track
 from rich.table import Table
 from rich.text import Text
 
-from epipool.fitting.fit import Fit
-from epipool.fitting.grid import describe_layout
 from epipool.fitting.rounds import Progress
-from epipool.records import Study
 from epipool_models.curves import Floats
 from epipool_models.quadratic.likelihood import Likelihood
-from epipool_server.refit.posterior import describe
 from epipool_server.reports.dashboard.wording import ROUTE_NAMES
-from epipool_server.reports.exports.epidemic import curves_by_date
-from epipool_server.reports.exports.spreadsheet import as_text
+from epipool_server.reports.exports import spreadsheet
 
 
-def progress_bars(people: int) -> Progress:
+def progress_bars() -> Progress:
     console = Console(stderr=True)
 
     def show(name: str, work: Iterable[tuple[int, Likelihood]]) -> Iterator[tuple[int, Likelihood]]:
         if console.is_terminal:
-            yield from track(work, name, total=people, console=console)
+            yield from track(work, name, console=console)
         else:
-            console.print(f"{name}: {people:,} phones", highlight=False)
+            console.print(name, highlight=False)
             yield from work
 
     return show
 
 
-def as_json(study: Study, fit: Fit) -> dict[str, Any]:
-    result = fit.result
-    posterior, report = result.posterior, result.publication.report
-    document: dict[str, Any] = {
-        "summary": posterior.summary(),
-        "prior": {key: describe(draws) for key, draws in posterior.prior.quantities.items()},
-        "curves": posterior.curves() | curves_by_date(posterior.epidemic, fit.calendar),
-        "routes": posterior.epidemic.get("routes", {}),
-        "diagnostics": result.diagnostics,
-        "records": {"used": len(study.people.ids), "skipped": len(study.skipped)},
-        "readings": [*study.readings, describe_layout(result.publication.layout), *fit.remarks],
-        "skipped": [vars(row) for row in study.skipped],
-        "model": report["model"],
-        "history": [
-            {key: entry[key] for key in ("round", "settled", "summary")} for entry in fit.history
-        ],
-    }
-    if study.contacts is None and np.isnan(study.people.exposure).all():
-        document["readings"].append(
-            "Nothing in this study dates an exposure, so the incubation period and the curves "
-            "since exposure lean on the prior. If the incubation period is known, give it with "
-            "--prior incubation.mean=LOW:HIGH --prior incubation.cv=LOW:HIGH."
-        )
-    if fit.comparison:
-        baseline = report["evidence"]["log_evidence"]
-        document["comparison"] = {
-            name: {
-                "log_evidence": other.publication.report["evidence"]["log_evidence"] - baseline,
-                "settled": not other.causes,
-                "summary": {
-                    key: row
-                    for key, row in other.posterior.summary().items()
-                    if key.startswith("incubation.")
-                },
-            }
-            for name, other in fit.comparison.items()
-        }
-    return document
-
-
 def _interval(row: Mapping[str, Any]) -> str:
     digits = 4 if 0.99 < row["mean"] < 1 else 3
-    return "{mean:.{0}g} ({lower:.{0}g} to {upper:.{0}g})".format(digits, **row)
+    mean, lower, upper = (float(f"{row[name]:.{digits}g}") for name in ("mean", "lower", "upper"))
+    return f"{mean:g} ({lower:g} to {upper:g})"
 
 
-def print_tables(document: Mapping[str, Any]) -> None:
-    console, truth = (
-        Console(width=max(Console().width, 110), highlight=False),
-        document.get("truth"),
+def _name(stratum: str) -> str:
+    return stratum if stratum.isprintable() else repr(stratum)
+
+
+def warnings_of(document: Mapping[str, Any]) -> Iterator[str]:
+    """Those of the whole study, and then what is new in each stratum."""
+    said = set()
+    for name, fit in (("", document), *document.get("strata", {}).items()):
+        diagnostics, where = fit["diagnostics"], f"in {name!r}: " * bool(name)
+        lines = [f"not settled: {cause}" for cause in diagnostics["causes"]]
+        lines += [line for line in diagnostics["warnings"] if line not in said]
+        lines += ["too small to say much"] * fit.get("too_small", False)
+        said.update(lines * (not name))
+        yield from (where + line for line in lines)
+
+
+def _strata_table(document: Mapping[str, Any]) -> Table:
+    table, strata = (
+        Table("quantity", "stratum", "posterior (95%)", "", box=None),
+        document["strata"],
+    )
+    for key in dict.fromkeys(key for each in strata.values() for key in each["summary"]):
+        rows = [
+            (
+                f"{_name(name)} ({each['records']['used']:,})",
+                each["summary"][key],
+                "not settled" if each["diagnostics"]["causes"] else "too small" * each["too_small"],
+            )
+            for name, each in strata.items()
+            if key in each["summary"] and not each["summary"][key]["prior_only"]
+        ]
+        rows += [
+            (f"{_name(each['stratum'])} less {_name(each['baseline'])}", each["summary"][key], "")
+            for each in document["differences"]
+            if key in each["summary"]
+        ]
+        for number, (name, row, remark) in enumerate(rows):
+            table.add_row(*map(Text, [key * (not number), name, _interval(row), remark]))
+    return table
+
+
+def as_text(document: Mapping[str, Any]) -> str:
+    file, truth = io.StringIO(), document.get("truth")
+    console = Console(
+        file=file, width=max(Console().width, 110), highlight=False, force_jupyter=False
     )
     table = Table("quantity", *["truth"] * bool(truth), "posterior (95%)", "prior (95%)", box=None)
     for key, row in document["summary"].items():
@@ -104,15 +101,19 @@ def print_tables(document: Mapping[str, Any]) -> None:
             remark = "" if row["settled"] else "not settled"
             table.add_row(*map(Text, [name, f"{row['log_evidence']:+.1f}", *quantiles, remark]))
         console.print("", table)
+    if "strata" in document:
+        console.print("", _strata_table(document))
     diagnostics, records = document["diagnostics"], document["records"]
-    print(
-        f"\nTimes are days. {records['used']:,} people used, {records['skipped']:,} rows left out. "
+    lines = [
+        f"Times are days. {records['used']:,} people used, {records['skipped']:,} rows left out. "
         f"{'Settled' if diagnostics['settled'] else 'NOT SETTLED'} after {diagnostics['rounds']} "
         f"rounds: R-hat {diagnostics['max_rhat']:.3f}, {diagnostics['min_ess']:.0f} effective "
-        f"draws, {diagnostics['divergences']} divergences."
-    )
-    for cause in diagnostics["causes"]:
-        print(f"Do not rely on these intervals: {cause}.")
+        f"draws, {diagnostics['divergences']} divergences.",
+        *document["corrections"],
+        *(f"Do not rely on these intervals: {cause}." for cause in diagnostics["causes"]),
+        *(f"Warning: {line}." for line in [*warnings_of(document)][len(diagnostics["causes"]) :]),
+    ]
+    return "\n".join([file.getvalue(), *lines])
 
 
 def write_risks(path: Path, ids: Iterable[str], risks: Floats) -> None:
@@ -120,5 +121,5 @@ def write_risks(path: Path, ids: Iterable[str], risks: Floats) -> None:
         writer = csv.writer(file)
         writer.writerow(["id", "infected"])
         writer.writerows(
-            (as_text(id_), f"{risk:.6g}") for id_, risk in zip(ids, risks, strict=True)
+            (spreadsheet.as_text(id_), f"{risk:.6g}") for id_, risk in zip(ids, risks, strict=True)
         )

@@ -17,6 +17,7 @@ from epipool_server.refit.effort import DRAFT, FULL
 _DRIFTING_ROUNDS = 3
 _FULL_ROUNDS = 6
 _FAILED_REFITS = 2
+_MOST_DRAFTS = 5
 
 Progress = Callable[[str, Iterable[tuple[int, Likelihood]]], Iterator[tuple[int, Likelihood]]]
 
@@ -33,11 +34,12 @@ class Settled:
     posterior: Posterior
     rounds: int
     causes: tuple[str, ...]
+    warnings: tuple[str, ...] = ()  # which leave the intervals right, for the model and its priors
 
     @property
     def diagnostics(self) -> dict[str, Any]:
         own = {"rounds": self.rounds, "settled": not self.causes, "causes": list(self.causes)}
-        return dict(self.publication.report["diagnostics"]) | own
+        return dict(self.publication.report["diagnostics"]) | own | {"warnings": [*self.warnings]}
 
 
 def result_of(
@@ -48,6 +50,29 @@ def result_of(
     assert record is not None
     causes = (*publication.report["diagnostics"]["causes"], *doubts)
     return Settled(publication, Posterior.decode(record), rounds, causes)
+
+
+def run_drafts(
+    service: LocalService,
+    refitter: Refitter,
+    courier: Courier,
+    phones: Phones,
+    max_rounds: int,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> Settled:
+    """Brief rounds, until the posterior lies where phones expanded. The result is only a start."""
+    publication, refitter.effort = courier.publication(), DRAFT
+    for rounds in range(1, min(max_rounds, _MOST_DRAFTS) + 1):
+        courier.refresh(publication, progress(f"Round {rounds}", phones.likelihoods(publication)))
+        if not service.run_round(int(rng.integers(2**31))).published:
+            break
+        publication = courier.publication()
+        state = service.store.rounds.file(publication.round, "state")
+        if RefitState.of_round(publication, state).course.excess <= 1:
+            break
+    refitter.effort = FULL
+    return result_of(service, publication, rounds, [])
 
 
 def run_rounds(

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from epipool.errors import InputError
-from epipool.fitting.fit import Fit, FitOptions, model_for
+from epipool.fitting.fit import Fit, FitOptions, model_for, with_limits
 from epipool.fitting.rounds import FitFailed, result_of
 from epipool.records import Study
 from epipool.replay.diary import diary_of
@@ -69,7 +69,7 @@ def replay_study(
         doubts = [f"the last day has no round: {failure}"] * bool(failure)
         doubts += [f"{count} syncs had a problem {what}" for what, count in problems.items()]
         history, risks = service.store.rounds.history(), None
-        result = result_of(service, publication, len(history) - 1, doubts)
+        result = with_limits(result_of(service, publication, len(history) - 1, doubts), study)
         if options.risks:
             town.sync()  # for the last round's curves
             risks = town.risks()

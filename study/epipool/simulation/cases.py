@@ -55,8 +55,7 @@ def simulate_cases(disease: Disease, case_list: CaseList, rng: np.random.Generat
         infected=np.full(count, YES, np.int8),
         index_case=np.zeros(count, np.bool_),
     )
-    no_tests = Tests(np.empty(0, np.int64), np.empty(0), (), np.empty(0, np.bool_))
-    study = Study(people, no_tests, None, FIRST_DATE)
+    study = Study(people, Tests.none(), None, FIRST_DATE)
     return Outbreak(study, true_summary(disease), exposure, onset, np.zeros(count, np.bool_))
 
 

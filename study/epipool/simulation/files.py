@@ -105,6 +105,16 @@ def _people(study: Study) -> Columns:
         days = {"onset": days.pop("onset_start"), **days}
     columns: dict[str, Iterable[object]] = {"id": people.ids}
     columns |= {name: _days(day, study.origin) for name, day in days.items()}
+    if people.infector_exposure is not None and people.infector_onset is not None:
+        for event, window in (
+            ("onset", people.infector_onset),
+            ("exposure", people.infector_exposure),
+        ):
+            if not np.isnan(window).all():
+                columns[f"infector_{event}_start"] = _days(window[:, 0], study.origin)
+                columns[f"infector_{event}_end"] = _days(window[:, 1] - 1, study.origin)
+    if people.count is not None:
+        columns["count"] = people.count.tolist()
     if study.contacts and (people.infected != UNKNOWN).any():
         columns["infected"] = [_ANSWERS[answer] for answer in people.infected.tolist()]
     if people.household is not None:

@@ -19,6 +19,7 @@ def true_summary(disease: Disease) -> dict[str, float]:
     transmission = infectiousness * np.maximum(1 - lost.sum(axis=0), 0)
     timed = infectiousness * (delay.mean + SHEDDING_DAYS - (lost * since_exposure).sum(axis=0))
     total = max(transmission.sum(), np.finfo(float).tiny)
+    lag, squared_lag = (transmission @ SHEDDING_DAYS**power / total for power in (1, 2))
 
     truth = {
         "incubation.mean": delay.mean,
@@ -31,6 +32,8 @@ def true_summary(disease: Disease) -> dict[str, float]:
         "shedding.asymptomatic_ratio": disease.asymptomatic_ratio,
         "shedding.top_fifth_share": disease.top_fifth_share,
         "generation_time.mean": timed.sum() / total,
+        "serial_interval.mean": lag + delay.mean,
+        "serial_interval.sd": np.sqrt(squared_lag - lag**2 + delay.sd**2),
         "background_rate": disease.background_rate,
     }
     for assay in disease.tests:

@@ -21,6 +21,10 @@ def read_study(path: "str | PathLike[str]", options: ReadOptions = _DEFAULTS) ->
     can be read but not used are left out and listed in `Study.skipped`.
     """
     # Imported here so that building the command line does not load NumPy.
-    from epipool.tables.assemble import assemble_study
+    from pathlib import Path
 
-    return assemble_study(path, options)
+    from epipool.tables.assemble import assemble_study
+    from epipool.tables.sources import find_sources
+
+    readings: list[str] = []
+    return assemble_study(find_sources(Path(path), options, readings), readings, options)

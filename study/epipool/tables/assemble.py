@@ -1,84 +1,139 @@
 """Put a study's tables together."""
 
 from collections import Counter
-from itertools import compress
-from os import PathLike
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from epipool.errors import InputError
-from epipool.records import YES, Contacts, SkippedRow, Study, Tests
+from epipool.records import Contacts, People, SkippedRow, Study, Tests, rows_of
+from epipool.tables import selection
 from epipool.tables.events import read_contacts, read_tests
-from epipool.tables.headers import WINDOWS, check_mapping, mapping_for
+from epipool.tables.headers import check_mapping, mapping_for
 from epipool.tables.options import ReadOptions
-from epipool.tables.people import TIME_COLUMNS, Register, read_ids, read_people
-from epipool.tables.sources import find_sources, open_source
+from epipool.tables.people import Register, read_ids, read_people
+from epipool.tables.shapes import check_roster, lists_households, read_tables
+from epipool.tables.sources import Source, open_source
+from epipool.tables.spellings import TIME_COLUMNS
+from epipool.tables.swabs import read_unlinked
 from epipool.tables.table import Table, list_rows, read_table
 from epipool.tables.text import quote
 from epipool.tables.times import read_times
-from epipool.tables.values import is_blank, read_answers
 from epipool_models.text import fold, tidy
 
 _PERSON_LEFT_OUT = "the person's own row was left out"
 
+Rows = NDArray[np.int64]
 
-def assemble_study(path: str | PathLike[str], options: ReadOptions) -> Study:
-    check_mapping(options.columns)
-    readings: list[str] = []
-    sources = find_sources(Path(path), options, readings)
-    tables: dict[str, Table] = {
-        name: read_table(name, sources.pop(name), options)
-        for name in ("people", "tests", "contacts")
-        if name in sources
-    }
-    _check_mapping_was_used(tables, options)
+
+def _linked(tables: dict[str, Table], options: ReadOptions) -> tuple[Study, Rows]:
+    """The people, with the tests and contacts that refer to them; and each test's row."""
     roster = tables["people"]
-    of_households = "contacts" not in tables and _lists_households(roster, options)
-    _check_roster(roster, is_case_list="contacts" not in tables)
+    of_households = "contacts" not in tables and lists_households(roster, options)
+    check_roster(
+        roster, is_case_list="contacts" not in tables and not of_households, alone=len(tables) == 1
+    )
     ids = read_ids(roster, referred_to=len(tables) > 1)
     register = Register(roster.file, ids, options)
+    alone = len(tables) == 1 and not of_households
     by_table, origin = read_times(
         [(table, TIME_COLUMNS if table is roster else ["date"]) for table in tables.values()],
         options,
+        independent_rows=alone,
     )
     times = dict(zip(tables, by_table, strict=True))
 
-    tests = Tests(np.empty(0, np.int64), np.empty(0), (), np.empty(0, np.bool_))
-    tested = np.zeros(len(ids), np.bool_)
+    tests, test_rows = Tests.none(), np.empty(0, np.int64)
     if table := tables.get("tests"):
-        tests = read_tests(table, times["tests"]["date"], register, options)
-        tested[tests.person[table.kept]] = True
+        tests, test_rows = read_tests(table, times["tests"], times["people"], register, options)
     contacts = Contacts.none() if of_households else None
     if table := tables.get("contacts"):
         contacts = read_contacts(table, times["contacts"]["date"], register, options)
-    people = read_people(roster, ids, times["people"], options, tested=None if contacts else tested)
-    for table in tables.values():
-        if len(table.rows) and not table.kept.any():
-            raise _nothing_left(table)
+    tested = None if contacts else np.isin(np.arange(len(ids)), tests.person)
+    people = read_people(roster, ids, times["people"], options, tested=tested, alone=alone)
+    _check_something_is_left(tables)
 
-    new_row = np.cumsum(roster.kept, dtype=np.int64) - 1
     if table := tables.get("tests"):
-        table.skip(~roster.kept[tests.person], _PERSON_LEFT_OUT)
-        kept = table.kept
-        kinds = tuple(compress(tests.kind, kept.tolist()))
-        tests = Tests(new_row[tests.person[kept]], tests.time[kept], kinds, tests.positive[kept])
+        stays = roster.kept[tests.person]
+        table.skip(np.isin(np.arange(len(table.rows)), test_rows[~stays]), _PERSON_LEFT_OUT)
+        test_rows = test_rows[stays]
     if contacts and (table := tables.get("contacts")):
         table.skip(~(roster.kept[contacts.a] & roster.kept[contacts.b]), _PERSON_LEFT_OUT)
-        contacts = _kept_contacts(contacts, table.kept, new_row)
+        contacts = rows_of(contacts, table.kept)
+    return Study(people, tests, contacts, origin).only(roster.kept), test_rows
 
-    readings = [reading for table in tables.values() for reading in table.readings] + readings
-    if contacts is None:
-        readings.append("There is no contacts table, so everyone listed is an infected case.")
-        if roster.columns.keys() & {"household", "household_size"}:
-            readings.append("Nobody is listed as staying well, so households are not used.")
-    elif of_households:
-        readings.append("There is no contacts table, so housemates meet daily, with a weight of 1.")
-    skipped = (
-        row for table in tables.values() for row in sorted(table.skipped, key=lambda s: s.row)
+
+def _joined(study: Study, people: People, tests: Tests) -> Study:
+    """With more cases, and the only tests."""
+    own = study.people
+    columns = {
+        name: np.concatenate([getattr(own, name), getattr(people, name)])
+        for name in ("exposure", "onset", "followed", "infected", "index_case")
+    }
+    if own.infector_onset is not None:
+        blank = ((0, len(people.ids)), (0, 0))
+        for name in ("infector_exposure", "infector_onset"):
+            columns[name] = np.pad(getattr(own, name), blank, constant_values=np.nan)
+    everyone = People(own.ids + people.ids, count=np.append(own.counts, people.counts), **columns)
+    return replace(study, people=everyone, tests=replace(tests, person=tests.person + len(own.ids)))
+
+
+def _records(tables: dict[str, Table], options: ReadOptions) -> tuple[Study, Rows]:
+    swabs, others = tables.get("tests"), {k: t for k, t in tables.items() if k != "tests"}
+    if swabs is None or (others and "id" in swabs.columns):
+        return _linked(tables, options)
+    people, tests, rows = read_unlinked(swabs, options)
+    _check_something_is_left({"tests": swabs})
+    if not others:
+        return Study(people, tests, None), rows
+    study = _linked(others, options)[0]
+    if study.contacts is not None:
+        raise InputError(f"{swabs.file}: in a study with contacts, every test needs an id")
+    return _joined(study, people, tests), rows
+
+
+def _remarks(study: Study, tables: dict[str, Table]) -> list[str]:
+    if study.people.infector_onset is not None:
+        return ["Each row is a transmission pair, and the infectee's columns are the case's own."]
+    if study.contacts is None:
+        named = "people" in tables and tables["people"].columns.keys() & {
+            "household",
+            "household_size",
+        }
+        return [
+            "There is no contacts table, so everyone listed is an infected case.",
+            *["Nobody is listed as staying well, so households are not used."] * bool(named),
+        ]
+    housemates = "There is no contacts table, so housemates meet daily, with a weight of 1."
+    return [housemates] * ("contacts" not in tables)
+
+
+def assemble_study(sources: dict[str, Source], readings: list[str], options: ReadOptions) -> Study:
+    check_mapping(options.columns)
+    tables = read_tables(sources, options)
+    _check_options_were_used(tables, options)
+    selection.apply_filters(tables, options)
+    study, test_rows = _records(tables, options)
+    every, roster = tables.values(), tables.get("people")
+    readings = [*(line for table in every for line in table.readings), *readings]
+    study = replace(
+        study,
+        readings=(*readings, *_remarks(study, tables)),
+        skipped=tuple(row for t in every for row in sorted(t.skipped, key=lambda s: s.row)),
+        warnings=tuple(f"{table.file}: {text}" for table in every for text in table.warnings),
+        doubts=tuple(f"in {table.file}, {text}" for table in every for text in table.doubts),
+        headers={name: each.header for name, each in roster.columns.items()} if roster else {},
     )
-    return Study(people, tests, contacts, origin, tuple(readings), tuple(skipped))
+    if options.by is None:
+        return study
+    name, labels = selection.stratum_of_rows(tables, options)
+    if name == "tests":
+        return replace(study, strata=dict(selection.by_test(study, labels[test_rows])))
+    labels = labels[tables[name].kept]
+    labels = np.append(labels, [None] * (len(study.people.ids) - len(labels)))
+    return replace(study, strata=dict(selection.by_person(study, labels)))
 
 
 def read_contact_table(
@@ -87,72 +142,37 @@ def read_contact_table(
     """A contacts table with no people table: the ids in it, its contacts, and the rows left out."""
     check_mapping(options.columns)
     table = read_table("contacts", open_source(file, options), options)
+    selection.apply_filters({"contacts": table}, options)
     named = table.columns["a"].cells + table.columns["b"].cells
     ids = [name for name in dict.fromkeys(named) if name]
     (times,), _ = read_times([(table, ["date"])], options)
     contacts = read_contacts(table, times["date"], Register(table.file, ids, options), options)
-    return tuple(ids), _kept_contacts(contacts, table.kept, np.arange(len(ids))), table.skipped
+    return tuple(ids), rows_of(contacts, table.kept), table.skipped
 
 
-def _kept_contacts(
-    contacts: Contacts, kept: NDArray[np.bool_], new_row: NDArray[np.int64]
-) -> Contacts:
-    a, b = new_row[contacts.a[kept]], new_row[contacts.b[kept]]
-    return Contacts(contacts.time[kept], a, b, contacts.weight[kept], contacts.known[kept])
-
-
-def _check_mapping_was_used(tables: dict[str, Table], options: ReadOptions) -> None:
+def _check_options_were_used(tables: dict[str, Table], options: ReadOptions) -> None:
+    files = ", ".join(table.file for table in tables.values())
     for key, header in options.columns.items():
         used = (
-            table.columns[field].header
+            column.header
             for name, table in tables.items()
-            for field in mapping_for(name, {key: header}).keys() & table.columns
+            if mapping_for(name, {key: header})
+            for column in table.columns.values()
         )
         if header and fold(tidy(header)) not in map(fold, used):
-            files = ", ".join(table.file for table in tables.values())
             raise InputError(f"{files}: no column {quote(header)} was read as {key}")
+    if "tests" not in tables and (options.ct_below is not None or options.assays):
+        raise InputError(f"{files}: --ct-below and --assay are for tests, and none were found")
 
 
-def _lists_households(roster: Table, options: ReadOptions) -> bool:
-    """A list of cases may name their households too, but it has nobody who stayed well."""
-    if "household" not in roster.columns:
-        return False
-    onsets = [
-        roster.columns[name]
-        for names in WINDOWS["onset"]
-        for name in names
-        if name in roster.columns
-    ]
-    no_onset = np.ones(len(roster.rows), np.bool_)
-    for column in onsets:
-        no_onset &= np.array([is_blank(fold(cell), options) for cell in column.cells])[column.codes]
-    is_case = read_answers(roster, "infected", options) == YES
-    return bool(
-        "index_case" in roster.columns
-        or (
-            roster.columns.keys() & {"infected", "household_size", "followed_from"}
-            and (no_onset & ~is_case).any()
-        )
-    )
-
-
-def _check_roster(roster: Table, is_case_list: bool) -> None:
-    if not len(roster.rows):
-        raise InputError(f"{roster.file}: there are no rows under the header")
-    if is_case_list and not roster.columns.keys() & TIME_COLUMNS:
-        raise InputError(
-            f"{roster.file}: no column for onset or exposure; name them with "
-            "--column onset=HEADER, --column exposure_start=HEADER and so on. "
-            + " ".join(roster.readings[1:])
-        )
-
-
-def _nothing_left(table: Table) -> InputError:
-    causes = "; ".join(
-        f"{list_rows([row.row for row in table.skipped if row.reason == reason], 3)}: {reason}"
-        for reason in Counter(row.reason for row in table.skipped)
-    )
-    return InputError(
-        f"{table.file}: no row can be used ({causes}). If a header was not recognised, name it "
-        f"with --column NAME=HEADER. {' '.join(table.readings[1:3])}"
-    )
+def _check_something_is_left(tables: dict[str, Table]) -> None:
+    for table in tables.values():
+        if len(table.rows) and not table.kept.any():
+            causes = "; ".join(
+                f"{list_rows([row.row for row in table.skipped if row.reason == why], 3)}: {why}"
+                for why in Counter(row.reason for row in table.skipped)
+            )
+            raise InputError(
+                f"{table.file}: no row can be used ({causes or 'every count is 0'}). "
+                f"{' '.join(table.readings[1:3])} {table.advice}"
+            )

@@ -36,6 +36,10 @@ def content_digest(study: Study) -> str:
         np.minimum.at(first, people.household, rank)
         first[NO_HOUSEHOLD] = NO_HOUSEHOLD
         tables[0] += [first[people.household], people.household_size]
+    if people.count is not None:
+        tables[0].append(people.count)
+    if people.infector_exposure is not None and people.infector_onset is not None:
+        tables[0] += list(seconds(np.hstack([people.infector_exposure, people.infector_onset])).T)
     if contacts := study.contacts:
         pair = np.sort([rank[contacts.a], rank[contacts.b]], axis=0)
         weight = contacts.weight.astype(np.float32).view(np.int32)

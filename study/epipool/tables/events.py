@@ -3,40 +3,51 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from epipool.records import UNKNOWN, YES, Contacts, Tests
+from epipool.errors import InputError
+from epipool.records import YES, Contacts, Tests
 from epipool.tables.options import ReadOptions
 from epipool.tables.people import NOBODY, Register
+from epipool.tables.swabs import read_days_since_onset, read_outcomes
 from epipool.tables.table import CellError, Table, list_rows
 from epipool.tables.times import Times
-from epipool.tables.values import Numbers, is_blank, read_answers, read_results
+from epipool.tables.values import Numbers, is_blank, read_answers
 from epipool_models.text import fold
 
-UNNAMED_KIND = "test"
 _LONG_GAP = 180  # days
 _CHANCE_REPEATS = 0.05  # a few pairs do meet twice in a day, so only more than this is remarked on
 
 
-def read_tests(table: Table, when: Times, register: Register, options: ReadOptions) -> Tests:
-    """Every row, with `person` a row of the people file; unusable rows are marked as skipped."""
+def _since_onset(
+    table: Table, person: NDArray[np.int64], people: dict[str, Times], options: ReadOptions
+) -> Times:
+    if (onset := people.get("onset")) is None:
+        raise InputError(f"{table.file}: days since onset need a column of people's onset dates")
+    days = read_days_since_onset(table, options)
+    table.skip(np.isnan(onset.start[person]), "days since onset, of someone with no onset date")
+    return Times(onset.start[person] + days, onset.whole_day[person])
+
+
+def read_tests(
+    table: Table,
+    times: dict[str, Times],
+    people: dict[str, Times],
+    register: Register,
+    options: ReadOptions,
+) -> tuple[Tests, NDArray[np.int64]]:
+    """The usable tests, with `person` a row of the people file; and the row that each is from."""
     person = register.rows_of(table, "id")
-    result = read_results(table.columns["result"], options)
-    if column := table.columns.get("kind"):
-        names = ["" if is_blank(fold(cell), options) else fold(cell) for cell in column.cells]
-        kind = tuple(names[code] for code in column.codes.tolist())
-    else:
-        table.note(f"there is no kind, so all tests are of one kind, {UNNAMED_KIND!r}")
-        kind = (UNNAMED_KIND,) * len(person)
     table.skip(person == NOBODY, "no id")
+    when = times["date"] if "date" in times else _since_onset(table, person, people, options)
     table.skip(np.isnan(when.start), "no date")
-    table.skip(result == UNKNOWN, "no result")
-    table.skip(np.array([not name for name in kind], np.bool_), "no kind of test")
+    rows, kind, positive, _ = read_outcomes(table, options).one_by_one(table.file)
 
     _note_stray_dates(table, when)
-    kinds = {name: code for code, name in enumerate(dict.fromkeys(kind))}
-    codes = np.array([kinds[name] for name in kind], np.int64)
-    if len(rows := _repeated(table, person * len(kinds) + codes, when.middle)):
-        table.note(f"a test is repeated on the same date in {list_rows(rows)}; each one counts")
-    return Tests(person, when.middle, kind, result == YES)
+    column = table.columns.get("kind")
+    kinds = [fold(cell) for cell in column.cells] if column else [""]
+    codes = np.unique(kinds, return_inverse=True)[1][column.codes] if column else 0
+    if len(again := _repeated(table, person * len(kinds) + codes, when.middle)):
+        table.note(f"a test is repeated on the same date in {list_rows(again)}; each one counts")
+    return Tests(person[rows], when.middle[rows], tuple(kind), positive), rows
 
 
 def read_contacts(table: Table, when: Times, register: Register, options: ReadOptions) -> Contacts:

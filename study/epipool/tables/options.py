@@ -1,6 +1,8 @@
 """What a user can say about their files, and the command-line flags that say it."""
 
 import argparse
+import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
@@ -8,6 +10,8 @@ from typing import Literal
 from epipool.errors import InputError
 
 DateOrder = Literal["day-first", "month-first", "year-first"]
+
+_CONDITION = re.compile(r"([^=]*[^=!\s])\s*(!?)==?(.*)")
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,25 @@ class ReadOptions:
     decimal: Literal[".", ","] | None = None
     missing: tuple[str, ...] = ()  # further spellings of a blank cell
     whole_days: bool = False  # a time of exactly midnight stands for the whole day
+    where: tuple[str, ...] = ()  # each COLUMN=VALUE or COLUMN!=VALUE
+    by: str | None = None  # the column whose values are the strata
+    ct_below: float | None = None
+    assays: tuple[str, ...] = ()  # each HEADER or KIND=HEADER
+    serial_intervals: bool = False  # what is given as the exposure is the infector's onset
+    keep_long_delays: bool = False
+
+    def __post_init__(self) -> None:
+        if self.ct_below is not None and not (math.isfinite(self.ct_below) and self.ct_below > 0):
+            raise InputError(f"--ct-below is {self.ct_below}; it must be a number above 0")
+        for condition in self.where:
+            if not _CONDITION.fullmatch(condition):
+                raise InputError(f"--where {condition!r} is not COLUMN=VALUE or COLUMN!=VALUE")
+
+    @property
+    def filters(self) -> list[tuple[str, bool, str]]:
+        """Each as its column, whether that must equal the value or differ, and the value."""
+        matches = filter(None, map(_CONDITION.fullmatch, self.where))
+        return [(match[1].strip(), not match[2], match[3].strip()) for match in matches]
 
 
 def add_read_options(parser: argparse.ArgumentParser) -> None:
@@ -58,7 +81,34 @@ def add_read_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--whole-days",
         action="store_true",
-        help="read a date with the time 00:00 as that whole day, not as an instant",
+        help="read a date with the time 00:00 as that whole day, even beside other times",
+    )
+    group.add_argument(
+        "--where",
+        action="append",
+        default=[],
+        metavar="COLUMN=VALUE",
+        help="only those rows; != leaves rows out, and * stands for any text; may be repeated",
+    )
+    group.add_argument(
+        "--ct-below", type=float, metavar="N", help="a numeric result under N is positive"
+    )
+    group.add_argument(
+        "--assay",
+        action="append",
+        default=[],
+        metavar="[KIND=]HEADER",
+        help="a column of results, where a row of tests has several; may be repeated",
+    )
+    group.add_argument(
+        "--serial-intervals",
+        action="store_true",
+        help="the exposure columns are the infector's onset, or the delay is from onset to onset",
+    )
+    group.add_argument(
+        "--keep-long-delays",
+        action="store_true",
+        help="keep delays that look like a mistyped year",
     )
 
 
@@ -80,4 +130,10 @@ def read_options(arguments: argparse.Namespace) -> ReadOptions:
         decimal=marks.get(arguments.decimal),
         missing=tuple(arguments.missing),
         whole_days=arguments.whole_days,
+        where=tuple(arguments.where),
+        by=getattr(arguments, "by", None),
+        ct_below=arguments.ct_below,
+        assays=tuple(arguments.assay),
+        serial_intervals=arguments.serial_intervals,
+        keep_long_delays=arguments.keep_long_delays,
     )

@@ -8,18 +8,18 @@ from numpy.typing import NDArray
 
 from epipool.errors import InputError
 from epipool.records import NO, YES, People
-from epipool.tables.headers import WINDOWS
+from epipool.tables.counts import read_case_counts
+from epipool.tables.delays import mistyped_year, skip_negative, with_delays
 from epipool.tables.households import read_households
 from epipool.tables.options import ReadOptions
+from epipool.tables.spellings import DELAYS, WINDOWS
 from epipool.tables.table import CellError, Table, list_rows
 from epipool.tables.text import quote
 from epipool.tables.times import Times
 from epipool.tables.values import is_blank, read_answers
 from epipool_models.text import fold
 
-TIME_COLUMNS = tuple(name for sets in WINDOWS.values() for names in sets for name in names)
 NOBODY = -1
-_NEARLY_A_YEAR = 330
 
 
 def read_ids(table: Table, referred_to: bool) -> list[str]:
@@ -52,7 +52,7 @@ def read_ids(table: Table, referred_to: bool) -> list[str]:
     return ids
 
 
-def _loosely(name: str) -> str:
+def loosely(name: str) -> str:
     """What is left of an id after a spreadsheet or a typist: 007 is 7.0, and p1 is P1."""
     return re.sub(r"^0*(\d+?)([.,]0+)?$", r"\1", fold(name))
 
@@ -75,8 +75,8 @@ class Register:
                 return exact[cell]
             if not loose:
                 for row, text in enumerate(self.ids):
-                    loose.setdefault(_loosely(text), []).append(row)
-            if len(rows := loose.get(_loosely(cell), [])) == 1:
+                    loose.setdefault(loosely(text), []).append(row)
+            if len(rows := loose.get(loosely(cell), [])) == 1:
                 table.note("some ids match only apart from letter case, leading zeros or a .0")
                 return rows[0]
             if not rows and is_blank(fold(cell), self.options):
@@ -112,12 +112,56 @@ def _window(
     return window
 
 
-def _mistyped_year(exposure: NDArray[np.float64], onset: NDArray[np.float64]) -> NDArray[np.bool_]:
-    """Delays of about a year or more, in a study where a tenth of that is usual."""
-    shortest = onset[:, 0] - exposure[:, 1]
-    longest = onset[:, 1] - np.fmin(exposure[:, 0], exposure[:, 1])
-    usual = np.median(longest[longest > 0]) if (longest > 0).any() else 0.0
-    return shortest > (_NEARLY_A_YEAR if usual < _NEARLY_A_YEAR / 10 else np.inf)
+def _event(table: Table, times: dict[str, Times], label: str) -> NDArray[np.float64]:
+    return _window(table, times, label, *([names[i] for names in WINDOWS[label]] for i in (0, 1)))
+
+
+def _events(
+    table: Table, times: dict[str, Times], options: ReadOptions
+) -> dict[str, NDArray[np.float64]]:
+    """The windows of `People`. The infector's are there only in a table of pairs."""
+    events = {label: _event(table, times, label) for label in ("exposure", "onset")}
+    if table.columns.keys() & DELAYS:
+        events["exposure"], events["onset"] = with_delays(
+            table, events["exposure"], events["onset"], options
+        )
+    source, blank = _event(table, times, "infector_onset"), np.full((len(table.rows), 2), np.nan)
+    if options.serial_intervals or "serial_interval" in table.columns:
+        if np.isnan(source).all():
+            source, events["exposure"] = events["exposure"], blank
+            table.note("the delays are serial intervals, from the infector's onset")
+    elif np.isnan(source).all():
+        return events
+    is_pair = np.isfinite(source).all(axis=1, keepdims=True)
+    exposure = _event(table, times, "infector_exposure")
+    return events | {
+        "infector_onset": np.where(is_pair, source, np.nan),
+        "infector_exposure": np.where(is_pair, exposure, np.nan),
+    }
+
+
+def _skip_impossible(table: Table, events: dict[str, NDArray[np.float64]], alone: bool) -> None:
+    exposure, onset = events["exposure"], events["onset"]
+    skip_negative(table, exposure, onset, alone and "infector_onset" not in events)
+    if (source := events.get("infector_onset")) is not None:
+        earliest = events["infector_exposure"][:, 0]
+        table.skip(source[:, 1] <= earliest, "the infector's onset is not after their exposure")
+        table.skip(
+            np.fmin(exposure[:, 1], onset[:, 1]) <= np.floor(earliest) + 1,
+            "the infectee was not exposed on a later day than the infector",
+        )
+
+
+def _skip_mistyped(table: Table, events: dict[str, NDArray[np.float64]]) -> None:
+    spans = [("exposure", "onset")]
+    if "infector_onset" in events:
+        spans += [("infector_exposure", "infector_onset"), ("infector_onset", "onset")]
+        spans += [("onset", "infector_onset")]
+    for earlier, later in spans:
+        table.skip(
+            mistyped_year(events[earlier], events[later]),
+            "a delay of about a year or more: mistyped? --keep-long-delays keeps it",
+        )
 
 
 def read_people(
@@ -127,40 +171,62 @@ def read_people(
     options: ReadOptions,
     *,
     tested: NDArray[np.bool_] | None,
+    alone: bool,
 ) -> People:
-    """The usable rows. `tested` marks who has a test in a list of cases; None with contacts."""
-    exposure, onset = (
-        _window(table, times, label, *([names[i] for names in WINDOWS[label]] for i in (0, 1)))
-        for label in ("exposure", "onset")
-    )
+    """Every row; unusable ones are marked as skipped.
+
+    `tested` marks who has a test in a list of cases, and is None with contacts. `alone` is for a
+    list that no other table refers to.
+    """
+    if options.serial_intervals and not alone:
+        raise InputError(f"{table.file}: --serial-intervals is for a lone table of pairs")
+    count = read_case_counts(table, options, alone)
+    events = _events(table, times, options)
+    exposure, onset = events["exposure"], events["onset"]
     followed = _window(table, times, "follow-up", ["followed_from"], ["obs_date", "followed_to"])
+    cut_offs = times.keys() & {"obs_date", "followed_to"}
+    if table.columns.keys() & DELAYS and cut_offs and cut_offs == times.keys():
+        raise InputError(f"{table.file}: a cut-off needs a date of exposure beside each delay")
     infected = read_answers(table, "infected", options)
     index_case = read_answers(table, "index_case", options) == YES
 
-    table.skip(onset[:, 1] <= exposure[:, 0], "negative delay: onset is not after exposure")
-    table.skip(_mistyped_year(exposure, onset), "a delay of about a year or more: mistyped?")
+    _skip_impossible(table, events, alone)
+    if not options.keep_long_delays:
+        _skip_mistyped(table, events)
     table.skip(index_case & (infected == NO), "an index case who is marked as not infected")
     if tested is not None:
         table.skip(infected == NO, "marked as not infected, in a list of cases")
         no_onset = np.isnan(onset).all(axis=1)
         table.skip(no_onset & ~tested, "no onset and no test")
-        table.skip(np.isnan(onset[:, 1]) & ~tested, "no latest date for onset, and no test")
-        table.skip(np.isnan(exposure).all(axis=1) & ~tested, "no exposure window and no test")
         cut_off = followed[:, 1]
+        # A delay of "at least" so many days is censored, where a blank date is only missing.
+        censored = "delay_min" in table.columns
+        table.skip(
+            np.isnan(onset[:, 1]) & ~tested & ~np.bool_(censored),
+            "no latest date for onset, and no test",
+        )
+        undated = np.isnan(exposure).all(axis=1) & ~tested
+        if (source := events.get("infector_onset")) is not None:
+            table.skip(
+                undated & np.isnan(source[:, 0]), "no onset of the infector, and no exposure"
+            )
+        else:
+            table.skip(undated, "no exposure window and no test")
         too_late = (onset[:, 0] > cut_off) | ((onset[:, 0] == cut_off) & (onset[:, 1] != cut_off))
         table.skip(too_late, "onset is after the end of follow-up")
         table.skip(exposure[:, 0] >= cut_off, "exposure is after the end of follow-up")
         infected[:] = YES
 
-    kept, households = table.kept, list[NDArray[np.int64]]()
+    household = size = None
     if tested is None and table.columns.keys() & {"household", "household_size"}:
-        households = [column[kept] for column in read_households(table, options)]
+        household, size = read_households(table, options)
     return People(
-        ids=tuple(name for name, keep in zip(ids, kept.tolist(), strict=True) if keep),
-        exposure=exposure[kept],
-        onset=onset[kept],
-        followed=followed[kept],
-        infected=infected[kept],
-        index_case=index_case[kept],
-        **dict(zip(("household", "household_size"), households, strict=False)),
+        tuple(ids),
+        followed=followed,
+        infected=infected,
+        index_case=index_case,
+        household=household,
+        household_size=size,
+        count=count,
+        **events,
     )

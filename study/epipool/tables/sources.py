@@ -7,6 +7,7 @@ import re
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from datetime import date
 from functools import partial
 from pathlib import Path
 
@@ -34,6 +35,7 @@ class Layout:
     rows: Callable[[], Iterator[list[str]]]
     sheet: str | None = None
     last_resort: bool = False
+    epoch: date = date(1899, 12, 30)  # that a spreadsheet's serial dates count from
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,8 @@ def _folder_files(folder: Path, readings: list[str]) -> dict[str, Path]:
     if "cases" in files:
         files.setdefault("people", files.pop("cases"))
     others = [file for file in tables if file not in files.values()]
+    if list(files) == ["tests"] and not others:
+        return {"people": files["tests"]}  # a lone table, which may be counts of tests
     if "people" not in files:
         others = [file for file in others if not file.name.lower().endswith(".txt")] or others
         if len(others) != 1:
@@ -136,8 +140,10 @@ def open_source(file: Path, options: ReadOptions) -> Source:
     if data.startswith(b"PK\x03\x04"):
         from epipool.tables.workbook import open_sheets
 
-        sheets = open_sheets(name, data)
-        return Source(name, [Layout(f"sheet {quote(t)}", rows, t) for t, rows in sheets.items()])
+        sheets, epoch = open_sheets(name, data)
+        return Source(
+            name, [Layout(f"sheet {quote(t)}", rows, t, epoch=epoch) for t, rows in sheets.items()]
+        )
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name}: an old (.xls) or locked workbook; save it as xlsx or CSV")
     if not data[:4096].strip(b" \t\r\n\xef\xbb\xbf") and len(data) <= 4096:

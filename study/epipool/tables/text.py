@@ -68,5 +68,10 @@ def quote(text: str) -> str:
     return repr(text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "...")
 
 
+def number_text(value: float) -> str:
+    # The exponent keeps 1.125 from looking like a number with a thousands mark.
+    return str(int(value)) if value.is_integer() else re.sub(r"(\.\d{3})$", r"\1e0", str(value))
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

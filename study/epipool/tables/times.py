@@ -10,16 +10,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epipool.tables.dates import FIRST_YEAR, LAST_YEAR, WrittenDate, parse_date
-from epipool.tables.headers import COARSE, EPIDIST
+from epipool.tables.delays import refuse_placeholders
 from epipool.tables.options import DateOrder, ReadOptions
+from epipool.tables.spellings import COARSE, EPIDIST
 from epipool.tables.table import CellError, Column, Table
 from epipool.tables.text import quote
 from epipool.tables.values import Numbers, is_blank, is_number
 from epipool_models.text import fold
 
-_SPREADSHEET_EPOCH = date(1899, 12, 30).toordinal()
 _SPREADSHEET_DAYS = (25_569, 73_050)  # 1970 to 2099
-_PLACEHOLDERS = (-9999, -999, -99, 999, 9999)
+_HOUR = 1 / 24
+_FEWEST_ALIKE = 3
 _LOWER_BOUNDS = ("EL", "SL", "_lwr", "_start", "_from")
 _UPPER_BOUNDS = ("ER", "SR", "_upr", "_end", "_to", "obs_date")
 
@@ -57,22 +58,41 @@ class _Cells:
 
 
 def read_times(
-    tables: Sequence[tuple[Table, Sequence[str]]], options: ReadOptions
+    tables: Sequence[tuple[Table, Sequence[str]]],
+    options: ReadOptions,
+    independent_rows: bool = False,
 ) -> tuple[list[dict[str, Times]], date | None]:
-    """The named columns of each table, and the study's first date (None for day numbers)."""
+    """The named columns of each table, and the study's first date (None for day numbers).
+
+    `independent_rows` is for one table whose rows need no common origin.
+    """
     parsed = [_read_table(table, names, options) for table, names in tables]
     columns = [cells for table in parsed for cells in table.values()]
     dated = [cells for cells in columns if cells.is_date.any()]
     numbered = [cells for cells in columns if cells.is_number.any()]
     if dated and numbered:
-        raise _mixed(dated, numbered)
-    _refuse_placeholders(numbered)
-    starts = (np.nanmin(cells.day + np.floor(np.nan_to_num(cells.clock))) for cells in dated)
+        rows = (
+            np.any([cells.is_date[cells.column.codes] for cells in dated], axis=0)
+            & np.any([cells.is_number[cells.column.codes] for cells in numbered], axis=0)
+            if independent_rows
+            else None
+        )
+        if rows is None or rows.any():
+            raise _mixed(dated, numbered, rows)
+        tables[0][0].note("some rows give dates and others day numbers, which cases may")
+    refuse_placeholders(
+        [(c.column, np.where(c.is_number, c.day, np.nan)[c.column.codes]) for c in numbered]
+    )
+    starts = (
+        np.min((cells.day + np.floor(np.nan_to_num(cells.clock)))[cells.is_date]) for cells in dated
+    )
     origin = int(min(starts, default=0))
     return [
         {
             name: Times(
-                (cells.day - origin + np.nan_to_num(cells.clock))[cells.column.codes],
+                (cells.day - origin * cells.is_date + np.nan_to_num(cells.clock))[
+                    cells.column.codes
+                ],
                 np.isnan(cells.clock)[cells.column.codes],
             )
             for name, cells in table.items()
@@ -81,29 +101,24 @@ def read_times(
     ], date.fromordinal(origin) if dated else None
 
 
-def _mixed(dated: list[_Cells], numbered: list[_Cells]) -> Exception:
-    """Blame whichever kind of cell is rarer."""
+def _mixed(
+    dated: list[_Cells], numbered: list[_Cells], rows: NDArray[np.bool_] | None
+) -> Exception:
+    """Blame whichever kind of cell is rarer, in `rows` if only those are at fault."""
     dates = sum(int(cells.is_date[cells.column.codes].sum()) for cells in dated)
     numbers = sum(int(cells.is_number[cells.column.codes].sum()) for cells in numbered)
     if numbers <= dates:
-        codes = np.flatnonzero(numbered[0].is_number).tolist()
+        suspects = [(cells.column, cells.is_number) for cells in numbered]
         cause = f"is a day number, but {dated[0].column.file} gives dates; use one or the other"
-        return numbered[0].column.error(codes, cause)
-    cause = f"is a date, but {numbered[0].column.file} gives day numbers; use one or the other"
-    return dated[0].column.error(np.flatnonzero(dated[0].is_date).tolist(), cause)
-
-
-def _refuse_placeholders(numbered: list[_Cells]) -> None:
-    days = np.concatenate([np.empty(0), *(cells.day for cells in numbered)])
-    real = days[~np.isnan(days) & ~np.isin(days, _PLACEHOLDERS)]
-    for value in _PLACEHOLDERS:
-        if len(real) and np.abs(real - value).min() > abs(value) / 2:
-            for cells in numbered:
-                if codes := np.flatnonzero(cells.day == value).tolist():
-                    raise cells.column.error(
-                        codes,
-                        f"is far from every other day; if it means blank, add --missing={value}",
-                    )
+    else:
+        suspects = [(cells.column, cells.is_date) for cells in dated]
+        cause = f"is a date, but {numbered[0].column.file} gives day numbers; use one or the other"
+    faults = [
+        (column, np.unique(column.codes[wrong[column.codes] & (True if rows is None else rows)]))
+        for column, wrong in suspects
+    ]
+    column, codes = next(fault for fault in faults if len(fault[1]))
+    return column.error(codes.tolist(), cause)
 
 
 def _read_table(table: Table, names: Sequence[str], options: ReadOptions) -> dict[str, _Cells]:
@@ -210,16 +225,31 @@ def _spreadsheet_days(table: Table, parsed: dict[str, _Cells]) -> dict[str, _Cel
     for name, cells in parsed.items():
         serial = cells.is_number & (cells.day >= _SPREADSHEET_DAYS[0])
         if serial.any():
-            table.note("numbers above 25,568 are spreadsheet dates, counted from 1899-12-30")
+            table.note(f"numbers above 25,568 are spreadsheet dates, counted from {table.epoch}")
         whole = np.floor(cells.day)
         clock = np.round((cells.day - whole) * 86400) / 86400
         converted[name] = _Cells(
             cells.column,
-            np.where(serial, whole + _SPREADSHEET_EPOCH, cells.day),
+            np.where(serial, whole + table.epoch.toordinal(), cells.day),
             np.where(serial & (clock > 0), clock, cells.clock),
             cells.is_date | serial,
         )
     return converted
+
+
+def _in_utc(cells: _Cells) -> _Cells:
+    """A midnight east of Greenwich, saved in UTC, falls late on the day before."""
+    late = (cells.clock >= 20 * _HOUR) & np.isclose(np.cos(8 * np.pi * cells.clock / _HOUR), 1)
+    return replace(cells, day=cells.day + late, clock=cells.clock - late)
+
+
+def _is_no_time(columns: list[_Cells], fewest: int) -> bool:
+    """Whether every date has one time of day, summer time apart: then a program put it there."""
+    clocks = np.concatenate([_in_utc(cells).clock[cells.is_date] for cells in columns])
+    clocks = clocks[~np.isnan(clocks)]
+    if len(clocks) < (_FEWEST_ALIKE if clocks.any() else fewest):
+        return False
+    return bool(np.isin(np.round((clocks - clocks.min()) / _HOUR, 6), (0, 1)).all())
 
 
 def _days_or_instants(
@@ -234,16 +264,19 @@ def _days_or_instants(
             for name in names:
                 result[name] = replace(parsed[name], clock=np.nan_to_num(parsed[name].clock))
 
-    clocks = np.concatenate([cells.clock[cells.is_date] for cells in parsed.values()])
-    clocks = clocks[~np.isnan(clocks)]
-    only_midnights = len(clocks) > 0 and not clocks.any()
-    # A workbook stores every date with a time, so midnight throughout says nothing there.
-    if options.whole_days or (only_midnights and table.from_workbook):
-        for name, cells in result.items():
-            midnight = cells.is_date & (cells.clock == 0)
-            result[name] = replace(cells, clock=np.where(midnight, np.nan, cells.clock))
-    elif only_midnights:
-        table.note("every time is 00:00 and is read as that instant; --whole-days reads the day")
+    throughout = _is_no_time(list(parsed.values()), 1)
+    for name, cells in result.items():
+        timed = cells.is_date & ~np.isnan(cells.clock)
+        is_bound = name.endswith(_LOWER_BOUNDS + _UPPER_BOUNDS)
+        midnights = timed.sum() >= _FEWEST_ALIKE and not cells.clock[timed].any() and not is_bound
+        if throughout and timed.any():
+            cells = _in_utc(cells)
+            table.note("every date has the same time of day, so each is read as a whole day")
+        elif midnights:
+            table.note(f"every time of {name} is 00:00, so each is read as a whole day")
+        else:
+            timed &= (cells.clock == 0) & options.whole_days
+        result[name] = replace(cells, clock=np.where(timed, np.nan, cells.clock))
     given = [cells.clock[~np.isnan(cells.day)] for cells in result.values()]
     if any(np.isnan(clock).any() for clock in given):
         table.note("a date or whole day number with no time is that whole day, both ends included")

@@ -1,4 +1,4 @@
-"""Cells as blanks, numbers, answers and test results."""
+"""Cells as blanks, numbers and answers."""
 
 import math
 import re
@@ -13,25 +13,16 @@ from epipool.tables.table import CellError, Column, Table
 from epipool_models.text import fold
 
 
-def _spellings(text: str) -> frozenset[str]:
+def spellings(text: str) -> frozenset[str]:
     return frozenset(text.split("|"))
 
 
-_BLANK = _spellings(
+_BLANK = spellings(
     "|na|n/a|n.a|#n/a|<na>|nan|nat|null|\\n|none|nil|-|--|---|\u2013|\u2014|?|unknown|unk|"
     "not known|missing|not available|not applicable|not recorded|not reported|(blank)"
 )
-_YES = _spellings("yes|y|true|t|1|1.0|1,0|ja|oui|si|sí|sim|wahr|vrai|verdadero|✓")
-_NO = _spellings("no|n|false|f|0|0.0|0,0|nein|nee|non|não|falsch|faux|falso")
-_POSITIVE = _YES | _spellings("positive|pos|p|+|+ve|detected|reactive|positiv|positif|positivo")
-_NEGATIVE = _NO | _spellings(
-    "negative|neg|-ve|not detected|undetected|non-reactive|nonreactive|non reactive|not reactive|"
-    "negativ|négatif|negatif|negativo"
-)
-_NO_RESULT = _spellings(
-    "inconclusive|indeterminate|equivocal|invalid|void|pending|not done|not tested|failed|unclear"
-)
-_MINUS_SIGNS = _spellings("-|\u2013")
+YES_WORDS = spellings("yes|y|true|t|1|1.0|1,0|ja|oui|si|sí|sim|wahr|vrai|verdadero|✓")
+NO_WORDS = spellings("no|n|false|f|0|0.0|0,0|nein|nee|non|não|falsch|faux|falso")
 
 _PLAIN = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?", re.ASCII)
 _GROUPED = re.compile(
@@ -83,6 +74,16 @@ class Numbers:
             raise CellError("is too large")
         return number
 
+    def read_whole(self, word: str) -> float:
+        """Where only whole numbers belong, 1,234 and 1.234 are thousands. 1.000 could be either."""
+        if _GROUPED.fullmatch(word) and _PLAIN.fullmatch(word):
+            mark = word[-4]
+            if mark not in {self._stated, *self._shown}:
+                if word.endswith(".000") and not self._stated:
+                    raise CellError("could be thousands; say --decimal point or --decimal comma")
+                return float(word.replace(mark, ""))
+        return self.read(word)
+
 
 def _decimal_mark(word: str) -> str | None:
     """The mark that this number alone proves to be decimal."""
@@ -101,33 +102,12 @@ def read_answers(table: Table, name: str, options: ReadOptions) -> NDArray[np.in
         word = fold(cell)
         if is_blank(word, options):
             return UNKNOWN
-        if word in _YES or word == name.replace("_", " "):
+        if word in YES_WORDS or word == name.replace("_", " "):
             return YES
-        if word in _NO or word in (f"not {name}", f"un{name}"):
+        if word in NO_WORDS or word in (f"not {name}", f"un{name}"):
             return NO
         raise CellError("is not yes, no or blank")
 
     if (column := table.columns.get(name)) is None:
         return np.full(len(table.rows), UNKNOWN, np.int8)
     return np.array(column.parse(answer), np.int8)[column.codes]
-
-
-def read_results(column: Column, options: ReadOptions) -> NDArray[np.int8]:
-    """YES for a positive test, NO for a negative one, UNKNOWN for a test with no result."""
-    words = set(map(fold, column.cells))
-
-    def result(cell: str) -> int:
-        word = fold(cell)
-        if word in _MINUS_SIGNS and word not in options.missing:
-            if "+" in words or not words & _NEGATIVE:
-                if words & (_POSITIVE - {"+"}) and "+" not in words:
-                    raise CellError("could be negative or blank; write negative, or --missing=-")
-                return NO
-            return UNKNOWN
-        if is_blank(word, options) or word in _NO_RESULT:
-            return UNKNOWN
-        if (word := word.replace("_", " ")) in _POSITIVE or word in _NEGATIVE:
-            return YES if word in _POSITIVE else NO
-        raise CellError("is not positive or negative; if it means no result, name it in --missing")
-
-    return np.array(column.parse(result), np.int8)[column.codes]

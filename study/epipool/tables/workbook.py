@@ -6,7 +6,7 @@ import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from datetime import datetime, time, timedelta
+from datetime import date, datetime, time, timedelta
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -15,6 +15,7 @@ from openpyxl import load_workbook
 
 from epipool.errors import InputError
 from epipool.tables import limits
+from epipool.tables.text import number_text
 
 UNCALCULATED = "#FORMULA-WITH-NO-SAVED-VALUE"
 _FORMULA = re.compile(rb"<(\w+:)?f[ >]")
@@ -35,8 +36,10 @@ def _guarded(name: str) -> Iterator[None]:
         ) from None
 
 
-def open_sheets(name: str, data: bytes) -> dict[str, Callable[[], Iterator[list[str]]]]:
-    """Sheet title -> a function that gives its rows."""
+def open_sheets(
+    name: str, data: bytes
+) -> tuple[dict[str, Callable[[], Iterator[list[str]]]], date]:
+    """Sheet title -> a function that gives its rows; and the day that its serials count from."""
     with _guarded(name), zipfile.ZipFile(io.BytesIO(data)) as archive:
         if sum(member.file_size for member in archive.infolist()) > limits.MAX_WORKBOOK_BYTES:
             raise InputError(
@@ -47,10 +50,11 @@ def open_sheets(name: str, data: bytes) -> dict[str, Callable[[], Iterator[list[
         sheets = (member for member in archive.namelist() if "worksheets/" in member)
         has_formulas = any(_FORMULA.search(archive.read(member)) for member in sheets)
         formulas = load_workbook(io.BytesIO(data), read_only=True) if has_formulas else None
-        return {
+        titled: dict[str, Callable[[], Iterator[list[str]]]] = {
             sheet.title: partial(_rows, name, sheet, formulas[sheet.title] if formulas else None)
             for sheet in values.worksheets
         }
+        return titled, values.epoch.date()
 
 
 def _rows(name: str, values: Any, formulas: Any) -> Iterator[list[str]]:
@@ -77,7 +81,4 @@ def _text(cell: Any, as_written: Any) -> str:
         value = (value + timedelta(milliseconds=500)).replace(microsecond=0)
         shows_time = "h" in re.sub(r'"[^"]*"|\[[^]]*]', "", cell.number_format).lower()
         return str(value if shows_time or value.time() != time() else value.date())
-    if isinstance(value, float):
-        # The exponent keeps 1.125 from looking like a number with a thousands mark.
-        return str(int(value)) if value.is_integer() else re.sub(r"(\.\d{3})$", r"\1e0", str(value))
-    return str(value)
+    return number_text(value) if isinstance(value, float) else str(value)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from epipool_client.inference.beliefs import rate_multiples
+from epipool_client.inference.derivatives.events import RATE_BLOCKS, outcomes_of
 from epipool_client.inference.derivatives.hazard import SHEDDING_BLOCKS, hazard_derivatives
-from epipool_client.inference.derivatives.own_terms import RATE_BLOCKS, outcomes_of
 from epipool_client.inference.expectations import Expectations
 from epipool_client.inference.logs import Logs
 from epipool_client.inference.messages import Inbox

@@ -6,8 +6,8 @@ adds no bias. What is left out here is where the loops that remain in a group do
 
 import numpy as np
 
+from epipool_client.inference.derivatives.events import RATE_BLOCKS
 from epipool_client.inference.derivatives.hazard import SHEDDING_BLOCKS
-from epipool_client.inference.derivatives.own_terms import RATE_BLOCKS
 from epipool_client.inference.tables import hazard_by_type, infectiousness_levels
 from epipool_models.curves import Curves, Floats
 from epipool_models.quadratic.layout import UNSEEN, Layout

@@ -60,6 +60,7 @@ class Chart:
     marks: Sequence[Mark]
     zero: float | None  # where day 0 lies, if days before it are shown
     incomplete: float | None = None  # from where the days are incomplete
+    dots: Sequence[tuple[float, float]] = ()  # what was observed
 
     width = WIDTH
     left = _LEFT
@@ -94,6 +95,7 @@ def chart(
     share: bool,
     hollow: Collection[int] | None = None,
     incomplete_from: float | None = None,
+    observed: Sequence[float] = (),
     x_text: Callable[[float], str] = _label,
 ) -> Chart:
     """`y_range` is widened to round numbers.
@@ -146,4 +148,5 @@ def chart(
         marks,
         across(0) if not rounds and first < 0 < last else None,
         None if incomplete_from is None else across(incomplete_from - 0.5),
+        [(across(x), up(y)) for x, y in zip(posterior.x, observed, strict=False)],
     )

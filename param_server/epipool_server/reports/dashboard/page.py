@@ -17,6 +17,7 @@ from epipool_models.families.model_file import format_model
 from epipool_server.refit.posterior import describe
 from epipool_server.reports.dashboard import panels
 from epipool_server.reports.dashboard.epidemic import epidemic_panels
+from epipool_server.reports.dashboard.study import check_panels, strata_tables
 from epipool_server.reports.dashboard.wording import (
     ROUTE_NAMES,
     Estimate,
@@ -139,6 +140,8 @@ def _own_notices(result: Result, empty: bool) -> list[Notice]:
     if not result.diagnostics["settled"]:
         lines = [sentence(cause) for cause in result.diagnostics["causes"]]
         notices.append(Notice("stop", "Not settled: do not rely on these intervals", lines))
+    if cautions := result.diagnostics.get("warnings"):
+        notices.append(Notice("caution", "Read with care", [sentence(line) for line in cautions]))
     if empty:
         lines = [
             "Every curve and number below is the prior: an assumption, and not an estimate. "
@@ -164,7 +167,7 @@ def _comparison(candidates: Sequence[Candidate]) -> list[dict[str, Any]]:
 def render(page: Page) -> str:
     result, report = page.result, page.result.publication.report
     quantities, number = _quantities(result), result.publication.round
-    empty = not page.history[-1]["messages"]
+    empty = not (page.study or page.history[-1]["messages"])
     peaks = [f"sensitivity.{kind}.peak" for kind in result.layout.test_kinds]
     headlines = [quantities[key] for key in (*_HEADLINES, *peaks)]
     lineage = [e for e in page.history if e["round"] == number or e["round"] not in page.void]
@@ -188,6 +191,8 @@ def render(page: Page) -> str:
             ],
             disease=panels.disease_panels(result),
             assays=list(panels.assay_panels(result)),
+            checks=list(check_panels(page.study)) if page.study else [],
+            strata=list(strata_tables(page.study or {})),
             trends=[panels.trend_panel(result, lineage, key, page.unsettled) for key in moving],
             rounds=page.history[-_ROUNDS_LISTED:][::-1],
             comparison=_comparison(page.comparison),

@@ -18,6 +18,8 @@ _NAMES = {
     "incubation.mean": Name("Incubation, mean", "days"),
     "incubation.sd": Name("Incubation, standard deviation", "days"),
     "generation_time.mean": Name("Generation time, mean", "days"),
+    "serial_interval.mean": Name("Serial interval, mean", "days"),
+    "serial_interval.sd": Name("Serial interval, standard deviation", "days"),
     "shedding.presymptomatic_share": Name("Transmission before onset", "share"),
     "shedding.total": Name("Infectiousness, summed over days", "number"),
     "shedding.asymptomatic_ratio": Name("Relative infectiousness if asymptomatic", "number"),

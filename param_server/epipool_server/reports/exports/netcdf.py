@@ -1,11 +1,13 @@
 """A round as ArviZ's netCDF. Written with xarray alone, so that ArviZ 0.23 and 1 both open it."""
 
+import io
 import json
 import tempfile
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 import numpy as np
@@ -15,6 +17,14 @@ from epipool_server.refit.posterior import Draws
 from epipool_server.reports.exports.result import Result
 
 VERSION = 1
+
+
+class Pointwise(NamedTuple):
+    """A study's log-likelihood, `(draws, records)`, at each of the posterior's draws."""
+
+    log_likelihood: Floats
+    records: Sequence[str]
+    method: str
 
 
 def _safe(name: str) -> str:
@@ -58,7 +68,7 @@ def _group(
     return variables, coordinates
 
 
-def to_netcdf(result: Result) -> bytes:
+def to_netcdf(result: Result, pointwise: Pointwise | None = None) -> bytes:
     import xarray
 
     posterior, publication = result.posterior, result.publication
@@ -85,9 +95,31 @@ def to_netcdf(result: Result) -> bytes:
             {name: coordinates[name] for name in ("chain", "draw")},
         ),
     }
+    if pointwise:
+        terms = pointwise.log_likelihood.reshape(*posterior.diverging.shape, -1).astype(np.float32)
+        groups["log_likelihood"] = (
+            {"records": (("chain", "draw", "record"), terms, {"method": pointwise.method})},
+            {**groups["sample_stats"][1], "record": list(pointwise.records)},
+        )
     with tempfile.TemporaryDirectory(prefix="epipool-") as folder:
         path = Path(folder) / "posterior.nc"
         for name, group in groups.items():
             dataset = xarray.Dataset(*group, attributes)
             dataset.to_netcdf(path, "a" if path.exists() else "w", group=name, engine="h5netcdf")
         return path.read_bytes()
+
+
+def as_arviz(netcdf: bytes) -> Any:
+    """An InferenceData under ArviZ 0.23, and a DataTree under ArviZ 1."""
+    import xarray
+
+    with xarray.open_datatree(io.BytesIO(netcdf), engine="h5netcdf") as tree:
+        tree.load()
+    if not version("arviz").startswith("0."):
+        return tree
+    with warnings.catch_warnings():
+        # ArviZ 0.23 announces its successor once a day.
+        warnings.simplefilter("ignore", FutureWarning)
+        import arviz
+
+    return arviz.from_datatree(tree)

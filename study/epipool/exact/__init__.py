@@ -1,0 +1,1 @@
+"""The exact likelihood of a study whose records are independent, and the posterior under it."""

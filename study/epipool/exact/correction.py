@@ -1,0 +1,167 @@
+"""From the pooled posterior to the exact one (docs/method.md).
+
+Draws that are wider than the pooled posterior are weighed by the exact likelihood, which takes a
+few sums over the phones. Where the weights are too uneven for that, NUTS follows its gradient.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from epipool.exact.evidence import Evidence
+from epipool_models.curves import Floats
+from epipool_server.refit.effort import FULL
+from epipool_server.refit.log_density import CurveMap
+from epipool_server.refit.marginal_likelihood import log_marginal_likelihood
+from epipool_server.refit.prepared import PreparedModel
+from epipool_server.refit.sampling import Chains
+
+# With this many draws a posterior SD is known to 2%, even of a long-tailed quantity.
+_PRECISE = replace(FULL, tune=300, draws=2000, target_accept=0.9)
+_MOST_PROPOSALS = 160_000
+_MOST_WORK = 1.5e9  # logarithms, at about 5 ns each
+_DEGREES_OF_FREEDOM = 6
+_PRIOR_SHARE = 0.05  # of proposals, which bounds every weight
+_ADAPTATIONS = 8
+_GOOD_SHARE, _LEAST_SHARE = 0.6, 0.08  # of draws that are effective
+_MOST_PARETO_K = 0.7
+_DRAWS_AT_ONCE = 10_000
+
+
+class Target:
+    """The exact log posterior, over the standard normal parameters that the evidence bears on."""
+
+    def __init__(self, prepared: PreparedModel, evidence: Evidence) -> None:
+        self.evidence, self.curves = evidence, CurveMap(prepared.model, with_tail=True)
+        priors = list(prepared.model.parameters.values())
+        self.free = [i for i in self.curves.parameters_of(evidence.blocks) if not priors[i].fixed]
+
+    def values(self, points: Floats) -> Floats:
+        standard = np.zeros((len(points), self.curves.size))
+        standard[:, self.free] = points
+        return self.curves.evaluate(standard)[1]
+
+    def log_likelihood(self, points: Floats) -> Floats:
+        batches = np.array_split(points, len(points) // _DRAWS_AT_ONCE + 1)
+        with np.errstate(all="ignore"):  # a proposal may lie where a family overflows
+            found = np.hstack([self.evidence.log_likelihood(self.values(b)) for b in batches])
+        return np.where(np.isfinite(found), found, -np.inf)
+
+    def with_gradient(self, standard: Floats) -> tuple[float, Floats]:
+        values, slopes = self.curves.with_slopes(standard)
+        with np.errstate(all="ignore"):
+            height, gradient = self.evidence.with_gradient(values)
+            return float(height - standard @ standard / 2), slopes @ gradient - standard
+
+
+class Corrected(NamedTuple):
+    chains: Chains
+    log_evidence: float
+    sampler: str
+    pareto_k: float | None
+    failure: str | None
+
+
+class _Proposal(NamedTuple):
+    """A multivariate t with this scale, which is wider than the normal, and a little prior."""
+
+    mean: Floats
+    scale: Floats
+
+    @classmethod
+    def around(cls, points: Floats, weights: Floats | None = None) -> "_Proposal":
+        scale = np.atleast_2d(np.cov(points.T, aweights=weights, bias=True))
+        return cls(np.average(points, 0, weights), scale + 1e-12 * np.eye(len(scale)))
+
+    def weighed(
+        self, target: Target, count: int, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        """Draws, and their log importance weights."""
+        size = len(self.mean)
+        wide = stats.multivariate_t(self.mean, self.scale, _DEGREES_OF_FREEDOM, allow_singular=True)
+        points = np.reshape(wide.rvs(count, rng), (count, size))
+        from_prior = rng.random(count) < _PRIOR_SHARE
+        points[from_prior] = rng.standard_normal((from_prior.sum(), size))
+        prior = stats.norm.logpdf(points).sum(axis=1)
+        mixed = np.logaddexp(
+            math.log1p(-_PRIOR_SHARE) + wide.logpdf(points), math.log(_PRIOR_SHARE) + prior
+        )
+        return points, target.log_likelihood(points) + prior - mixed
+
+
+def _effective_share(log_weights: Floats) -> float:
+    return float(1 / np.sum(special.softmax(log_weights) ** 2) / len(log_weights))
+
+
+def pareto_k(log_weights: Floats) -> float:
+    """The shape of the largest weights' tail. Above 0.7 they miss some of the posterior."""
+    largest = np.exp(np.sort(log_weights) - log_weights.max())[-3 * math.isqrt(len(log_weights)) :]
+    excess = largest[1:] - largest[0]
+    return float(stats.genpareto.fit(excess / excess.mean(), 0.1, floc=0)[0]) if excess.any() else 0
+
+
+def _adapt(
+    target: Target, proposal: _Proposal, count: int, rng: np.random.Generator
+) -> tuple[_Proposal, float]:
+    """Move the proposal to the weighted draws until that stops helping."""
+    share = 0.0
+    for _ in range(_ADAPTATIONS):
+        points, log_weights = proposal.weighed(target, count, rng)
+        last, share = share, _effective_share(log_weights)
+        # A few draws that hold all the weight would give a scale that is far too narrow.
+        while _effective_share(log_weights) < _LEAST_SHARE / 2:
+            log_weights = np.maximum(log_weights, -1e12) * 0.7
+        proposal = _Proposal.around(points, special.softmax(log_weights))
+        if share > _GOOD_SHARE or _LEAST_SHARE < share < 1.2 * last:
+            break
+    return proposal, share
+
+
+def _metropolis(log_weights: Floats, draws: int, rng: np.random.Generator) -> np.ndarray:
+    """`(chains, draws)` rows: each chain is offered its share of the proposals in turn."""
+    thresholds = (log_weights + rng.exponential(size=len(log_weights))).tolist()
+    heights, chains = log_weights.tolist(), []
+    for offered in np.array_split(np.arange(len(log_weights)), FULL.chains):
+        # Starting from a draw of the weighted sample leaves nothing to warm up.
+        current, visited = rng.choice(offered, p=special.softmax(log_weights[offered])), []
+        for row in offered.tolist():
+            if thresholds[row] > heights[current]:
+                current = row
+            visited.append(current)
+        chains.append(np.array(visited)[np.linspace(0, len(visited) - 1, draws).astype(int)])
+    return np.array(chains)
+
+
+def correct(prepared: PreparedModel, target: Target, pooled: Floats, seed: int) -> Corrected:
+    """`pooled` are draws of all the standard normal parameters under the pooled quadratic."""
+    rng, free, size = np.random.default_rng(seed), target.free, target.curves.size
+    if not free:
+        evidence = float(target.log_likelihood(np.zeros((1, 0)))[0])
+        return Corrected(prepared.prior_chains, evidence, "none", None, None)
+    affordable = int(min(_MOST_WORK / target.evidence.work, _MOST_PROPOSALS))
+    effort = _PRECISE if affordable >= 2 * _PRECISE.chains * _PRECISE.draws else FULL
+    draws = effort.chains * effort.draws
+    trial = int(np.clip(affordable / 10, 300 * len(free), 1000 * len(free)))
+    proposal, share = _adapt(target, _Proposal.around(pooled[:, free]), trial, rng)
+    k = None
+    if share > _LEAST_SHARE:
+        count = max(min(int(2 * draws / share), affordable), draws)
+        points, log_weights = proposal.weighed(target, count, rng)
+        sampled, k = points[_metropolis(log_weights, effort.draws, rng)], pareto_k(log_weights)
+        chains = Chains.of(sampled, free, size, np.zeros(sampled.shape[:2], np.bool_), seed)
+        if k <= _MOST_PARETO_K and not chains.failure(replace(effort, min_ess=draws / 4)):
+            evidence = float(special.logsumexp(log_weights) - math.log(count))
+            return Corrected(chains, evidence, "importance", k, None)
+
+    starts = np.zeros((100, size))
+    starts[:, free] = rng.multivariate_normal(proposal.mean, proposal.scale / 4, len(starts))
+    for attempt in (effort, effort.redoubled()):
+        chains = prepared.sampler(tuple(free)).sample(target.with_gradient, starts, attempt, seed)
+        if not (failure := chains.failure(attempt)):
+            break
+    sampled = chains.standard.reshape(-1, size)[:, free]
+    evidence = log_marginal_likelihood(target.log_likelihood, rng.permutation(sampled)[:2000], rng)
+    return Corrected(chains, evidence, "nuts", k, failure)

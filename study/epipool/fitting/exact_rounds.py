@@ -1,0 +1,63 @@
+"""A study of independent records: a few pooled rounds, and then the exact posterior."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from epipool.exact.correction import Target, correct
+from epipool.exact.evidence import Evidence
+from epipool.fitting.rounds import Settled
+from epipool.fitting.unanswerable import one_sided_causes, unbounded_decline_causes
+from epipool.records import Study
+from epipool_models.families.model import Model
+from epipool_server.refit import Posterior, Refitter
+from epipool_server.refit.convergence import Summary, moves_between, span_causes
+
+_NUDGED = 0.8  # of the prior's spread
+
+
+def _speaks_of_incubation(study: Study, posterior: Posterior, summary: Summary) -> bool:
+    """Tests by day since onset may only nudge it, and are not to be doubted for that."""
+    key = "incubation.median"
+    own, prior = (np.log(d.quantities[key]).std() for d in (posterior.draws, posterior.prior))
+    nudged = own > _NUDGED * prior and np.isnan(study.people.exposure).all()
+    return not (nudged or summary[key]["prior_only"])
+
+
+def made_exact(
+    pooled: Settled, model: Model, study: Study, evidence: Evidence, refitter: Refitter, seed: int
+) -> Settled:
+    """The pooled round's own doubts go, as they were all of its quadratic."""
+    prepared, report = refitter.prepare(model), pooled.publication.report
+    # If no round of this model could be published, the prior is start enough.
+    is_own = report["model"] == prepared.description
+    start = pooled.posterior.standard if is_own else prepared.prior_chains.standard[0]
+    target = Target(prepared, evidence)
+    chains, log_evidence, sampler, pareto_k, failure = correct(prepared, target, start, seed)
+    standard = chains.standard.reshape(-1, target.curves.size)
+    draws, beyond_span = prepared.draws(standard)
+    posterior = Posterior(model, draws, prepared.prior, chains.diverging)
+    summary = posterior.summary()
+    causes = [f"the exact posterior could not be sampled: {failure}"] * bool(failure)
+    causes += unbounded_decline_causes(evidence, draws.values)
+    if _speaks_of_incubation(study, posterior, summary):
+        causes += one_sided_causes(study, target, standard, np.random.default_rng(seed))
+    # A longer span mends none of those.
+    causes = causes or span_causes(beyond_span)
+    moves = moves_between(report["summary"], summary)
+    informed = [abs(move) for key, move in moves.items() if not summary[key]["prior_only"]]
+    diagnostics = {
+        "max_rhat": chains.max_rhat,
+        "min_ess": chains.min_ess,
+        "divergences": int(chains.diverging.sum()),
+        "beyond_span": beyond_span,
+        "exact": {"sampler": sampler, "pareto_k": pareto_k, "moved": max(informed, default=0.0)},
+    }
+    report = {
+        **report,
+        "summary": summary,
+        "model": prepared.description,
+        "diagnostics": report["diagnostics"] | diagnostics,
+        "evidence": report["evidence"] | {"log_evidence": log_evidence},
+    }
+    return Settled(replace(pooled.publication, report=report), posterior, pooled.rounds, (*causes,))

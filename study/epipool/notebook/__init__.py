@@ -1,0 +1,1 @@
+"""`epipool.fit` and what it returns. `import epipool` loads this, so slow imports wait."""
