@@ -23,8 +23,9 @@ from benchmarks.figure import Figure, show
 from epipool_client.network.tokens import TokenRequest, enrolment, new_credential
 from epipool_models.families.model import Model
 from epipool_models.protocol.key_batch import PAYLOAD_BYTES
-from epipool_models.protocol.message import Message
+from epipool_models.protocol.message import VERSION, Message
 from epipool_models.protocol.signing import SIGNATURE_HEADER
+from epipool_models.quadratic.daily import DAILY, Daily
 from epipool_models.quadratic.likelihood import Likelihood, term_count
 from epipool_server.clock import today
 from epipool_server.rounds.publisher import Publisher
@@ -40,20 +41,24 @@ TURNS = 7
 REQUESTS = 2000
 KEYS_PER_UPLOAD = 14
 TOKENS_PER_DEVICE = 64
+PADDED_DAYS = 96
 
 
 class Traffic:
     """Makes requests, and keeps the sum of the messages among them."""
 
-    def __init__(self) -> None:
+    def __init__(self, version: int = VERSION) -> None:
+        self.version = version
         self.rng = np.random.default_rng(0)
         self.total = Likelihood.zero(MODEL.layout.dimension)
         self.day = today(time.time)
 
     def message(self) -> bytes:
         change = Likelihood(self.rng.integers(-9, 10, term_count(MODEL.layout.dimension)))
+        tallies = self.rng.integers(-9, 10, (PADDED_DAYS, len(DAILY)))
+        change = change.dated(Daily(self.day + 1 - PADDED_DAYS, tallies))
         self.total += change
-        return Message(self.rng.bytes(16), self.day, MODEL.layout, change).encode()
+        return Message(self.rng.bytes(16), self.day, MODEL.layout, change, self.version).encode()
 
     def messages(self) -> list[bytes]:
         return [request("/v1/messages", self.message()) for _ in range(REQUESTS)]
@@ -85,6 +90,7 @@ class Traffic:
                     "payload": text(PAYLOAD_BYTES),
                     "revision": 0,
                     "secret": text(16),
+                    **({"cells": [7, 8]} if self.version > 1 else {}),
                 }
                 for _ in range(KEYS_PER_UPLOAD)
             ]
@@ -179,7 +185,7 @@ def pool_sizes(few: int = 1000, many: int = 1_000_000) -> list[Figure]:
                 store.pool.fold()
                 sizes.append(size(*(key for s in shards for key in (s.sums, s.counts, s.inbox))))
         ids = size(*(shard.day(traffic.day) for shard in shards)) / many
-        exact = store.pooled() == Likelihood(traffic.total.terms * (many // few))
+        exact = np.array_equal(store.pooled().terms, traffic.total.terms * (many // few))
     return [
         Figure(
             f"pool after {many:,} messages",

@@ -75,7 +75,8 @@ def run() -> list[Figure]:
                 _fit(_write_list(Path(scratch, "cases.csv"), cases, whole_days))
                 for cases in (10_000, 100_000)
             )
-            note = f"median {abs(large.median['mean'] - _MEDIAN) / large.median['sd']:.1f} SD from the truth"
+            error = abs(large.median["mean"] - _MEDIAN) / large.median["sd"]
+            note = f"median {error:.1f} SD from the truth"
             name = f"100,000 cases {name}"
             figures += [
                 Figure(name, large.seconds, "s", "10,000", small.seconds, note),

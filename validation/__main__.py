@@ -4,7 +4,17 @@ import argparse
 from pathlib import Path
 
 from epipool_server.refit import Refitter
-from validation import adversity, coverage, groups, published, scores, studies, threshold, towns
+from validation import (
+    adversity,
+    board,
+    coverage,
+    groups,
+    published,
+    scores,
+    studies,
+    threshold,
+    towns,
+)
 from validation.results import Results
 
 STUDIES = {
@@ -16,6 +26,7 @@ STUDIES = {
     "towns": towns.report,
     "groups": groups.report,
     "threshold": threshold.report,
+    "board": board.report,
     "adversity": adversity.report,
 }
 

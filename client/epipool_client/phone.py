@@ -26,6 +26,7 @@ from epipool_client.formats.daily_keys import (
     METADATA_BYTES,
     Random,
     broadcast_at,
+    cell_of,
     day_of,
 )
 from epipool_client.groups import Groups
@@ -39,6 +40,7 @@ from epipool_client.pool import illness, ledger
 from epipool_client.sync import daily
 from epipool_client.sync.visit import SyncReport
 from epipool_models.costs import Costs
+from epipool_models.protocol.slices import CELLS, COMMON
 from epipool_models.protocol.tokens import CREDENTIAL_BYTES
 from epipool_models.rules import Rules
 
@@ -79,7 +81,9 @@ class Pairing:
     def challenge(self) -> bytes:
         partner = self._agreed()
         with self._device.changing("identity") as state:
-            return pairing.challenge(partner, active(state).identity, self._device.random)
+            return pairing.challenge(
+                partner, active(state).identity, self._device.random, has_mailbox=True
+            )
 
     def finish(self, challenge: bytes) -> int:
         """Store the partner, and return how many sightings in the log were of their phone."""
@@ -124,7 +128,7 @@ class Phone:
             raise ValueError(f"server_key is {_SERVER_KEY_BYTES} raw bytes; decode it from base64")
         self._transport = HttpTransport(server) if isinstance(server, str) else server
         self._server_key, self._contribute = server_key, contribute
-        self._on_air: tuple[int, int, bytes] | None = None
+        self._on_air: tuple[int, int, int | None, bytes] | None = None
         retention = Retention(keep_days, immunity_days)
         storage = Storage(None if path is None else Path(path))
         try:
@@ -150,18 +154,30 @@ class Phone:
         if transmit_power not in range(-127, 128):
             raise ValueError(f"transmit_power is from -127 to 127 dBm, got {transmit_power!r}")
         now, on_air, power = self._device.clock(), self._on_air, int(transmit_power)
-        # Only the day's first call waits for the lock.
-        if on_air is None or on_air[:2] != (day_of(now), power):
+        day, cell = day_of(now), self._device.state.whereabouts.cell
+        # Only the first call of a day, or in a cell, waits for the lock.
+        if on_air is None or on_air[:3] != (day, power, cell):
             with self._device.changing("identity") as state:
-                on_air = (
-                    day_of(now),
-                    power,
-                    active(state).identity.key(day_of(now), self._device.random),
-                )
-                state.identity.transmit_power = power
+                identity = active(state).identity
+                # An earlier release may have broadcast this key, and kept no record of it.
+                unrecorded = day in identity.keys and not identity.cells
+                cells = identity.cells.setdefault(day, [COMMON] * unrecorded)
+                cells += {COMMON if cell is None else cell} - {*cells}
+                on_air = (day, power, cell, identity.key(day, self._device.random))
+                identity.transmit_power = power
             self._on_air = on_air
         active(self._device.state)
-        return broadcast_at(on_air[2], now, power)
+        return broadcast_at(on_air[3], now, power, cell)
+
+    def set_cell(self, number: int | None) -> None:
+        """The district that the phone is in now, or None for none. Advertise `broadcast()` anew.
+
+        A phone with a cell downloads only the cells and days that it heard.
+        """
+        if number is not None and (isinstance(number, bool) or number not in range(CELLS)):
+            raise ValueError(f"a cell is a whole number from 0 to {CELLS - 1}, got {number!r}")
+        with self._device.changing("whereabouts") as state:
+            active(state).whereabouts.cell = None if number is None else int(number)
 
     def _seconds(self, when: When | None) -> int:
         return int(self._device.clock() if when is None else checks.seconds_of(when))
@@ -186,8 +202,10 @@ class Phone:
             raise PhoneError(f"no housemate is called {who!r}")
         unmatched, unread = False, []
         if isinstance(entry, Sighting):
-            heard = entry.identifier, entry.time
-            unmatched = not isinstance(old, Sighting) or (old.identifier, old.time) != heard
+            heard = entry.identifier, entry.time, entry.cell
+            unmatched = (
+                not isinstance(old, Sighting) or (old.identifier, old.time, old.cell) != heard
+            )
             # Recorded late, its key may be in a batch that was read without it.
             key_day = day_of(entry.time - DRIFT_SECONDS)
             unread = [batch for day, batch in mail.read_before.items() if day >= key_day]
@@ -225,9 +243,9 @@ class Phone:
             signal = Signal(float(rssi), bytes(metadata)) if metadata else None
         else:
             raise ValueError("a sighting needs either an rssi or an attenuation")
-        return self._record(
-            lambda number: Sighting(number, seconds, identifier, weight, float(duration), signal)
-        )
+        heard = (seconds, identifier, weight, float(duration), signal)
+        cell = cell_of(metadata) if metadata else None
+        return self._record(lambda number: Sighting(number, *heard, cell))
 
     def record_test(
         self, kind: str, positive: bool, when: When | None = None, *, who: str | None = None
@@ -407,7 +425,8 @@ class Phone:
                     partners.part(state, name, day_of(device.now()) - 1, device.random)
                 for name in list(state.mail.groups):
                     groups.leave(state.mail, name, day_of(device.now()), device.random)
-                state.entries, state.identity.keys = {}, {}
+                state.entries, state.identity.keys, state.identity.cells = {}, {}, {}
+                state.whereabouts.cell = None
                 state.mail = Mail(outbox=state.mail.outbox)
                 device.start_again(day_of(device.now()))
                 state.account.archived, state.account.withdrawing = b"", True

@@ -104,7 +104,7 @@ class LocalService:
 
     def seal_keys(self) -> int:
         """Seal the next batch of keys, and return its number."""
-        return self.store.board.seal(today(self.clock))
+        return self.store.board.seal(today(self.clock), whole=not self.settings.cells_only)
 
     def expire(self) -> None:
         """Forget whatever is too old by the server's clock."""

@@ -61,6 +61,12 @@ class Settings:
     batch_keys: int = _setting(
         20_000, "Seal early at this many keys (5.5 MB), to keep each download small.", 1, 500_000
     )
+    cells_only: bool = _setting(
+        False, "Keep no whole batches, and never seal early. Phones with no cell then fail."
+    )
+    mailbox_bits: int = _setting(
+        0, "There are 2 to this power mailboxes; aim at some hundreds of phones to each.", most=24
+    )
 
     message_days: int = _setting(
         14, "Days for which a message can be retried. Its id is kept a day longer.", 1, 366

@@ -38,14 +38,16 @@ def pair(old, new):
     pairing.finish(old.challenge())
 
 
+@pytest.mark.parametrize("cell", [None, 7])
 @pytest.mark.parametrize("paired", [False, True])
-def test_a_released_phone_warns_todays_and_is_warned_by_it(released, paired):
+def test_a_released_phone_warns_todays_and_is_warned_by_it(released, paired, cell):
     with (
         world(tokens=True) as town,
         old_phone(released, town) as old_case,
         old_phone(released, town) as old_reader,
     ):
         new_case, new_reader = town.phone(), town.phone()
+        new_case.set_cell(cell), new_reader.set_cell(cell)
         phones = old_case, new_case, old_reader, new_reader
         for phone, code in zip(phones, town.service.enrolment_codes(4), strict=True):
             phone.enrol(code)

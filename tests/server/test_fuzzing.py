@@ -23,6 +23,7 @@ from epipool_models.protocol.signing import (
     sign,
     verify,
 )
+from epipool_models.protocol.slices import COMMON, Index, Slice
 from epipool_models.protocol.tokens import Shown
 from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.store.sums import Sums
@@ -74,6 +75,7 @@ def test_no_request_in_the_openapi_document_gets_a_5xx_or_changes_the_pool(refit
         schema.validate()
         operations = [found.ok() for found in schema.get_all_operations()]
         assert {"/v1/messages", "/v1/keys", "/v1/posterior"} <= {o.path for o in operations}
+        assert "/v1/keys/{number}/slices/{name}" in {o.path for o in operations}
         for operation in operations:
             if tokens and not ("token" in operation.path or "devices" in operation.path):
                 continue
@@ -110,6 +112,44 @@ def test_a_damaged_batch_is_refused_or_read_faithfully(data):
         again = encode_batch(batch.number, batch.entries)
         assert len(again) == len(data)
         assert sorted(decode_batch(again).entries) == sorted(batch.entries)
+
+
+ENTRIES = st.builds(
+    Entry,
+    st.binary(min_size=16, max_size=16),
+    st.integers(0, 2**32 - 1),
+    st.binary(min_size=PAYLOAD_BYTES, max_size=PAYLOAD_BYTES),
+)
+
+
+def anywhere(draw, whole):
+    at = draw(st.integers(0, len(whole)))
+    return whole[:at] + draw(st.binary(max_size=3)) + whole[at + draw(st.integers(0, 3)) :]
+
+
+@seeded
+@given(st.lists(ENTRIES, max_size=4), st.sampled_from(["c7d20000.2", "m1"]), st.data())
+def test_a_slice_comes_back_exactly_and_a_damaged_one_is_refused_or_whole(entries, name, data):
+    body = (whole := Slice(3, name, 3, entries)).encode()
+    assert Slice.decode(body) == whole
+    for broken in (data.draw(damaged(body)), anywhere(data.draw, body)):
+        with suppress(FormatError):
+            found = Slice.decode(broken).entries
+            assert all((len(e.key), len(e.payload)) == (16, PAYLOAD_BYTES) for e in found)
+
+
+@seeded
+@given(
+    st.dictionaries(st.integers(0, COMMON), st.frozensets(st.integers(20_000, 20_060), min_size=1)),
+    st.frozensets(st.integers(0, 24)),
+    st.data(),
+)
+def test_an_index_comes_back_exactly_and_a_damaged_one_never_crashes(days, bits, data):
+    body = (index := Index(9, days, bits)).encode()
+    assert Index.decode(body) == index
+    for broken in (data.draw(damaged(body)), anywhere(data.draw, body)):
+        with suppress(FormatError):
+            assert len(Index.decode(broken).days) <= COMMON + 1
 
 
 @seeded

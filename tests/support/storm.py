@@ -9,7 +9,7 @@ import random
 import threading
 import time
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
@@ -23,6 +23,7 @@ import urllib3
 from epipool_models.families.model import Model
 from epipool_models.protocol.key_batch import PAYLOAD_BYTES, Entry, decode_batch
 from epipool_models.protocol.message import Message
+from epipool_models.protocol.slices import COMMON, Index, Slice, cell_name, mailbox_name
 from epipool_models.quadratic.layout import Layout
 from epipool_models.quadratic.likelihood import Likelihood, term_count
 from epipool_server.clock import today
@@ -42,8 +43,13 @@ MESSAGES_PER_KEY = 20
 ROUND_SECONDS = 8
 PATIENCE_SECONDS = 180
 MOVING_SECONDS = 0.5
+CELLS, WHOLE = 5, "the whole batch"
 
 _Result = TypeVar("_Result")
+
+
+def _places(entry: Entry, cells: list[int]) -> set[str]:
+    return {WHOLE, *(cell_name(cell, day) for cell in cells for day in (None, entry.day))}
 
 
 class Client:
@@ -54,7 +60,7 @@ class Client:
         self.rng = np.random.default_rng(seed)
         self.http = urllib3.PoolManager(retries=False, timeout=20)
         self.sums: dict[int, Likelihood] = defaultdict(lambda: Likelihood.zero(layout.dimension))
-        self.keys: dict[Entry, int] = {}
+        self.keys: set[tuple[Entry, int, str]] = set()  # with its batch, and each place it is due
         self.sent = self.retries = self.changed_receipts = 0
 
     def post(self, route: str, **content: Any) -> Any:
@@ -83,8 +89,14 @@ class Client:
         entry = Entry(self.rng.bytes(16), today(time.time) - 2, self.rng.bytes(PAYLOAD_BYTES))
         key, payload = (base64.b64encode(part).decode() for part in (entry.key, entry.payload))
         item = {"key": key, "day": entry.day, "payload": payload, "revision": 0, "secret": key}
+        cells = self.rng.choice(CELLS, self.rng.integers(3), replace=False).tolist()
+        if self.rng.random() < 0.25:
+            item["mailbox"], places = 1, [mailbox_name(1)]
+        else:
+            item |= {"cells": cells} if cells else {}
+            places = list(_places(entry, cells or [COMMON]))
         (result,) = self.post("/v1/keys", json={"version": 1, "keys": [item]})["results"]
-        self.keys[entry] = result["batch"]
+        self.keys |= {(entry, result["batch"], place) for place in places}
 
     def run(self, count: int, chaos_over: threading.Event) -> None:
         with self.http:
@@ -238,6 +250,18 @@ def _patiently(step: Callable[[], _Result]) -> _Result:
     return step()
 
 
+def _published(store: Store, number: int) -> Iterator[tuple[Entry, int, str]]:
+    """All that a phone can find in the batch, going by its index."""
+    sealed, index = store.board.batch(number), Index.decode(store.board.index(number) or b"")
+    yield from (
+        (entry, number, WHOLE) for entry in (decode_batch(sealed.body).entries if sealed else ())
+    )
+    listed = {cell_name(cell, day) for cell, days in index.days.items() for day in (None, *days)}
+    for name in listed | {mailbox_name(1 << bits) for bits in index.mailbox_bits}:
+        entries = Slice.decode(store.board.slices.get(number, name) or b"").entries
+        yield from ((entry, number, name) for entry in entries)
+
+
 def _audit(
     store: Store, clients: list[Client], seeded: dict[Entry, int], mishaps: Counter[str]
 ) -> Result:
@@ -247,18 +271,14 @@ def _audit(
 
     _seal(store)  # one that a killed worker may have left closed
     last, pooled = _seal(store), _patiently(store.sums)
-    published = [
-        (entry, number)
-        for number in range(1, last + 1)
-        if (sealed := store.board.batch(number))
-        for entry in decode_batch(sealed.body).entries
-    ]
-    keys = {pair for client in clients for pair in client.keys.items()} | set(seeded.items())
+    published = [found for number in range(1, last + 1) for found in _published(store, number)]
+    keys = {found for client in clients for found in client.keys}
+    keys |= {(entry, n, place) for entry, n in seeded.items() for place in _places(entry, [COMMON])}
     rounds = {number: store.rounds.sums(number) for number in store.rounds.kept()[1:]}
     return Result(
         messages=sum(client.sent for client in clients),
         pooled_messages=pooled.messages,
-        keys=len(keys),
+        keys=len({entry for entry, _, _ in keys}),
         retries=sum(client.retries for client in clients),
         mishaps=mishaps,
         rounds=len(rounds),

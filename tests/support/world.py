@@ -132,7 +132,9 @@ class World:
         items, most = list(postings.items()), self.service.settings.keys_per_request
         for start in range(0, len(items), most):
             some = dict(items[start : start + most])
-            results = routes.post_keys(upload_body(some, b"others"), len(some), {})
+            results = routes.post_keys(
+                upload_body(some, b"others", self.service.settings.mailbox_bits), len(some), {}
+            )
             if refused := [result for result in results if result.status != "accepted"]:
                 raise RuntimeError(refused)
 

@@ -89,6 +89,7 @@ def drop_contacts(records: Records, kept_from: int) -> None:
         del records.entries[sighting.id]
         mail.owners.pop(sighting.id, None)
     records.identity.keys = _since(records.identity.keys, kept_from)
+    records.identity.cells = _since(records.identity.cells, kept_from)
     mail.heard = _since(mail.heard, kept_from)
     mail.published = _since(mail.published, kept_from)
     # A key of the day before can still match, by drift; a letter's place is a day before that.

@@ -1,4 +1,4 @@
-"""Keeping a group up to date, through bulletins that the board relays to all its members."""
+"""Keeping a group up to date, through bulletins that the server relays to all its members."""
 
 from dataclasses import replace
 
@@ -145,7 +145,8 @@ def write(records: Records, graph: LocalGraph, standpoint: Standpoint, random: R
 def _send(mail: Mail, group: GroupRecord, bulletin: Bulletin, random: Random) -> bytes:
     day, revision = post.next_number(group.told.last_heard, bulletin.day)
     text = replace(bulletin, day=day, revision=revision).encode()
-    post.send(mail, seat_secret(group.secret, group.seat), text, day - 1, revision, random)
+    secret, tag = seat_secret(group.secret, group.seat), post.mailbox_tag(group.secret)
+    post.send(mail, secret, text, (day - 1, revision), tag, random)
     return text
 
 

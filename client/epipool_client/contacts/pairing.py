@@ -22,6 +22,8 @@ _CHALLENGE = b"EPC\x01"
 _PURPOSE = b"epipool challenge v1"
 _LABEL_BYTES = 8
 _REQUEST = struct.Struct(f"{_LABEL_BYTES}s{KEY_BYTES}s")
+# A request for this in place of an identifier says that its sender reads mailboxes.
+_MAILBOX = b"mailbox"
 _COMING_DAYS = KEY_DAYS[-1]
 _HEADER = struct.Struct("<I" + f"{KEY_BYTES}s" * _COMING_DAYS)
 
@@ -59,10 +61,17 @@ class Handshake:
 
 
 def challenge(
-    partner: Partner, identity: Identity, random: Random, days: int = LETTER_DAYS
+    partner: Partner,
+    identity: Identity,
+    random: Random,
+    days: int = LETTER_DAYS,
+    has_mailbox: bool = False,
 ) -> bytes:
     """Always of one size. It also gives the keys of the day of pairing and the week after."""
-    today, requests = partner.since, []
+    today, requests = (
+        partner.since,
+        [b"".join(_label_and_pad(partner.sending, _MAILBOX))] * has_mailbox,
+    )
     for day in range(today - days, today):
         if key := identity.keys.get(day):
             for identifier in identifiers(key, day):
@@ -76,7 +85,10 @@ def challenge(
 
 
 def answer(partner: Partner, data: bytes, sightings: Iterable[Sighting]) -> Mapping[int, bytes]:
-    """The partner's keys, by day, that their challenge yields to someone with these sightings."""
+    """The partner's keys, by day, that their challenge yields to someone with these sightings.
+
+    It also sets `partner.has_mailbox`.
+    """
     if not data.startswith(_CHALLENGE):
         raise FormatError("not a challenge of version 1")
     text = unlock(partner.receiving, _PURPOSE, data[len(_CHALLENGE) :])
@@ -84,6 +96,7 @@ def answer(partner: Partner, data: bytes, sightings: Iterable[Sighting]) -> Mapp
         raise FormatError("the challenge has the wrong size")
     today, *coming = _HEADER.unpack_from(text)
     requests = dict(_REQUEST.iter_unpack(text[_HEADER.size :]))
+    partner.has_mailbox = _label_and_pad(partner.receiving, _MAILBOX)[0] in requests
     opened, candidates = [], set()
     for sighting in sightings:
         label, pad = _label_and_pad(partner.receiving, sighting.identifier)

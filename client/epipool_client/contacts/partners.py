@@ -1,7 +1,8 @@
-"""Belief propagation with known partners, through letters that the board relays."""
+"""Belief propagation with known partners, through letters that the server relays."""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -36,6 +37,7 @@ def read(mail: Mail, batch: Batch, days: int = LETTER_DAYS) -> int:
                 break
             if not partner.last_heard or (letter.day, letter.revision) > partner.last_heard:
                 partner.last_heard = letter.day, letter.revision
+                partner.has_mailbox = letter.has_mailbox
                 partner.keys.update(letter.keys)
                 partner.heard.update(letter.by_day)
                 count += 1
@@ -43,8 +45,12 @@ def read(mail: Mail, batch: Batch, days: int = LETTER_DAYS) -> int:
 
 
 def _post(mail: Mail, partner: Partner, letter: Letter, random: Random) -> None:
-    post.send(mail, partner.sending, letter.encode(), letter.day, letter.revision, random)
-    partner.last_told = letter.day, letter.revision
+    tag = post.mailbox_tag(partner.sending) if partner.has_mailbox else None
+    partner.last_told, text = (
+        (letter.day, letter.revision),
+        replace(letter, has_mailbox=True).encode(),
+    )
+    post.send(mail, partner.sending, text, partner.last_told, tag, random)
 
 
 def _pair_days(graph: LocalGraph, row: int, slopes: Floats | None = None) -> dict[int, PairDay]:

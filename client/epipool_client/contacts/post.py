@@ -1,9 +1,9 @@
-"""Sending a sealed text through the board in chunks, and collecting one."""
+"""Sending a sealed text in chunks, to a mailbox or by the board, and collecting one."""
 
 from collections.abc import Iterator
 
 from epipool_client.formats import letters
-from epipool_client.formats.daily_keys import Random
+from epipool_client.formats.daily_keys import Random, derive
 from epipool_client.log.state import Chunks, Mail, Posting
 from epipool_models.errors import FormatError
 from epipool_models.protocol.key_batch import Batch
@@ -18,12 +18,21 @@ def next_number(last: tuple[int, int] | None, day: int) -> tuple[int, int]:
     return (day, 0) if day > last_day else (last_day, last_revision + 1)
 
 
-def send(mail: Mail, secret: bytes, text: bytes, day: int, revision: int, random: Random) -> None:
+def mailbox_tag(secret: bytes) -> int:
+    """It never changes: a server could intersect the readers of mailboxes that did."""
+    return int.from_bytes(derive(secret, b"epipool mailbox tag v1", 4), "little")
+
+
+def send(
+    mail: Mail, secret: bytes, text: bytes, number: tuple[int, int], tag: int | None, random: Random
+) -> None:
+    """`number` is the text's day and revision. With no `tag` it goes where every phone reads."""
+    day, revision = number
     # A day early, so that the board takes it even from a phone whose clock is fast.
     board_day = day - 1
     addresses = letters.addresses(secret, board_day, len(text))
     for at, chunk in zip(addresses, letters.seal(secret, text, random), strict=True):
-        mail.outbox[at] = Posting(board_day, chunk, revision)
+        mail.outbox[at] = Posting(board_day, chunk, revision, mailbox_tag=tag)
 
 
 def collect(secret: bytes, size: int, batch: Batch, chunks: Chunks) -> Iterator[bytes]:

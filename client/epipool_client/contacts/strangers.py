@@ -185,7 +185,8 @@ def write(records: Records, drafts: Iterable[Draft]) -> None:
     for draft in drafts:
         if draft.worthy and (key := records.identity.keys.get(draft.day)):
             revisions = mail.published.setdefault(draft.day, [])
-            mail.outbox[key] = Posting(draft.day, draft.revision.payload, len(revisions))
+            cells = records.identity.cells_of(draft.day)
+            mail.outbox[key] = Posting(draft.day, draft.revision.payload, len(revisions), cells)
             revisions.append(draft.revision)
 
 

@@ -13,6 +13,8 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from numpy.typing import NDArray
 
+from epipool_models.protocol.slices import COMMON
+
 DAY_SECONDS = 86_400
 INTERVAL_SECONDS = 600
 INTERVALS = DAY_SECONDS // INTERVAL_SECONDS
@@ -25,6 +27,9 @@ Random = Callable[[int], bytes]
 
 _METADATA = struct.Struct("<Bbxx")
 _METADATA_VERSION = 0x40
+# A cell must be read without the key, so it stands in the clear in the two spare bytes. This mark,
+# in the bits of the first byte that no reader uses, tells it from their usual noise.
+_CELL_MARK, _MARK_BITS = 0x2A, 0x3F
 _KEYS_AT_ONCE = 1024
 _FILTER_SIZE = 2**20
 
@@ -74,10 +79,19 @@ def crypt_metadata(key: bytes, identifier: bytes, metadata: bytes) -> bytes:
     return cipher.encryptor().update(metadata)
 
 
-def broadcast_at(key: bytes, seconds: float, transmit_power: int) -> bytes:
+def broadcast_at(key: bytes, seconds: float, transmit_power: int, cell: int | None = None) -> bytes:
     identifier = identifier_at(key, seconds)
-    metadata = _METADATA.pack(_METADATA_VERSION, transmit_power)
-    return identifier + crypt_metadata(key, identifier, metadata)
+    metadata = crypt_metadata(key, identifier, _METADATA.pack(_METADATA_VERSION, transmit_power))
+    if cell is not None:
+        metadata = struct.pack("<BBH", metadata[0] & ~_MARK_BITS | _CELL_MARK, metadata[1], cell)
+    return identifier + metadata
+
+
+def cell_of(metadata: bytes) -> int:
+    """One broadcast in 64 of a phone with no cell seems to name one, which costs only a look."""
+    return (
+        int.from_bytes(metadata[2:], "little") if metadata[0] & _MARK_BITS == _CELL_MARK else COMMON
+    )
 
 
 def transmit_power_of(key: bytes, identifier: bytes, metadata: bytes) -> int | None:

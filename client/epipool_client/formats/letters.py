@@ -49,6 +49,7 @@ class Letter:
     keys: dict[int, bytes]
     days: Sequence[PairDay]
     farewell: bool = False
+    has_mailbox: bool = False  # said in a last byte, which the first release takes for padding
 
     @property
     def by_day(self) -> dict[int, PairDay]:
@@ -61,6 +62,7 @@ class Letter:
             _HEADER.pack(VERSION, self.farewell, self.day, self.revision)
             + b"".join(self.keys.get(self.day + offset, _NO_KEY) for offset in KEY_DAYS)
             + np.array(days, dtype=_DAY).tobytes()
+            + b"\x01" * self.has_mailbox
         )
 
     @classmethod
@@ -83,6 +85,7 @@ class Letter:
             {day + at: key for at, key in zip(KEY_DAYS, keys, strict=True) if key != _NO_KEY},
             [PairDay(*row) for row in zip(*columns, strict=True)],
             bool(farewell),
+            data[size(days) : size(days) + 1] == b"\x01",
         )
 
 

@@ -10,6 +10,7 @@ from epipool_client.formats.daily_keys import DAY_SECONDS, Random
 from epipool_client.formats.letters import PairDay
 from epipool_models.protocol.key_batch import KEY_BYTES
 from epipool_models.protocol.publication import DEFAULT_REGION
+from epipool_models.protocol.slices import COMMON, MOST_CELLS_OF_A_KEY
 from epipool_models.protocol.tokens import Purpose
 
 
@@ -25,7 +26,8 @@ class Signal:
 class Sighting:
     """`time` is in seconds since 1970. `duration` is in seconds, and 0 if it is not known.
 
-    While there is a `signal`, the weight rests on a guess at the sender's power.
+    While there is a `signal`, the weight rests on a guess at the sender's power. `cell` is the
+    one that the sender broadcast, and None if that was not recorded.
     """
 
     id: int
@@ -34,6 +36,7 @@ class Sighting:
     weight: float
     duration: float = 0.0
     signal: Signal | None = field(default=None, repr=False)
+    cell: int | None = field(default=None, repr=False)
 
     @property
     def day(self) -> int:
@@ -65,13 +68,21 @@ Entry = Sighting | Test | Onset
 
 @dataclass
 class Identity:
-    """`secret` yields the proof of owning each published key. `started` is the first day."""
+    """`secret` yields the proof of owning each published key. `started` is the first day.
+
+    `cells` are those that each day's key was broadcast in.
+    """
 
     secret: bytes
     started: int
     keys: dict[int, bytes] = field(default_factory=dict)
     entries_made: int = 0
     transmit_power: int = 0
+    cells: dict[int, list[int]] = field(default_factory=dict)
+
+    def cells_of(self, day: int) -> tuple[int, ...]:
+        cells = self.cells.get(day, [COMMON])
+        return (COMMON,) if COMMON in cells or len(cells) > MOST_CELLS_OF_A_KEY else (*cells,)
 
     def key(self, day: int, random: Random) -> bytes:
         if day not in self.keys:
@@ -105,11 +116,13 @@ class Heard:
 
 @dataclass(frozen=True)
 class Posting:
-    """An entry on its way to the board."""
+    """An entry on its way to some cells of the board, or to the mailbox with this tag."""
 
     day: int
     payload: bytes
     revision: int
+    cells: tuple[int, ...] = (COMMON,)
+    mailbox_tag: int | None = None
 
 
 # Of texts that have not all arrived: each chunk's day on the board and its bytes, by its address.
@@ -124,6 +137,7 @@ class Partner:
     keys: their daily keys.
     weights: the contact with them on days whose sightings have expired.
     heard, told: the pair messages, by day; `last_heard` and `last_told` are (day, revision).
+    has_mailbox: their phone reads mailboxes, which the first release's did not.
     """
 
     sending: bytes
@@ -137,6 +151,7 @@ class Partner:
     last_told: tuple[int, int] | None = None
     owed_keys: bool = False
     chunks: Chunks = field(default_factory=dict)
+    has_mailbox: bool = False
 
 
 @dataclass
@@ -186,6 +201,7 @@ class Mail:
     """What has passed between this phone and the board.
 
     read_before: for each day, the last batch read before keys of that day could be public.
+    caught_up: the last day on which the board was read to its end, and that last batch.
     owners: the daily key behind each matched sighting, by its id.
     heard: by the own day of the meeting, then by the other phone's key.
     outbox: by key or mailbox address.
@@ -201,6 +217,7 @@ class Mail:
     outbox: dict[bytes, Posting] = field(default_factory=dict)
     same_person: list[list[bytes]] = field(default_factory=list)
     groups: dict[str, GroupRecord] = field(default_factory=dict)
+    caught_up: tuple[int, int] | None = None
 
     @property
     def known(self) -> dict[str | tuple[str, int], Partner | Member]:
@@ -316,6 +333,7 @@ class Whereabouts:
 
     sync_days: tuple[int, int]
     region: str = DEFAULT_REGION
+    cell: int | None = None
 
 
 @dataclass

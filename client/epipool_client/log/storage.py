@@ -12,8 +12,8 @@ from epipool_client.errors import PhoneError
 from epipool_client.log.codec import Codec
 from epipool_client.log.state import Entry, Onset, Sighting, State, Test
 
-# Version 1 has no table of blobs, and lacks some fields, whose defaults are right for it.
-VERSION = 2
+# Version 1 has no table of blobs. Each lacks some later fields, whose defaults are right for it.
+VERSION = 3
 _APPLICATION = int.from_bytes(b"EPPH")
 _BLOBS = "CREATE TABLE blobs (number INTEGER PRIMARY KEY, data BLOB NOT NULL)"
 _SCHEMA = f"""
@@ -109,8 +109,9 @@ class Storage:
                     "REPLACE INTO entries VALUES (?, ?, ?)",
                     [(entry.id, type(entry).__name__, codec.dump(entry)[0]) for entry in new],
                 )
-                if self._version < VERSION:
+                if self._version == 1:
                     database.execute(_BLOBS)
+                if self._version < VERSION:
                     database.execute(f"PRAGMA user_version = {VERSION}")
                 database.executemany(
                     "DELETE FROM blobs WHERE number = ?", [(n,) for n in stored - needed]

@@ -13,8 +13,9 @@ from epipool_client.formats.daily_keys import derive
 from epipool_client.log.state import Posting
 from epipool_client.network.transport import Reply, Transport
 from epipool_models.errors import FormatError
-from epipool_models.protocol.key_batch import Batch, decode_batch
+from epipool_models.protocol.key_batch import Batch, Entry, decode_batch
 from epipool_models.protocol.signing import SIGNATURE_HEADER, Signed, verify
+from epipool_models.protocol.slices import COMMON, Index, Slice, mailbox_of, part_name
 
 JSON = {"Content-Type": "application/json"}
 SIGNATURE = SIGNATURE_HEADER.lower()
@@ -52,6 +53,7 @@ class _Error:
 class Span:
     first: int
     last: int
+    sliced: bool = False
 
 
 @dataclass(kw_only=True)
@@ -76,8 +78,18 @@ def _parse(kind: type[_Document], reply: Reply) -> _Document:
         raise FormatError(f"the reply is not the server's: {reply.body[:40]!r}") from None
 
 
-def upload_body(postings: Mapping[bytes, Posting], secret: bytes) -> bytes:
-    """Sorted by key, so that their order says nothing. `secret` is the phone's own."""
+def upload_body(
+    postings: Mapping[bytes, Posting], secret: bytes, mailbox_bits: int | None = None
+) -> bytes:
+    """Sorted by key, so that their order says nothing. `secret` is the phone's own.
+
+    With no `mailbox_bits` the server has no mailboxes, and mail goes on the board.
+    """
+
+    def readers(posting: Posting) -> dict[str, object]:
+        if posting.mailbox_tag is not None and mailbox_bits is not None:
+            return {"mailbox": mailbox_of(posting.mailbox_tag, mailbox_bits)}
+        return {} if posting.cells == (COMMON,) else {"cells": sorted(posting.cells)}
 
     def text(data: bytes) -> str:
         return base64.b64encode(data).decode()
@@ -89,6 +101,7 @@ def upload_body(postings: Mapping[bytes, Posting], secret: bytes) -> bytes:
             "payload": text(posting.payload),
             "revision": posting.revision,
             "secret": text(derive(secret, b"epipool owner v1" + key)),
+            **readers(posting),
         }
         for key, posting in sorted(postings.items())
     ]
@@ -147,10 +160,34 @@ class Api:
     def span(self) -> Span:
         return _parse(Span, self.call("/v1/keys"))
 
+    def _signed(self, pool: str, path: str, kind: Signed) -> bytes:
+        reply = self._lasting(pool, path)
+        verify(self.server_key, kind, reply.body, reply.headers.get(SIGNATURE))
+        return reply.body
+
+    def index(self, pool: str, number: int) -> Index:
+        index = Index.decode(self._signed(pool, f"/v1/keys/{number}/index", Signed.INDEX))
+        if index.batch != number:
+            raise FormatError(f"the index of batch {index.batch} came in place of {number}'s")
+        return index
+
+    def slice(self, pool: str, number: int, name: str) -> list[Entry]:
+        """All its parts. Even an empty one is signed, so none can be withheld in silence."""
+        entries: list[Entry] = []
+        part, parts = 0, 1
+        while part < parts:
+            asked = part_name(name, part)
+            found = Slice.decode(
+                self._signed(pool, f"/v1/keys/{number}/slices/{asked}", Signed.SLICE)
+            )
+            if (found.batch, found.name) != (number, asked):
+                raise FormatError(f"another slice came in place of {asked} of batch {number}")
+            entries += found.entries
+            part, parts = part + 1, found.parts
+        return entries
+
     def batch(self, pool: str, number: int) -> Batch:
-        reply = self._lasting(pool, f"/v1/keys/{number}")
-        verify(self.server_key, Signed.BATCH, reply.body, reply.headers.get(SIGNATURE))
-        batch = decode_batch(reply.body)
+        batch = decode_batch(self._signed(pool, f"/v1/keys/{number}", Signed.BATCH))
         if batch.number != number:
             raise FormatError(f"batch {batch.number} came in place of batch {number}")
         return batch

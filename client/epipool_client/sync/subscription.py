@@ -44,6 +44,7 @@ def _join_new_pool(state: State, old: Publication, new: Publication) -> None:
         state.account.archived, state.account.from_illness = held.archived, held.from_illness
     state.wallet = Wallet(state.wallet.credential)
     mail.last_batch, mail.read_before, mail.published, mail.outbox = 0, {}, {}, {}
+    mail.caught_up = None
     if old.layout.shedding != new.layout.shedding:
         mail.heard = {}
     for partner in mail.partners.values():

@@ -23,6 +23,7 @@ class SyncReport:
     bytes_up, bytes_down: of bodies, without headers.
     retry_after: seconds for which the server asked to be left alone.
     withdrawn: a withdrawal is complete, so the phone's file can be deleted.
+    cell_days_dropped: the phone heard so many cells that it did not read these, its faintest.
     """
 
     round: int | None = None
@@ -35,6 +36,7 @@ class SyncReport:
     retry_after: float | None = None
     withdrawn: bool = False
     problems: list[str] = field(default_factory=list)
+    cell_days_dropped: int = 0
 
 
 class Conclusions:

@@ -16,6 +16,8 @@ class Signed(Enum):
 
     PUBLICATION = b"epipool publication v1\n"
     BATCH = b"epipool batch v1\n"
+    INDEX = b"epipool index v1\n"
+    SLICE = b"epipool slice v1\n"
     ALLOWANCE = b"epipool allowance v1\n"
 
 

@@ -213,7 +213,14 @@ class Publisher:
         return self._store.rounds.entry(number) or {}
 
     def _limits(self, publication: Publication) -> dict[str, Any]:
-        names = ("message_days", "key_days", "round_days", "keys_per_request", "tokens")
+        names = (
+            "message_days",
+            "key_days",
+            "round_days",
+            "keys_per_request",
+            "tokens",
+            "mailbox_bits",
+        )
         limits = {name: getattr(self._settings, name) for name in names}
         if multiple := self._settings.message_bound:
             evidence = publication.report["evidence"]

@@ -41,8 +41,9 @@ class Worker:
         store.jobs.beat()
         store.pool.fold()
         period = self._due("batch", self._settings.batch_minutes)
-        if period is not None or store.board.waiting() >= self._settings.batch_keys:
-            store.board.seal(day)
+        whole = not self._settings.cells_only
+        if period is not None or (whole and store.board.waiting() >= self._settings.batch_keys):
+            store.board.seal(day, whole=whole)
         if period is not None:
             store.rounds.note("batch", period)
         if self._expired_on != day:

@@ -2,16 +2,16 @@
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from epipool_models.protocol.key_batch import Entry, encode_batch
 from epipool_models.protocol.signing import Signed, sign
+from epipool_models.protocol.slices import COMMON, Index
 from epipool_server.store import names
 from epipool_server.store.redis.calls import Call, Script, as_dict, command
 from epipool_server.store.redis.connection import Connection
 from epipool_server.store.shards import Shards
-
-_DAY_BYTES = 4
+from epipool_server.store.slices import Addressed, Slices, keep_first
 
 # KEYS: state, days, the open batch, the owners of the key's day, those of every other day.
 # ARGV: key, day, hash of the secret, revision, hash of the payload, entry, the open batch.
@@ -44,14 +44,6 @@ _POST = Script(
     """
 )
 
-_STORE = Script(
-    """
-    local held = redis.call('HMGET', KEYS[1], 'body', 'signature')
-    redis.call('HSET', KEYS[1], 'body', held[1] or ARGV[1], 'signature', held[2] or ARGV[2])
-    """,
-    when_full=True,
-)
-
 _ANNOUNCE = Script(
     """
     local last = tonumber(redis.call('HGET', KEYS[1], 'last_batch') or 0)
@@ -74,6 +66,8 @@ class Posting(NamedTuple):
     entry: Entry
     revision: int
     secret: bytes
+    cells: tuple[int, ...] = (COMMON,)
+    mailbox: int | None = None
 
 
 class Sealed(NamedTuple):
@@ -90,6 +84,7 @@ class Board:
         self._redis = redis
         self._signing_key = signing_key
         self.shards = Shards(redis, "board", shards)
+        self.slices = Slices(redis, shards)
         self._last_seen_open = dict.fromkeys(self.shards.all, 1)
 
     def post(self, postings: Sequence[Posting], days: range) -> list[int | str]:
@@ -107,7 +102,7 @@ class Board:
         return [answers[place] for place in range(len(postings))]
 
     def _post(self, posting: Posting, days: range, open_batches: Mapping[names.Shard, int]) -> Call:
-        (key, day, payload), revision, secret = posting
+        (key, day, payload), revision, secret, cells, mailbox = posting
         shard = self.shards.of(key)
         number = open_batches[shard]
         owners = [shard.day(day), *(shard.day(other) for other in days if other != day)]
@@ -119,7 +114,7 @@ class Board:
             _digest(key + secret),
             revision,
             _digest(key + payload),
-            day.to_bytes(_DAY_BYTES, "little") + payload,
+            Addressed(posting.entry, cells, mailbox).pending(),
             number,
         )
 
@@ -139,20 +134,35 @@ class Board:
         body, signature = self._redis.read("HMGET", names.batch(number), "body", "signature")
         return None if body is None else Sealed(body, signature.decode())
 
-    def seal(self, day: int, number: int | None = None) -> int:
-        """Seal the next batch. Each step can be repeated, so a crash or a rival does no harm."""
+    def index(self, number: int) -> bytes | None:
+        key = names.batch(number)
+        index, signature = self._redis.read("HMGET", key, "index", "signature")
+        return index or (signature and Index(number, {}, whole=True).encode())
+
+    def load(self, day: int) -> dict[str, Any]:
+        """Of the batches that were sealed on `day`."""
+        kept = as_dict(self._redis.read("HGETALL", names.KEPT_BATCHES))
+        return self.slices.load(int(number) for number in kept if int(kept[number]) == day)
+
+    def seal(self, day: int, number: int | None = None, whole: bool = True) -> int:
+        """Seal the next batch. Each step can be repeated, so a crash or a rival does no harm.
+
+        With `whole`, all but its mailboxes is also kept in one piece, for phones with no cell.
+        """
         number = number or self.span()[1] + 1
         self.shards.close(number)
         held: dict[bytes, bytes] = {}
         for shard in self.shards.all:
             held |= self._redis.whole(shard.pending(number))
-        entries = (
-            Entry(key, int.from_bytes(value[:_DAY_BYTES], "little"), value[_DAY_BYTES:])
-            for key, value in held.items()
-        )
-        body = encode_batch(number, entries)
-        signature = sign(self._signing_key, Signed.BATCH, body)
-        self._redis.write(_STORE([names.batch(number)], body, signature))
+        addressed = [Addressed.of(key, value) for key, value in held.items()]
+        record: dict[str, bytes | str] = {}
+        # The first release may have stored the batch, and stopped while clearing what it was from.
+        if (begun := self.index(number)) is None or not Index.decode(begun).whole:
+            record = self.slices.store(number, addressed)
+        if whole:
+            body = encode_batch(number, (each.entry for each in addressed if each.mailbox is None))
+            record |= {"body": body, "signature": sign(self._signing_key, Signed.BATCH, body)}
+        self._redis.write(keep_first(names.batch(number), record))
         self._redis.write_all([command("UNLINK", s.pending(number)) for s in self.shards.all])
         self._redis.write(_ANNOUNCE([names.CONTROL, names.KEPT_BATCHES], number, day))
         return number
@@ -166,4 +176,5 @@ class Board:
                 return
             self._redis.write(_RETIRE([names.CONTROL], number))
             self._redis.write(command("UNLINK", names.batch(number)))
+            self.slices.drop(number)
             self._redis.write(command("HDEL", names.KEPT_BATCHES, number))

@@ -29,8 +29,13 @@ def round_files(number: int) -> str:
 
 
 def batch(number: int) -> str:
-    """body, signature"""
+    """body and signature, of the whole; index, load"""
     return f"{PREFIX}{{batch.{number}}}"
+
+
+def slices(number: int, shard: int) -> str:
+    """name -> a slice of that batch; sealed, once all are there"""
+    return f"{PREFIX}{{slices.{number}.{shard}}}"
 
 
 @dataclass(frozen=True)
@@ -73,7 +78,7 @@ class Shard:
         return self._key("sums")
 
     def pending(self, number: int) -> str:
-        """key -> day and payload, for a batch that is not yet sealed"""
+        """key -> day, payload and readers, for a batch that is not yet sealed"""
         return self._key(f"pending:{number}")
 
     @property

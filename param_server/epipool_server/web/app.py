@@ -17,6 +17,7 @@ from epipool_server.web.routes import (
     messages,
     metrics,
     publications,
+    slices,
     tokens,
 )
 
@@ -26,6 +27,7 @@ BLUEPRINTS = (
     publications.routes,
     messages.routes,
     keys.routes,
+    slices.routes,
     tokens.routes,
     admin.routes,
     health.routes,

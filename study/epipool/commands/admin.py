@@ -40,6 +40,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("round", _round)
     add("void", _void).add_argument("round", type=int, help="the first round to void")
     add("seal", _seal)
+    add("cells", _cells)
     add("codes", _codes).add_argument("count", type=int, nargs="?", default=1)
     add("backup", _backup, "redis", "replica_acks").add_argument("file", type=Path)
     restore = add("restore", _restore, "redis", "replica_acks", "round_minutes", "batch_minutes")
@@ -129,6 +130,21 @@ def _seal(arguments: argparse.Namespace, settings: Settings) -> None:
     """Seal the next batch of keys now."""
     sealed = _operator(arguments, settings).call("POST", "batches")
     _show(arguments, sealed, f"Sealed batch {sealed['batch']}")
+
+
+def _cells(arguments: argparse.Namespace, settings: Settings) -> None:
+    """Show each cell's load, busiest first: what a phone that reads all its days downloads."""
+    load = _operator(arguments, settings).call("GET", "cells")
+    lines = [f"{'cell':>8}{'yesterday: entries':>21}{'MB':>9}{'today: entries':>17}{'MB':>9}"]
+    for name in load["yesterday"] | load["today"]:
+        old, new = (
+            load[day].get(name, {"entries": 0, "bytes": 0}) for day in ("yesterday", "today")
+        )
+        lines.append(
+            f"{name:>8}{old['entries']:>21,}{old['bytes'] / 1e6:>9.3f}"
+            f"{new['entries']:>17,}{new['bytes'] / 1e6:>9.3f}"
+        )
+    _show(arguments, load, *lines)
 
 
 def _codes(arguments: argparse.Namespace, settings: Settings) -> None:

@@ -26,11 +26,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="sync and refit this many more times after the last day, with no new evidence",
     )
+    parser.add_argument(
+        "--cells",
+        type=int,
+        default=0,
+        metavar="N",
+        help="divide the town into this many cells, between which a third of its people commute",
+    )
     add_study_options(parser, "the service's")
 
 
 def run(arguments: argparse.Namespace) -> int:
     check_range("--further-rounds", arguments.further_rounds, 0)
+    check_range("--cells", arguments.cells, 0, 2**16)
 
     def learn(study: Study) -> "Fit":
         from epipool.replay.replay import replay_study
@@ -38,7 +46,11 @@ def run(arguments: argparse.Namespace) -> int:
 
         options = fit_options(arguments, DEFAULT_THRESHOLD)
         return replay_study(
-            study, options, arguments.further_rounds, say=lambda line: print(line, file=sys.stderr)
+            study,
+            options,
+            arguments.further_rounds,
+            say=lambda line: print(line, file=sys.stderr),
+            cells=arguments.cells,
         )
 
     return run_study(arguments, learn)

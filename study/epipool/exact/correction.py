@@ -19,7 +19,7 @@ from epipool_server.refit.marginal_likelihood import log_marginal_likelihood
 from epipool_server.refit.prepared import PreparedModel
 from epipool_server.refit.sampling import Chains
 
-# With this many draws a posterior SD is known to 2%, even of a long-tailed quantity.
+# With this many draws a posterior SD is known to 1.5%, unless its quantity has a very long tail.
 _PRECISE = replace(FULL, tune=300, draws=2000, target_accept=0.9)
 _MOST_PROPOSALS = 160_000
 _MOST_WORK = 1.5e9  # logarithms, at about 5 ns each
@@ -135,14 +135,17 @@ def _metropolis(log_weights: Floats, draws: int, rng: np.random.Generator) -> np
     return np.array(chains)
 
 
-def correct(prepared: PreparedModel, target: Target, pooled: Floats, seed: int) -> Corrected:
-    """`pooled` are draws of all the standard normal parameters under the pooled quadratic."""
+def correct(
+    prepared: PreparedModel, target: Target, pooled: Floats, seed: int, length: int = 1
+) -> Corrected:
+    """`pooled` are draws of all the standard normal parameters. `length` multiplies the draws."""
     rng, free, size = np.random.default_rng(seed), target.free, target.curves.size
     if not free:
         evidence = float(target.log_likelihood(np.zeros((1, 0)))[0])
         return Corrected(prepared.prior_chains, evidence, "none", None, None)
-    affordable = int(min(_MOST_WORK / target.evidence.work, _MOST_PROPOSALS))
+    affordable = int(min(_MOST_WORK / target.evidence.work, _MOST_PROPOSALS * length))
     effort = _PRECISE if affordable >= 2 * _PRECISE.chains * _PRECISE.draws else FULL
+    effort = replace(effort, draws=effort.draws * length)
     draws = effort.chains * effort.draws
     trial = int(np.clip(affordable / 10, 300 * len(free), 1000 * len(free)))
     proposal, share = _adapt(target, _Proposal.around(pooled[:, free]), trial, rng)

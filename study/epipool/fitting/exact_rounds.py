@@ -14,6 +14,7 @@ from epipool_server.refit import Posterior, Refitter
 from epipool_server.refit.convergence import Summary, moves_between, span_causes
 
 _NUDGED = 0.8  # of the prior's spread
+_LENGTHS, _PRECISION = (1, 5), 0.025
 
 
 def _speaks_of_incubation(study: Study, posterior: Posterior, summary: Summary) -> bool:
@@ -22,6 +23,15 @@ def _speaks_of_incubation(study: Study, posterior: Posterior, summary: Summary) 
     own, prior = (np.log(d.quantities[key]).std() for d in (posterior.draws, posterior.prior))
     nudged = own > _NUDGED * prior and np.isnan(study.people.exposure).all()
     return not (nudged or summary[key]["prior_only"])
+
+
+def _error_of_sd(study: Study, posterior: Posterior, effective_draws: float) -> float:
+    """The relative Monte Carlo error of the posterior SD that has the longest tail."""
+    if not _speaks_of_incubation(study, posterior, posterior.summary()):
+        return 0.0
+    draws = posterior.draws.quantities["incubation.sd"]
+    squares = (draws - draws.mean()) ** 2
+    return float(squares.std() / (squares.mean() + 1e-300) / (2 * effective_draws**0.5))
 
 
 def made_exact(
@@ -33,10 +43,15 @@ def made_exact(
     is_own = report["model"] == prepared.description
     start = pooled.posterior.standard if is_own else prepared.prior_chains.standard[0]
     target = Target(prepared, evidence)
-    chains, log_evidence, sampler, pareto_k, failure = correct(prepared, target, start, seed)
-    standard = chains.standard.reshape(-1, target.curves.size)
-    draws, beyond_span = prepared.draws(standard)
-    posterior = Posterior(model, draws, prepared.prior, chains.diverging)
+    for length in _LENGTHS:
+        chains, log_evidence, sampler, pareto_k, failure = correct(
+            prepared, target, start, seed, length
+        )
+        start = standard = chains.standard.reshape(-1, target.curves.size)
+        draws, beyond_span = prepared.draws(standard)
+        posterior = Posterior(model, draws, prepared.prior, chains.diverging)
+        if sampler != "importance" or _error_of_sd(study, posterior, chains.min_ess) < _PRECISION:
+            break
     summary = posterior.summary()
     causes = [f"the exact posterior could not be sampled: {failure}"] * bool(failure)
     causes += unbounded_decline_causes(evidence, draws.values)

@@ -36,6 +36,7 @@ def replay_study(
     further_rounds: int = 0,
     refitter: Refitter | None = None,
     say: Callable[[str], None] = lambda _: None,
+    cells: int = 0,
 ) -> Fit:
     rng = np.random.default_rng(options.seed)
     diary = diary_of(study, rng)
@@ -52,7 +53,7 @@ def replay_study(
     days, publication, failure = len(diary.days), None, ""
     with (
         LocalService(model, _SETTINGS, refitter=refitter) as service,
-        Town(diary, service, options.seed) as town,
+        Town(diary, service, options.seed, cells) as town,
     ):
         service.publish_prior(options.seed)
         for day in range(days + further_rounds):

@@ -9,6 +9,7 @@ from itertools import combinations
 import numpy as np
 
 from epipool.replay.diary import Diary, Meeting, Party
+from epipool.replay.districts import Districts
 from epipool_client import Phone, Risk
 from epipool_models.curves import Floats
 from epipool_server.clock import DAY_SECONDS
@@ -29,7 +30,7 @@ _UNIT_SECONDS, _CLOSE_DECIBELS = 15 * 60, 50
 class Town(ExitStack):
     """A context manager. Call `live` for each day in turn, and `sync` after it."""
 
-    def __init__(self, diary: Diary, service: LocalService, seed: int) -> None:
+    def __init__(self, diary: Diary, service: LocalService, seed: int, cells: int = 0) -> None:
         super().__init__()
         self._diary, self._service, self._seed = diary, service, seed
         self._phones: dict[int, Phone] = {}
@@ -37,6 +38,7 @@ class Town(ExitStack):
         self._invitations: dict[str, list[bytes]] = {}
         for group in diary.groups:
             self._paired.update(map(frozenset, combinations(group.members, 2)))
+        self._districts = Districts(diary, cells, seed) if cells else None
         self._parting_risks: dict[int, Risk] = {}
         self._day = 0
         self._set_time(0, 0)
@@ -51,9 +53,14 @@ class Town(ExitStack):
             None, service.url, service.signing_key, clock=lambda: self._now, random=source.randbytes
         )
         self._phones[person] = self.enter_context(phone)
+        self._locate(person)
         for number, group in enumerate(self._diary.groups):
             if person in group.members:
                 self._join(person, str(number), group)
+
+    def _locate(self, person: int) -> None:
+        if self._districts:
+            self._phones[person].set_cell(self._districts.cell(person, self._now % DAY_SECONDS))
 
     def _join(self, person: int, name: str, group: Party) -> None:
         """The first to have a phone starts the group, and adds those who never will."""
@@ -79,6 +86,8 @@ class Town(ExitStack):
             self._pair(meeting.a, meeting.b)
             self._paired.add(pair)
         a, b = self._phones[meeting.a], self._phones[meeting.b]
+        self._locate(meeting.a)
+        self._locate(meeting.b)
         seconds = meeting.weight * _UNIT_SECONDS
         parts = math.ceil(seconds / DAY_SECONDS)  # no one sighting is longer than a day
         for listener, speaker in [(a, b), (b, a)] * parts:

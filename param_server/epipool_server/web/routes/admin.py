@@ -102,7 +102,16 @@ def job_result(job: str) -> Response:
 def seal_batch() -> Response:
     """Seal the next batch of keys now."""
     context = current()
-    return json_reply({"batch": context.store.board.seal(context.today)})
+    number = context.store.board.seal(context.today, whole=not context.settings.cells_only)
+    return json_reply({"batch": number})
+
+
+@routes.get("/cells")
+@described(record(today=ANY_OBJECT, yesterday=ANY_OBJECT), 401, 503, security="operator")
+def cells() -> Response:
+    """The entries and bytes sealed for each cell, for `common`, and for all `mail` together."""
+    board, today = current().store.board, current().today
+    return json_reply({"today": board.load(today), "yesterday": board.load(today - 1)})
 
 
 @routes.post("/codes")

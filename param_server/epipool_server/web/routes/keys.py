@@ -6,6 +6,7 @@ from flask import Blueprint, Response
 from pydantic import Field, ValidationError
 
 from epipool_models.protocol.key_batch import KEY_BYTES, PAYLOAD_BYTES, SECRET_BYTES, Entry
+from epipool_models.protocol.slices import COMMON, MOST_CELLS_OF_A_KEY
 from epipool_server.clock import DAY_SECONDS
 from epipool_server.errors import Refused
 from epipool_server.store.board import Posting
@@ -24,7 +25,7 @@ from epipool_server.web.schemas import VERSION, Day, Strict, Versioned, exactly
 
 # Matching allows this much drift, so until then a published key could still be replayed.
 _EMBARGO_SECONDS = 2 * 3600
-# A key takes about 470 bytes of compact JSON; the rest is room for spaces and escapes.
+# A key takes about 470 bytes of compact JSON; the rest is room for its cells, spaces and escapes.
 _BYTES_PER_KEY = 1024
 
 _REASONS = {
@@ -43,6 +44,11 @@ class Key(Strict):
     payload: Annotated[bytes, *exactly(PAYLOAD_BYTES)]
     revision: Annotated[int, Field(ge=0, lt=2**53)]
     secret: Annotated[bytes, *exactly(SECRET_BYTES)]
+    cells: Annotated[
+        list[Annotated[int, Field(ge=0, le=COMMON)]],
+        Field(min_length=1, max_length=MOST_CELLS_OF_A_KEY),
+    ] = Field(default=[COMMON])
+    mailbox: Annotated[int, Field(ge=1, lt=2**32)] | None = None
 
 
 class Upload(Versioned):
@@ -59,7 +65,7 @@ def _refused(code: str, message: str) -> dict[str, Any]:
     return {"status": "refused", "code": code, "message": message}
 
 
-def _posting(item: object, now: float, days: range) -> Posting | dict[str, Any]:
+def _posting(item: object, now: float, days: range, mailbox_bits: int) -> Posting | dict[str, Any]:
     try:
         key = Key.model_validate(item)
     except ValidationError as error:
@@ -68,7 +74,10 @@ def _posting(item: object, now: float, days: range) -> Posting | dict[str, Any]:
         return _refused("too_early", f"a key of day {key.day} is public two hours after it ends")
     if key.day < days.start:
         return _refused("expired", f"day {key.day} is before the oldest day held, {days.start}")
-    return Posting(Entry(key.key, key.day, key.payload), key.revision, key.secret)
+    if key.mailbox is not None and key.mailbox >> mailbox_bits != 1:
+        return _refused("wrong_mailbox", f"this server's mailboxes have {mailbox_bits} bits")
+    entry, cells = Entry(key.key, key.day, key.payload), tuple(sorted(set(key.cells)))
+    return Posting(entry, key.revision, key.secret, cells, key.mailbox)
 
 
 @routes.post("/keys")
@@ -93,7 +102,7 @@ def post_keys() -> Response:
     take_payment(context, "keys", [body])
     now, today = context.clock(), context.today
     days = range(today - context.settings.key_days, today)
-    checked = [_posting(item, now, days) for item in items]
+    checked = [_posting(item, now, days, context.settings.mailbox_bits) for item in items]
     answers = iter(context.store.board.post([p for p in checked if isinstance(p, Posting)], days))
     results = [_result(next(answers)) if isinstance(p, Posting) else p for p in checked]
     return json_reply({"results": results})
@@ -111,22 +120,39 @@ def index() -> Response:
     """The oldest batch still held and the newest sealed. `last` is 0 while there is none."""
     refuse_other_pools()
     first, last = current().store.board.span()
-    return json_reply({"version": VERSION, "first": first, "last": last}, cache_control=BRIEFLY)
+    return json_reply(
+        {"version": VERSION, "first": first, "last": last, "sliced": True}, cache_control=BRIEFLY
+    )
+
+
+def check_sealed(number: int) -> None:
+    refuse_other_pools()
+    first, last = current().store.board.span()
+    if not 1 <= number <= last:
+        raise Refused(404, "not_found", f"batch {number} is not sealed; the last is {last}")
+    if number < first:
+        raise Refused(410, "expired", f"batch {number} has expired")
+
+
+def sealed_reply(number: int, body: bytes | None, signature: str) -> Response:
+    context = current()
+    if body is None:
+        check_sealed(number)  # it may have expired just now
+        raise Refused(404, "not_found", f"batch {number} is not kept in this form")
+    # Not for a year, as rounds are: caches should forget keys too.
+    lifetime = context.settings.key_days * DAY_SECONDS
+    document = Document.of(context.store.pool_id, body, "application/octet-stream", signature)
+    return document.numbered_reply(f"public, max-age={lifetime}, immutable")
 
 
 @routes.get("/keys/<int:number>")
-@described(BINARY, 304, 404, 410, 503, by_pool=True)
+@described(BINARY, 304, 404, 409, 410, 503, by_pool=True)
 def batch(number: int) -> Response:
-    """A sealed batch, signed in the header Epipool-Signature. It never changes."""
-    refuse_other_pools()
-    store = current().store
-    first, last = store.board.span()
-    if not 1 <= number <= last:
-        raise Refused(404, "not_found", f"batch {number} is not sealed; the last is {last}")
-    sealed = store.board.batch(number) if number >= first else None
-    if sealed is None:
-        raise Refused(410, "expired", f"batch {number} has expired")
-    # Not for a year, as rounds are: caches should forget keys too.
-    lifetime = current().settings.key_days * DAY_SECONDS
-    document = Document.of(store.pool_id, sealed.body, "application/octet-stream", sealed.signature)
-    return document.numbered_reply(f"public, max-age={lifetime}, immutable")
+    """A sealed batch, without its mailboxes, signed in Epipool-Signature. It never changes."""
+    check_sealed(number)
+    board = current().store.board
+    if sealed := board.batch(number):
+        return sealed_reply(number, *sealed)
+    if board.index(number):
+        raise Refused(409, "cells_only", "this board is served only by cell; the app must set one")
+    return sealed_reply(number, None, "")

@@ -52,7 +52,13 @@ class _StoreCollector:
         status = self._context.store.status()
         latest = status["latest"] or {}
         failed = (status["last_outcome"] or {}).get("status") == "failed"
+        load = self._context.store.board.load(self._context.today - 1)
+        mail, common = (load.pop(name, {"bytes": 0})["bytes"] for name in ("mail", "common"))
+        busiest = max((each["bytes"] for each in load.values()), default=0)
         return {
+            "busiest_cell_bytes": (busiest, "What a reader of the busiest cell fetched yesterday."),
+            "common_bytes": (common, "Yesterday's keys of no cell, which every phone reads."),
+            "mail_bytes": (mail, "Yesterday's mail, in all mailboxes together."),
             "worker_up": (status["worker_alive"], "Whether a worker ran in the last minute."),
             "round": (latest.get("round", -1), "The latest published round."),
             "round_day": (latest.get("day", 0), "The UTC day of that round."),
