@@ -32,13 +32,13 @@ from epipool_client.formats.daily_keys import (
 from epipool_client.groups import Groups
 from epipool_client.log import checks
 from epipool_client.log.checks import When
-from epipool_client.log.state import Entry, Mail, Onset, Partner, Sighting, Signal, Test
+from epipool_client.log.state import Entry, Mail, Onset, Partner, Sighting, Signal, Snapshots, Test
 from epipool_client.log.storage import Storage
 from epipool_client.network.api import Api, Setback
 from epipool_client.network.transport import HttpTransport, Reply, Transport
 from epipool_client.pool import illness, ledger
 from epipool_client.sync import daily
-from epipool_client.sync.visit import SyncReport
+from epipool_client.sync.visit import SyncReport, Terms
 from epipool_models.costs import Costs
 from epipool_models.protocol.slices import CELLS, COMMON
 from epipool_models.protocol.tokens import CREDENTIAL_BYTES
@@ -108,6 +108,8 @@ class Phone:
     keep_days: contacts and keys are erased when they are older.
     immunity_days: for which an infection protects; None for wholly and for life.
     contribute: whether to send the pool what the log says of the disease.
+    helper_key: a private pool's helper's raw X25519 key. With it, nothing is sent in the clear.
+    privacy: epsilon and delta. The phone sends no snapshot that would take it over them.
 
     Bad arguments raise ValueError, and anything else that cannot be done raises PhoneError.
     """
@@ -123,11 +125,21 @@ class Phone:
         contribute: bool = True,
         clock: Clock = time.time,
         random: Random = secrets.token_bytes,
+        helper_key: bytes | None = None,
+        privacy: tuple[float, float] | None = None,
     ) -> None:
+        if helper_key is not None and not (
+            isinstance(helper_key, bytes) and len(helper_key) == _SERVER_KEY_BYTES
+        ):
+            raise ValueError(f"helper_key is {_SERVER_KEY_BYTES} raw bytes; decode it from base64")
+        if privacy is not None and not (
+            helper_key and 0 < privacy[0] < math.inf and 0 < privacy[1] < 1
+        ):
+            raise ValueError("privacy is (epsilon above 0, delta from 0 to 1), with a helper_key")
         if not isinstance(server_key, bytes) or len(server_key) != _SERVER_KEY_BYTES:
             raise ValueError(f"server_key is {_SERVER_KEY_BYTES} raw bytes; decode it from base64")
         self._transport = HttpTransport(server) if isinstance(server, str) else server
-        self._server_key, self._contribute = server_key, contribute
+        self._server_key, self._terms = server_key, Terms(contribute, helper_key, privacy)
         self._on_air: tuple[int, int, int | None, bytes] | None = None
         retention = Retention(keep_days, immunity_days)
         storage = Storage(None if path is None else Path(path))
@@ -317,7 +329,7 @@ class Phone:
     def sync(self) -> SyncReport:
         """Call daily, online or not, and after a test or symptoms. It raises no network error."""
         with self._device.line, self._device.changing():
-            return daily.sync(self._device, self._api(), self._contribute)
+            return daily.sync(self._device, self._api(), self._terms)
 
     def _api(self) -> Api:
         def call(method: str, path: str, body: bytes, headers: Mapping[str, str]) -> Reply:
@@ -328,7 +340,10 @@ class Phone:
 
     def _graph(self) -> LocalGraph:
         device, state = self._device, active(self._device.state)
-        shared = device.held.divided(ledger.share(state.account, device.held.publication))
+        if "private" in (publication := device.held.publication).report:
+            shared = device.held.divided(ledger.snapshot_share(state.snapshots, publication))
+        else:
+            shared = device.held.divided(ledger.share(state.account, publication))
         return build_graph(state, shared, device.standpoint(device.now()))
 
     def _kinds(self, days: float = math.inf) -> dict[str, str | None]:
@@ -427,6 +442,7 @@ class Phone:
                     groups.leave(state.mail, name, day_of(device.now()), device.random)
                 state.entries, state.identity.keys, state.identity.cells = {}, {}, {}
                 state.whereabouts.cell = None
+                state.snapshots = Snapshots()
                 state.mail = Mail(outbox=state.mail.outbox)
                 device.start_again(day_of(device.now()))
                 state.account.archived, state.account.withdrawing = b"", True

@@ -74,7 +74,7 @@ def state_bound(phones: float, infections: float, multiple: float = 1.0) -> dict
     return {"version": VERSION, **stated, **tallies, "tail_power": round(1 / small, 3)}
 
 
-def _incubation_patterns(incubation: Floats) -> Floats:
+def incubation_patterns(incubation: Floats) -> Floats:
     """The median, the spread and their three products, made orthonormal. `(5, draws)`."""
     steps = np.arange(incubation.shape[1])
     # The whole steps below one half, and the share of the next: as interpolating each CDF would.
@@ -149,7 +149,7 @@ class Bound:
         variances, directions = np.linalg.eigh(reach.T @ reach / count)
         # Directions with no spread beyond rounding are given that much.
         spreads = np.sqrt(np.maximum(variances, 1e-14 * variances[-1] + 1e-300))
-        patterns = _incubation_patterns(layout.split(draws)["incubation"])
+        patterns = incubation_patterns(layout.split(draws)["incubation"])
         # The spread itself has heavy honest tails, and is left to the limit on any shift.
         weights = np.delete(patterns, 1, axis=0) * np.c_[[1.0, *[_LEVERAGE] * 3]] / count
         variance = offsets[:, layout.blocks["incubation"].coordinates].var(0).sum()

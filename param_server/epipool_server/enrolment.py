@@ -2,6 +2,8 @@
 
 import pkgutil
 from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
 
 from epipool_server.errors import SetupError
 
@@ -14,3 +16,11 @@ def load_hook(name: str) -> Callable[[str], object]:
     if not callable(hook):
         raise SetupError(f"--enrolment-hook {name} is not a function; write MODULE:FUNCTION")
     return hook
+
+
+@lru_cache(maxsize=16)
+def token_evaluator(seed: bytes, purpose: str, period: int) -> Any:
+    """The VOPRF of one day's tokens, or of one epoch's."""
+    from voprf.ristretto import Evaluator
+
+    return Evaluator.from_seed(seed, f"epipool token v1 {purpose} {period}".encode())

@@ -17,6 +17,7 @@ from epipool_server.rounds.worker import Worker
 from epipool_server.runtime.embedded_redis import EmbeddedRedis
 from epipool_server.runtime.launch import Launch
 from epipool_server.runtime.processes import claim_port
+from epipool_server.runtime.trial_helper import start_helper
 from epipool_server.settings import Settings
 from epipool_server.store import Store, connect
 
@@ -67,8 +68,15 @@ class LocalService:
                 port=claim_port(settings.host, settings.port),
                 operator_secret=settings.operator_secret or secrets.token_urlsafe(24),
             )
+            self.helper = None
+            if settings.private and not settings.helper_url:
+                settings = replace(settings, aggregator_secret=secrets.token_urlsafe(24))
+                folder, durable = (self._data_dir or scratch) / "helper", bool(self._data_dir)
+                self.helper = start_helper(stack, settings, folder, durable)
+                self.settings = settings = replace(settings, helper_url=self.helper.launch.url)
+            self.helper_key = self.helper.key if self.helper else None
             connection = stack.enter_context(closing(connect(settings)))
-            self.store = Store.create(connection, self._model, settings.shards)
+            self.store = Store.create(connection, self._model, settings.shards, settings.private)
             self.store.models.set(self._model)
             self.signing_key = self.store.public_key
             self.clock = SharedClock(scratch / "clock")

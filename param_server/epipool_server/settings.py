@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 from epipool_server.errors import SetupError
 
 MIN_SECRET_LENGTH = 16
+# A secret on a command line is open to every user of the machine, so these have no flag.
+SECRETS = ("operator_secret", "aggregator_secret")
 
 # Kept in the data folder, where `epipool admin` finds them.
 SECRET_FILE = "operator-secret"
@@ -36,7 +38,9 @@ class Settings:
     )
     host: str = _setting("127.0.0.1", "Address to listen on.")
     port: int = _setting(8000, "Port to listen on; 0 picks a free one.", most=65_535)
-    role: str = _setting("all", "What this machine runs: all, web or worker.")
+    role: str = _setting(
+        "all", "What this machine runs: all, web, worker, or a private pool's helper."
+    )
     web_processes: int = _setting(1, "Web processes; one keeps about one core busy.", 1, 256)
     web_threads: int = _setting(
         32, "Requests at once in each web process. Those that wait share one disk flush.", 1, 1024
@@ -98,6 +102,38 @@ class Settings:
         0, "Proxies in front whose X-Forwarded-For gives the address for that limit.", most=8
     )
 
+    private: bool = _setting(
+        False, "Take only snapshots that are split with a helper. Fixed when the pool is made."
+    )
+    helper_url: str = _setting("", "The helper's address. With none, one is started for a trial.")
+    aggregator_secret: str = _setting(
+        "", "Shared by a private pool and its helper, and nobody else. Environment only."
+    )
+    min_batch: int = _setting(
+        1000, "No sum of fewer reports is released. The helper has its own minimum too.", 2
+    )
+    epsilon: float = _setting(
+        0.0, "Differential privacy for a phone's whole life; 0 adds no noise.", most=100
+    )
+    delta: float = _setting(1e-6, "The delta that goes with --epsilon.", 1e-15, 0.01)
+    releases: int = _setting(8, "Epochs among which --epsilon is shared out.", 1, 100)
+    release_growth: float = _setting(
+        1.0, "Each epoch's share of --epsilon, as a multiple of the one before.", 0.5, 4
+    )
+    release_days: int = _setting(
+        14, "With --epsilon, days between epochs. Let infections grow by about half.", most=366
+    )
+    snapshot_bound: float = _setting(
+        1.0,
+        "Scales a snapshot's limits: honest ones are clipped less, and hostile ones too.",
+        0.1,
+        10,
+    )
+    snapshot_curves: str = _setting(
+        "", "Blocks that snapshots describe, such as incubation, with commas; by default all."
+    )
+    snapshot_days: int = _setting(96, "Days that a snapshot tallies by date.", most=400)
+
     shards: int = _setting(
         16, "Parts of the pool and the board, fixed when the pool is made.", 1, 1024
     )
@@ -125,14 +161,24 @@ class Settings:
                 math.isfinite(value) and least <= value <= most
             ):
                 raise SetupError(f"{flag(setting)} is from {least:g} to {most:g}, got {value}")
-        if self.role not in ("all", "web", "worker"):
-            raise SetupError(f"--role is all, web or worker, got {self.role!r}")
-        if 0 < len(self.operator_secret) < MIN_SECRET_LENGTH:
+        if self.role not in ("all", "web", "worker", "helper"):
+            raise SetupError(f"--role is all, web, worker or helper, got {self.role!r}")
+        for name in SECRETS:
+            secret, spelt = getattr(self, name), f"EPIPOOL_{name.upper()}"
+            if 0 < len(secret) < MIN_SECRET_LENGTH:
+                raise SetupError(f"{spelt} needs at least {MIN_SECRET_LENGTH} characters")
+            if not all("!" <= character <= "~" for character in secret):
+                raise SetupError(f"{spelt} must be ASCII, without spaces")
+        if (self.epsilon or self.helper_url) and not self.private:
+            raise SetupError("--epsilon and --helper-url are for a pool that is --private")
+        if 0 < self.epsilon < 0.01:
+            raise SetupError(f"--epsilon is 0, or at least 0.01, got {self.epsilon}")
+        if (self.helper_url or self.role == "helper") and not self.aggregator_secret:
+            raise SetupError("set EPIPOOL_AGGREGATOR_SECRET, to the same text on both aggregators")
+        if self.helper_url and not self.helper_url.lower().startswith(("http://", "https://")):
             raise SetupError(
-                f"EPIPOOL_OPERATOR_SECRET needs at least {MIN_SECRET_LENGTH} characters"
+                f"--helper-url begins with https:// or http://, got {self.helper_url!r}"
             )
-        if not all("!" <= character <= "~" for character in self.operator_secret):
-            raise SetupError("EPIPOOL_OPERATOR_SECRET must be ASCII, without spaces")
 
     @classmethod
     def read(cls, environment: Mapping[str, str], flags: Mapping[str, Any]) -> "Settings":
@@ -147,7 +193,7 @@ class Settings:
 
     def check_exposure(self) -> None:
         """Refuse to let the whole network write to an unguarded pool."""
-        if self.role == "worker" or is_loopback(self.host) or self.allow_unguarded:
+        if self.role in ("worker", "helper") or is_loopback(self.host) or self.allow_unguarded:
             return
         guards = {"--tokens": self.tokens, "EPIPOOL_OPERATOR_SECRET": self.operator_secret}
         if missing := [name for name, present in guards.items() if not present]:

@@ -56,7 +56,9 @@ class KnownDisease:
     background_rate: float = 5e-4
     scatter: float = 0.003
 
-    def refit(self, model: Any, pooled: object, previous: object, seed: int, state: Any) -> Any:
+    def refit(
+        self, model: Any, pooled: object, previous: object, seed: int, state: Any, **_: object
+    ) -> Any:
         from epipool_server.refit import Refit
 
         layout = model.layout
@@ -98,6 +100,7 @@ class World:
 
     def phone(self, path: Path | None = None, server: Any = None, **options: Any) -> Phone:
         options.setdefault("clock", self.service.clock)
+        options.setdefault("helper_key", self.service.helper_key)
         options.setdefault("random", self.rng.bytes)
         made = Phone(path, server or self.service.url, self.service.signing_key, **options)
         return self.phones.enter_context(made)

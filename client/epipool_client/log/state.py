@@ -317,6 +317,25 @@ class Account:
 
 
 @dataclass
+class Snapshots:
+    """What this phone has sent to private pools.
+
+    pending, pending_terms, token: a report with no answer yet, what it says, and its payment.
+    counted: the latest that were accepted, each with its epoch as the round.
+    spent: rho, of zero-concentrated privacy, over the phone's whole life.
+    budget: the first epsilon and delta that a pool stated.
+    """
+
+    last_epoch: int = -1
+    pending: bytes = b""
+    pending_terms: bytes = b""
+    token: str = ""
+    counted: list[Receipt] = field(default_factory=list)
+    spent: float = 0.0
+    budget: tuple[float, float] | None = None
+
+
+@dataclass
 class Subscription:
     """The last two publications, as they came, and the draws of the latest."""
 
@@ -361,3 +380,4 @@ class State(Records):
     account: Account = field(default_factory=Account)
     subscription: Subscription = field(default_factory=Subscription)
     wallet: Wallet = field(default_factory=Wallet)
+    snapshots: Snapshots = field(default_factory=Snapshots)

@@ -25,6 +25,7 @@ _SCHEMA = f"""
 """
 _KINDS = {kind.__name__: kind for kind in (Sighting, Test, Onset)}
 _PARTS = {part.name: part.type for part in fields(State) if part.name != "entries"}
+_LATER_PARTS = {"snapshots"}  # which versions 1 and 2 lack
 
 
 class Storage:
@@ -84,7 +85,8 @@ class Storage:
             rows = self._database.execute("SELECT id, kind, json FROM entries ORDER BY id")
             self._entries = {n: codec.load(_KINDS[kind], text)[0] for n, kind, text in rows}
             for name, kind in _PARTS.items():
-                parts[name], self._blobs_of[name] = codec.load(kind, self._parts[name])
+                if name in self._parts or name not in _LATER_PARTS or self._version == VERSION:
+                    parts[name], self._blobs_of[name] = codec.load(kind, self._parts[name])
         except sqlite3.Error as error:
             raise PhoneError(f"{self._name} cannot be read: {error}") from None
         except (AttributeError, BaseValidationError, KeyError, TypeError, ValueError) as error:
@@ -94,7 +96,7 @@ class Storage:
     def save(self, state: State, parts: Iterable[str] = _PARTS) -> None:
         """Write what has changed, among the entries and those parts: all of it or none."""
         codec, blobs_of, changed = self._codec, dict(self._blobs_of), []
-        for name in parts:
+        for name in parts if self._version == VERSION else _PARTS:
             text, blobs_of[name] = codec.dump(getattr(state, name))
             if self._parts.get(name) != text:
                 changed.append((name, text))

@@ -198,6 +198,13 @@ class Api:
             raise FormatError(f"{len(results)} results came for {count} keys")
         return results
 
+    def post_report(self, body: bytes, payment: Mapping[str, str]) -> KeyResult:
+        headers = {"Content-Type": "application/octet-stream", **payment}
+        results = _parse(_KeyResults, self.call("/v1/reports", body, headers)).results
+        if len(results) != 1:
+            raise FormatError(f"{len(results)} results came for one report")
+        return results[0]
+
     def post_message(self, body: bytes, payment: Mapping[str, str]) -> int:
         """The round from which it counts."""
         headers = {"Content-Type": "application/octet-stream", **payment}

@@ -113,3 +113,22 @@ class TokenRequest:
         except _UNREADABLE as error:
             raise FormatError(f"the server's tokens do not verify: {error!r}") from None
         return tokens
+
+
+class EpochTokenRequest:
+    """A device's one request for an epoch's token. `key` is from the signed publication."""
+
+    def __init__(self, credential: bytes, epoch: int, key: bytes) -> None:
+        self._epoch, self._key, self._nonce = epoch, key, secrets.token_bytes(NONCE_BYTES)
+        self._client, blinded = Client.blind(self._nonce)
+        order = {"credential": _text(credential), "blinded": _text(blinded.serialize())}
+        self.body = json.dumps({"version": VERSION, **order}).encode()
+
+    def header(self, reply: bytes, paid_for: bytes) -> str:
+        """Check the server's proof, and give the value of `Epipool-Token` for one report."""
+        try:
+            evaluated = VerifiableOutput.deserialize(base64.b64decode(json.loads(reply)["token"]))
+            output = self._client.finalize(evaluated, PublicKey.deserialize(self._key))
+        except _UNREADABLE as error:
+            raise FormatError(f"the server's token does not verify: {error!r}") from None
+        return Shown(self._epoch, self._nonce, seal(output, paid_for)).encode()

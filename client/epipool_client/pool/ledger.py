@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from epipool_client.log.state import Account, Receipt
+from epipool_client.log.state import Account, Receipt, Snapshots
 from epipool_models.protocol.publication import Publication
 from epipool_models.quadratic.likelihood import Likelihood, from_version_1
 
@@ -45,6 +45,12 @@ def share(account: Account, publication: Publication) -> Likelihood:
     """What the publication holds."""
     held = (receipt.terms for receipt in account.receipts if receipt.round <= publication.round)
     return total([account.doubtful, *held])
+
+
+def snapshot_share(snapshots: Snapshots, publication: Publication) -> Likelihood:
+    """What a private pool's publication holds."""
+    epoch = publication.report["private"].get("holds")
+    return total(receipt.terms for receipt in snapshots.counted if receipt.round == epoch)
 
 
 def receive(account: Account, number: int) -> None:

@@ -9,13 +9,13 @@ from epipool_client.inference.beliefs import ImpossibleEvidence
 from epipool_client.network.api import Api, Setback
 from epipool_client.pool import ledger
 from epipool_client.sync import archive, board, messages, subscription
-from epipool_client.sync.visit import SyncReport, Visit
+from epipool_client.sync.visit import SyncReport, Terms, Visit
 from epipool_models.errors import FormatError
 
 _SETBACKS = (Setback, FormatError, ImpossibleEvidence, WrongClock)
 
 
-def sync(device: Device, api: Api, contributes: bool) -> SyncReport:
+def sync(device: Device, api: Api, terms: Terms) -> SyncReport:
     state, report = device.state, SyncReport()
     try:
         subscription.fetch(device, api)
@@ -24,7 +24,7 @@ def sync(device: Device, api: Api, contributes: bool) -> SyncReport:
     may_write = online = not report.problems
     _mend_start(device)
 
-    visit = Visit(device, api, report, contributes)
+    visit = Visit(device, api, report, terms)
     if visit.today > day_of(device.clock()) + 1:
         report.problems.append("the clock is behind: check the date")
     if state.whereabouts.sync_days[1] != visit.today:
@@ -50,12 +50,22 @@ def _take_part(visit: Visit, online: bool, may_write: bool) -> None:
     last_read = visit.state.mail.last_batch
     _attempt(visit, "forgetting old days", archive.forget)
     if may_write and visit.contributes:
-        _attempt(visit, "sending the message", messages.contribute)
+        _attempt(visit, "sending the message", _contribute)
     if may_write and caught_up and not visit.date_refused:
         _attempt(visit, "publishing keys", board.publish, last_read)
     if not visit.date_refused:
         earlier_sync = min(visit.state.whereabouts.sync_days)
         _attempt(visit, "forgetting old days", archive.forget, earlier_sync)
+
+
+def _contribute(visit: Visit) -> None:
+    """A phone that was given a helper's key never sends a clear message, whatever a server says."""
+    if visit.terms.helper_key is None and "private" not in visit.device.held.publication.report:
+        messages.contribute(visit)
+    else:
+        from epipool_client.sync import snapshots  # loads the libraries behind Prio
+
+        snapshots.contribute(visit)
 
 
 def _note(report: SyncReport, doing: str, error: Exception) -> None:

@@ -1,9 +1,8 @@
 """Bringing the pool up to date with this phone, so that each change counts once."""
 
-from epipool_client.contacts import strangers
 from epipool_client.log.state import Pending
 from epipool_client.network.api import Setback
-from epipool_client.pool import contribution, ledger
+from epipool_client.pool import ledger
 from epipool_client.sync.visit import Visit
 from epipool_models.protocol.message import (
     ID_BYTES,
@@ -11,7 +10,6 @@ from epipool_models.protocol.message import (
     VERSION,
     Message,
     sendable,
-    within_range,
 )
 from epipool_models.quadratic.likelihood import Likelihood
 
@@ -29,11 +27,7 @@ def contribute(visit: Visit) -> None:
     _deliver(visit)
     if account.last_sent == (visit.today, held.publication.round):
         return
-    conclusions = visit.conclusions
-    # The quiet tallies are never archived, so that the default follows the present.
-    tallies = strangers.quiet_tallies(visit.state.mail, conclusions.drafts, held.shared)
-    live = conclusions.likelihood + contribution.tallies_alone(tallies)
-    _send(visit, ledger.total([account.archived]) + within_range(live))
+    _send(visit, visit.whole_likelihood())
     account.last_sent = visit.today, held.publication.round
 
 

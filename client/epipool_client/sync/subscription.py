@@ -1,7 +1,7 @@
 """Fetching the day's publication."""
 
 from epipool_client.device import Device
-from epipool_client.log.state import Account, State, Subscription, Wallet
+from epipool_client.log.state import Account, Snapshots, State, Subscription, Wallet
 from epipool_client.network.api import Api
 from epipool_client.pool import ledger
 from epipool_client.pool.publication import HeldPublication, check_usable
@@ -42,6 +42,7 @@ def _join_new_pool(state: State, old: Publication, new: Publication) -> None:
     held, state.account = state.account, Account(withdrawing=state.account.withdrawing)
     if old.layout.fingerprint in new.layout.lineage:
         state.account.archived, state.account.from_illness = held.archived, held.from_illness
+    state.snapshots = Snapshots(spent=state.snapshots.spent, budget=state.snapshots.budget)
     state.wallet = Wallet(state.wallet.credential)
     mail.last_batch, mail.read_before, mail.published, mail.outbox = 0, {}, {}, {}
     mail.caught_up = None

@@ -9,7 +9,8 @@ from epipool_client.device import Device
 from epipool_client.formats.daily_keys import day_of, last_public_day
 from epipool_client.log.state import Records
 from epipool_client.network.api import Api
-from epipool_client.pool import contribution
+from epipool_client.pool import contribution, ledger
+from epipool_models.protocol.message import within_range
 from epipool_models.protocol.tokens import Purpose
 from epipool_models.quadratic.likelihood import Likelihood
 
@@ -19,7 +20,8 @@ class SyncReport:
     """What a sync did. If there are `problems`, the rest waits for the next one.
 
     round: of the publication now held, if any.
-    contacts_heard, letters_read, keys_published, messages_sent: in this sync.
+    contacts_heard, letters_read, keys_published, messages_sent: in this sync. A snapshot is a
+        message.
     bytes_up, bytes_down: of bodies, without headers.
     retry_after: seconds for which the server asked to be left alone.
     withdrawn: a withdrawal is complete, so the phone's file can be deleted.
@@ -37,6 +39,15 @@ class SyncReport:
     withdrawn: bool = False
     problems: list[str] = field(default_factory=list)
     cell_days_dropped: int = 0
+
+
+@dataclass(frozen=True)
+class Terms:
+    """On which the app lets the phone tell the pool anything."""
+
+    contributes: bool = True
+    helper_key: bytes | None = None
+    privacy: tuple[float, float] | None = None
 
 
 class Conclusions:
@@ -65,9 +76,9 @@ class Conclusions:
 class Visit:
     """One visit to the server. The app may change the records during any call to `api`."""
 
-    def __init__(self, device: Device, api: Api, report: SyncReport, contributes: bool) -> None:
+    def __init__(self, device: Device, api: Api, report: SyncReport, terms: Terms) -> None:
         self.device, self.state, self.api = device, device.state, api
-        self.report, self.contributes = report, contributes
+        self.report, self.terms, self.contributes = report, terms, terms.contributes
         self.now = device.now()
         self.today = day_of(self.now)
         self.date_refused = False
@@ -78,6 +89,16 @@ class Visit:
         if self._conclusions is None or self._conclusions.changes != self.device.changes:
             self._conclusions = Conclusions(self.device, self.state, self.now)
         return self._conclusions
+
+    def whole_likelihood(self) -> Likelihood:
+        """All that the phone has ever had to say."""
+        conclusions = self.conclusions
+        # The quiet tallies are never archived, so that the default follows the present.
+        quiet = strangers.quiet_tallies(
+            self.state.mail, conclusions.drafts, self.device.held.shared
+        )
+        live = conclusions.likelihood + contribution.tallies_alone(quiet)
+        return ledger.total([self.state.account.archived]) + within_range(live)
 
     @property
     def pool(self) -> str:

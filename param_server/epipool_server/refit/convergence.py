@@ -50,6 +50,16 @@ class Attempt(NamedTuple):
     brief: bool = False
 
 
+class Noise(NamedTuple):
+    """What a private pool has added: the SD of a day's exposures, if any, and causes for doubt."""
+
+    daily_sd: float
+    causes: Sequence[str]
+
+
+NO_NOISE = Noise(0.0, ())
+
+
 class Reach(NamedTuple):
     """How far a posterior lies from where the pool describes it.
 

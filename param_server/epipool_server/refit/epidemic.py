@@ -36,7 +36,11 @@ def _weekly(draws: Floats) -> Floats:
 
 
 def epidemic_of(
-    pooled: Likelihood, layout: Layout, values: Floats, rng: np.random.Generator
+    pooled: Likelihood,
+    layout: Layout,
+    values: Floats,
+    rng: np.random.Generator,
+    noise_sd: float = 0.0,
 ) -> dict[str, Any]:
     """`values` are the posterior's draws. It is empty for a pool with no tallies by date."""
     daily = pooled.daily.trimmed()
@@ -67,7 +71,8 @@ def epidemic_of(
     ill_by_now = np.interp(days[-1] - days, delays, parts["incubation"].mean(axis=0).cumsum())
     rate = (1 - unseen) * logged + unseen * _relative(outside)
     odds = _relative(share / (1 - share)) ** ill_by_now * rate ** (1 - ill_by_now)
-    expected = np.maximum(exposed + np.minimum(unsure, exposed) * (odds - 1), 0)
+    noise = rng.normal(0, noise_sd, odds.shape) if noise_sd else 0.0
+    expected = np.maximum(exposed + noise + np.minimum(unsure, exposed) * (odds - 1), 0)
     # A longer incubation period puts the same onsets' exposures earlier.
     earlier = parts["incubation"] @ delays
     earlier = np.c_[earlier - earlier.mean()] * ill_by_now

@@ -14,7 +14,9 @@ from epipool_models.pressure import generation_days, pressure_of
 from epipool_models.protocol.publication import Publication, encode_draws, encode_unseen_draws
 from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.refit.convergence import (
+    NO_NOISE,
     Attempt,
+    Noise,
     causes,
     looped_share,
     moves_between,
@@ -107,6 +109,7 @@ class Refitter:
         previous: Publication | None,
         seed: int,
         state: RefitState = FRESH,
+        noise: Noise = NO_NOISE,
     ) -> Refit:
         """`state` is what the refit behind `previous` left."""
         layout = model.layout
@@ -129,7 +132,7 @@ class Refitter:
             log_marginal = float(pooled(surface.centre))
             log_marginal += log_marginal_likelihood(height, standard, rng)
         spaced = draws.values[:: max(len(draws.values) // PUBLISHED_DRAWS, 1)]
-        epidemic = epidemic_of(pooled, layout, spaced, rng)
+        epidemic = epidemic_of(pooled, layout, spaced, rng, noise.daily_sd)
         posterior = Posterior(model, draws, prepared.prior, chains.diverging, epidemic)
         summary = posterior.summary()
 
@@ -137,10 +140,15 @@ class Refitter:
         step = next_step(model.damping, state.step, plain, point - plain.centre)
         reach = reach_of(pooled, plain, point, layout.coordinates(draws.values), beyond_span)
         moves = {}
-        if previous and _learns_alike(previous.report["model"], prepared.description):
+        # Fresh noise moves a posterior to and fro, and its intervals allow for that.
+        if (
+            previous
+            and not noise.daily_sd
+            and _learns_alike(previous.report["model"], prepared.description)
+        ):
             moves = moves_between(previous.report["summary"], summary)
         course = next_course(state.course, pooled, reach, step.alignment, moves)
-        doubts = causes(pooled, attempt, reach, course)
+        doubts = [*causes(pooled, attempt, reach, course), *noise.causes]
         report: dict[str, Any] = {
             "summary": summary,
             # This and `widened_for` are for readers of the first release, which widened summaries.

@@ -10,6 +10,7 @@ from epipool_models.families.registry import ModelError
 from epipool_models.protocol.publication import Publication
 from epipool_server.clock import Clock, today
 from epipool_server.rounds.alerts import implausible_moves
+from epipool_server.rounds.private_rounds import Held, PrivateRounds, Turn
 from epipool_server.settings import Settings
 from epipool_server.store import Store
 from epipool_server.store.rounds import Head
@@ -54,6 +55,7 @@ class Publisher:
         self._settings = settings
         self._clock = clock
         self._refitter = refitter
+        self._private = PrivateRounds(store, settings) if store.private else None
 
     def publish_prior(self, seed: int | None = None) -> Outcome:
         """Round 0, unless it exists."""
@@ -106,6 +108,8 @@ class Publisher:
     def _run_round(self, seed: int | None) -> Outcome:
         rounds, pool = self._store.rounds, self._store.pool
         head = rounds.head()
+        if self._private:
+            return self._run_private_round(self._private, head, seed)
         if too_few := self._too_few(pool.count(head.awaits)):
             return too_few
         number = self._close()
@@ -116,6 +120,25 @@ class Publisher:
         if held is None:
             return Outcome("skipped", "another worker published first")
         return self._publish(head, number, previous, held + new, new.messages, seed)
+
+    def _run_private_round(self, private: PrivateRounds, head: Head, seed: int | None) -> Outcome:
+        """An epoch's sum is the whole pool, and takes the place of the last one."""
+        rounds = self._store.rounds
+        previous, held = rounds.publication(head.published), rounds.sums(head.published)
+        if previous is None or held is None:
+            return Outcome("skipped", "another worker published first")
+        turn = private.release(previous, head.voided)
+        if turn.sums is None:
+            if not (turn.over or self.is_outdated()):
+                return Outcome("skipped", turn.reason)
+            log.info("no sum was released: %s", turn.reason)
+            return self._publish(head, self._close(), previous, held, 0, seed, turn)
+        outcome = self._publish(
+            head, self._close(), previous, turn.sums, turn.sums.messages, seed, turn
+        )
+        if outcome.status == "failed":  # that epoch is closed, and phones need another
+            self._publish(head, self._close(), previous, held, 0, seed)
+        return outcome
 
     def _too_few(self, new_messages: int) -> Outcome | None:
         least = self._settings.min_new_messages
@@ -139,8 +162,12 @@ class Publisher:
         sums: Sums,
         new_messages: int,
         seed: int | None,
+        turn: Turn | None = None,
     ) -> Outcome:
-        """With no `number`, this voids every round after `previous`, up to the open one."""
+        """With no `number`, this voids every round after `previous`, up to the open one.
+
+        With no `turn`, a private pool keeps the sum of `previous`, and discards its open epoch.
+        """
         from epipool_server.refit import RefitFailed, RefitState, Refitter
 
         self._refitter = self._refitter or Refitter()
@@ -151,9 +178,11 @@ class Publisher:
         state = RefitState()
         if previous:
             state = RefitState.of_round(previous, self._store.rounds.file(previous.round, "state"))
-        started = time.monotonic()
+        if self._private:
+            turn = turn or Turn(None, Held.by(previous), over=True)
+        started, noise = time.monotonic(), {"noise": turn.held.noise} if turn else {}
         try:
-            refit = self._refitter.refit(model, pooled, previous, seed, state)
+            refit = self._refitter.refit(model, pooled, previous, seed, state, **noise)
         except (RefitFailed, ModelError) as error:
             return Outcome("failed", str(error), new_messages=new_messages)
         seconds = time.monotonic() - started
@@ -181,6 +210,9 @@ class Publisher:
             limits=self._limits(refit.publication),
             report={**refit.publication.report, "alerts": alerts},
         )
+        if self._private and turn:
+            section = self._private.section(model, publication, refit.draws, turn)
+            publication = replace(publication, report={**publication.report, "private": section})
         entry = {
             "round": number,
             "day": publication.day,
@@ -222,7 +254,7 @@ class Publisher:
             "mailbox_bits",
         )
         limits = {name: getattr(self._settings, name) for name in names}
-        if multiple := self._settings.message_bound:
+        if not self._private and (multiple := self._settings.message_bound):
             evidence = publication.report["evidence"]
             limits["bound"] = state_bound(evidence["phones"], evidence["infections"], multiple)
         return limits

@@ -1,5 +1,6 @@
 """`epipool serve`: start Redis, the worker and the web server, and keep them running."""
 
+import base64
 import logging
 import os
 import secrets
@@ -13,15 +14,19 @@ from pathlib import Path
 from epipool_models.families.model import Model
 from epipool_server.enrolment import load_hook
 from epipool_server.errors import SetupError, Unavailable
+from epipool_server.private.epochs import blocks_of
+from epipool_server.private.helper import Helper
 from epipool_server.runtime.embedded_redis import EmbeddedRedis, private_folder, running_url
 from epipool_server.runtime.launch import Launch
 from epipool_server.runtime.processes import Child, claim_port
+from epipool_server.runtime.trial_helper import start_helper
 from epipool_server.settings import SECRET_FILE, URL_FILE, Settings
 from epipool_server.store import Store, connect
 from epipool_server.store.redis.connection import Connection
 
 log = logging.getLogger(__name__)
 
+_TRIAL_SECRET_FILE = "aggregator-secret"
 _WATCH_SECONDS = 0.1
 _RESTART_SECONDS = 1.0
 _CONNECT_SECONDS = 5.0
@@ -30,8 +35,10 @@ _CONNECT_SECONDS = 5.0
 def serve(settings: Settings, model: Model | None, on_ready: Callable[[str], None]) -> None:
     """Run until a signal's handler raises. `model` replaces the stored one; None keeps it."""
     settings.check_exposure()
-    runs_web, runs_worker = settings.role != "worker", settings.role != "web"
-    if settings.role != "all" and not settings.redis:
+    runs_web, runs_worker = settings.role != "worker", settings.role in ("all", "worker")
+    if settings.private and settings.role in ("web", "worker") and not settings.helper_url:
+        raise SetupError(f"--role {settings.role} of a private pool needs --helper-url")
+    if settings.role in ("web", "worker") and not settings.redis:
         raise SetupError(f"--role {settings.role} needs --redis, to meet the other role")
     if runs_web:
         settings = replace(settings, port=claim_port(settings.host, settings.port))
@@ -46,8 +53,16 @@ def serve(settings: Settings, model: Model | None, on_ready: Callable[[str], Non
             settings = replace(settings, redis=embedded.url)
             children.append(embedded.process)
         _prepare_store(settings, model)
-        if runs_web and not settings.operator_secret:
-            settings = replace(settings, operator_secret=_kept_secret(folder))
+        if settings.role == "all" and settings.private and not settings.helper_url:
+            secret = settings.aggregator_secret or _kept_secret(folder, _TRIAL_SECRET_FILE)
+            settings = replace(settings, aggregator_secret=secret)
+            helper = start_helper(stack, settings, folder / "helper", durable=True)
+            settings = replace(settings, helper_url=helper.launch.url)
+            children += [helper.redis.process, helper.web]
+            log.warning("warning: both aggregators run here, which is only good for a trial")
+            log.info("the helper's key is %s", base64.b64encode(helper.key).decode())
+        if settings.role in ("all", "web") and not settings.operator_secret:
+            settings = replace(settings, operator_secret=_kept_secret(folder, SECRET_FILE))
         launch = Launch(settings)
         if runs_worker:
             children.append(launch.start_worker())
@@ -95,13 +110,24 @@ def reach_redis(settings: Settings, create: bool = False) -> Iterator[Connection
             raise SetupError(str(error)) from None
 
 
+def _open_store(redis: Connection, settings: Settings, model: Model | None) -> Store | None:
+    if settings.role == "helper":
+        key = Helper(redis, settings).public_key
+        log.info("the helper's key is %s", base64.b64encode(key).decode())
+        return None
+    store = Store.create(redis, model or Model(), settings.shards, settings.private)
+    if settings.private:
+        blocks_of(model or store.models.current(), settings)  # a misspelling fails now
+    return store
+
+
 def _prepare_store(settings: Settings, model: Model | None) -> None:
     with reach_redis(settings) as redis:
         # Redis may be starting beside this process.
         deadline = time.monotonic() + _CONNECT_SECONDS
         while True:
             try:
-                store = Store.create(redis, model or Model(), settings.shards)
+                store = _open_store(redis, settings, model)
                 break
             except Unavailable:
                 if time.monotonic() > deadline:
@@ -109,13 +135,13 @@ def _prepare_store(settings: Settings, model: Model | None) -> None:
                 time.sleep(0.2)
         for weakness in redis.weaknesses():
             log.warning("warning: %s", weakness)
-        if model is not None and (before := store.models.numbered()[0]) != store.models.set(model):
+        if store and model and (before := store.models.numbered()[0]) != store.models.set(model):
             log.info("the model replaces number %d; asking for a round", before)
             store.jobs.submit({"task": "round"})
 
 
-def _kept_secret(folder: Path) -> str:
-    path = private_folder(folder) / SECRET_FILE
+def _kept_secret(folder: Path, name: str) -> str:
+    path = private_folder(folder) / name
     if not (path.is_file() and path.read_text().strip()):
         with open(path, "w", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
             file.write(secrets.token_urlsafe(32) + "\n")

@@ -15,6 +15,7 @@ from epipool_server.runtime import lifeline
 from epipool_server.runtime.launch import Launch, log_to_stderr
 from epipool_server.web.app import create_app
 from epipool_server.web.context import Context
+from epipool_server.web.helper_app import create_helper_app
 
 _SHUTDOWN_SECONDS = 5
 _CONNECTIONS = 4096
@@ -26,6 +27,8 @@ def load_app() -> Flask:
     lifeline.hold()
     log_to_stderr(logging.WARNING)
     launch = Launch.received()
+    if launch.settings.role == "helper":
+        return create_helper_app(launch.settings)
     context = Context(launch.settings, launch.clock)
 
     def tend() -> None:

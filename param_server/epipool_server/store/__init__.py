@@ -4,6 +4,7 @@ import secrets
 from typing import Any
 
 from epipool_models.families.model import Model
+from epipool_models.private.frame import Frame
 from epipool_models.protocol.signing import new_private_key, public_key
 from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.errors import SetupError, Unavailable
@@ -16,6 +17,7 @@ from epipool_server.store.models import Models, encode_model
 from epipool_server.store.pool import Pool
 from epipool_server.store.redis.calls import Script
 from epipool_server.store.redis.connection import Connection
+from epipool_server.store.reports import Reports
 from epipool_server.store.rounds import Rounds
 from epipool_server.store.sums import Sums
 
@@ -46,8 +48,15 @@ class Store:
     """An existing pool. It relies on nothing that can change, so many may be open at once."""
 
     def __init__(self, redis: Connection) -> None:
-        version, pool_id, shards, signing_key, token_seed = redis.read(
-            "HMGET", names.CONTROL, "version", "pool", "shards", "signing_key", "token_seed"
+        version, pool_id, shards, signing_key, token_seed, private = redis.read(
+            "HMGET",
+            names.CONTROL,
+            "version",
+            "pool",
+            "shards",
+            "signing_key",
+            "token_seed",
+            "private",
         )
         if version is None:
             raise Unavailable("this Redis holds no pool")
@@ -60,6 +69,8 @@ class Store:
         self.private_key: bytes = signing_key
         self.public_key = public_key(signing_key)
         self.token_seed: bytes = token_seed
+        self.private = private == b"1"
+        self.reports = Reports(redis, int(shards))
         self.models = Models(redis)
         self.pool = Pool(redis, int(shards))
         self.board = Board(redis, int(shards), signing_key)
@@ -68,9 +79,11 @@ class Store:
         self.jobs = Jobs(redis)
 
     @classmethod
-    def create(cls, redis: Connection, model: Model, shards: int) -> "Store":
+    def create(cls, redis: Connection, model: Model, shards: int, private: bool = False) -> "Store":
         """Open the pool, first making it with `model` if there is none."""
         if not redis.read("EXISTS", names.CONTROL):
+            if redis.read("EXISTS", names.HELPER):
+                raise SetupError("this Redis is a helper's, and a pool needs one of its own")
             if redis.keys(names.PREFIX) and not redis.read("EXISTS", names.CONTROL):
                 raise SetupError(
                     "this Redis holds part of a pool, as an interrupted restore leaves; "
@@ -81,9 +94,13 @@ class Store:
                 encode_model(model),
                 *("version", names.VERSION, "pool", secrets.token_hex(8), "shards", shards),
                 *("signing_key", new_private_key(), "token_seed", secrets.token_bytes(32)),
+                *(("private", 1) if private else ()),
             )
             redis.write(call)
-        return cls(redis)
+        if (store := cls(redis)).private != private:
+            kind, flag = ("private", "give") if store.private else ("clear", "leave out")
+            raise SetupError(f"this pool was made {kind}, and cannot change: {flag} --private")
+        return store
 
     def check_writes(self) -> None:
         """Raise Unavailable if a write would: Redis can answer reads, and still take none."""
@@ -102,6 +119,14 @@ class Store:
     def pooled(self) -> Likelihood:
         return self.sums().likelihood.widened(self.models.current().layout.dimension)
 
+    def _new_messages(self) -> int:
+        head = self.rounds.head()
+        if not self.private:
+            return self.pool.count(head.awaits)
+        latest = self.rounds.publication(head.published)
+        frame = latest and latest.report["private"]["frame"]
+        return self.reports.tally(Frame.from_json(frame).name).reports if frame else 0
+
     def status(self) -> dict[str, Any]:
         head = self.rounds.head()
         return {
@@ -110,7 +135,7 @@ class Store:
             "last_outcome": self.rounds.noted("last_outcome"),
             "open_round": self.pool.shards.open_number(),
             "voided_rounds": list(head.voided),
-            "new_messages": self.pool.count(head.awaits),
+            "new_messages": self._new_messages(),
             "unfolded_messages": sum(self.pool.backlog()),
             "last_batch": self.board.span()[1],
             "waiting_keys": self.board.waiting(),

@@ -53,6 +53,17 @@ class Devices:
         self.codes = Shards(redis, "codes", shards)
         self.issued = Shards(redis, "issued", shards)
         self.spent = Shards(redis, "spent", shards)
+        # A private pool's tokens go by the epoch, which then stands for the day.
+        self._of_epochs = (
+            Shards(redis, "epoch-issued", shards),
+            Shards(redis, "epoch-spent", shards),
+        )
+
+    def forget_epochs(self, before: int) -> None:
+        """The open epoch's predecessor stays, in case the publication that ends it fails."""
+        for shards in self._of_epochs:
+            held = {day for shard in shards.all for day in self._redis.read("HKEYS", shard.days)}
+            shards.forget(max((int(day) for day in held if int(day) < before), default=0))
 
     def new_codes(self, count: int, day: int) -> list[str]:
         codes, calls = [], []
@@ -79,18 +90,18 @@ class Devices:
         name = _digest(credential)
         return bool(self._redis.read("HEXISTS", self.issued.of(name).devices, name))
 
-    def issue(self, credential: bytes, day: int, request: bytes) -> bool:
+    def issue(self, credential: bytes, day: int, request: bytes, of_epoch: bool = False) -> bool:
         """Whether `request` is the device's one request for that day's tokens."""
         name = _digest(b"%d:" % day + credential)
-        shard = self.issued.of(name)
+        shard = (self._of_epochs[0] if of_epoch else self.issued).of(name)
         call = _ONCE([shard.days, shard.day(day)], day, name, _digest(request))
         return bool(self._redis.write(call))
 
-    def spend(self, day: int, uses: Sequence[tuple[bytes, bytes]]) -> bool:
+    def spend(self, day: int, uses: Sequence[tuple[bytes, bytes]], of_epoch: bool = False) -> bool:
         """Whether each (token, what it pays for) is the token's first use, or a retry of that."""
         calls = []
         for token, purchase in uses:
             name = _digest(token)
-            shard = self.spent.of(name)
+            shard = (self._of_epochs[1] if of_epoch else self.spent).of(name)
             calls.append(_ONCE([shard.days, shard.day(day)], day, name, _digest(purchase)))
         return all(self._redis.write_all(calls))

@@ -19,6 +19,10 @@ RESULTS = PREFIX + "{control}:results"  # id -> how it went
 LEASE = PREFIX + "{control}:lease"  # holder; expires by itself
 HEARTBEAT = PREFIX + "{control}:heartbeat"  # present while a worker runs
 
+EPOCHS = PREFIX + "{control}:epochs"  # a frame's name -> pool:epoch, while its ids are kept
+RELEASES = PREFIX + "{control}:releases"  # a frame's name -> what was released, kept for good
+HELPER = PREFIX + "{control}:helper"  # version, shards, key; a helper has this in place of CONTROL
+
 # What belongs to running processes, not to the pool.
 TRANSIENT = frozenset({JOBS, RESULTS, LEASE, HEARTBEAT})
 
@@ -40,7 +44,7 @@ def slices(number: int, shard: int) -> str:
 
 @dataclass(frozen=True)
 class Shard:
-    """One slot's worth of a family of keys: `pool`, `board`, `codes`, `issued` or `spent`."""
+    """One slot's worth of a family of keys: `pool`, `board`, `reports`, `codes`, or tokens'."""
 
     family: str
     index: int
@@ -80,6 +84,10 @@ class Shard:
     def pending(self, number: int) -> str:
         """key -> day, payload and readers, for a batch that is not yet sealed"""
         return self._key(f"pending:{number}")
+
+    def epoch(self, name: bytes) -> list[str]:
+        """closed and tally; id -> its record; id -> what is needed to ask the helper again"""
+        return [self._key(f"{name.hex()}:{part}") for part in ("state", "ids", "journal")]
 
     @property
     def devices(self) -> str:

@@ -8,11 +8,13 @@ from functools import cached_property
 from flask import current_app
 
 from epipool_models.admissible import Bound
+from epipool_models.private.frame import Frame
 from epipool_models.protocol.publication import Publication
 from epipool_models.quadratic.layout import Layout
 from epipool_server.clock import Clock, today
 from epipool_server.errors import Unavailable
 from epipool_server.group_commit import GroupCommit
+from epipool_server.private.leader import Leader
 from epipool_server.settings import Settings
 from epipool_server.store import Store, connect, names
 from epipool_server.web.documents import Document
@@ -27,6 +29,7 @@ class Latest:
     publication: Document
     draws: Document
     bound: Bound | None
+    frame: Frame | None  # of a private pool's open epoch
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,10 @@ class Context:
     def store(self) -> Store:
         return Store(self._redis)
 
+    @cached_property
+    def leader(self) -> Leader:
+        return Leader(self.store, self.settings)
+
     @property
     def today(self) -> int:
         return today(self.clock)
@@ -72,6 +79,7 @@ class Context:
             if not self._snapshot or self._snapshot.marks != marks:
                 if marks[0] != self.store.pool_id.encode():
                     del self.store  # Redis was emptied, or now holds another pool
+                    vars(self).pop("leader", None)
                 layout = self.store.models.current().layout
                 self._snapshot = Snapshot(marks, layout, self._latest(int(marks[2] or -1)))
             return self._snapshot
@@ -99,7 +107,9 @@ class Context:
         if publication is None or draws is None:
             return None
         decoded = Publication.decode(publication.body)
-        return Latest(number, publication, draws, Bound.of(decoded, decoded.read_draws(draws.body)))
+        bound = Bound.of(decoded, decoded.read_draws(draws.body))
+        frame = decoded.report.get("private", {}).get("frame")
+        return Latest(number, publication, draws, bound, frame and Frame.from_json(frame))
 
 
 def current() -> Context:

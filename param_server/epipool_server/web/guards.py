@@ -9,7 +9,10 @@ from epipool_server.web.context import current
 
 
 def require_operator() -> None:
-    secret = current().settings.operator_secret
+    require_bearer(current().settings.operator_secret)
+
+
+def require_bearer(secret: str) -> None:
     scheme, _, offered = request.headers.get("Authorization", "").partition(" ")
     if not (
         secret

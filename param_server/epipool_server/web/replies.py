@@ -3,11 +3,12 @@
 import json
 from typing import Any, TypeVar
 
-from flask import Response, request
+from flask import Flask, Response, request
 from pydantic import BaseModel, ValidationError
+from werkzeug.exceptions import HTTPException
 
 from epipool_models.protocol.tokens import TOKEN_HEADER
-from epipool_server.errors import Refused
+from epipool_server.errors import Refused, Unavailable
 
 RETRY_SECONDS = 5
 
@@ -26,6 +27,28 @@ def error_reply(status: int, code: str, message: str, retry_after: int = RETRY_S
     if status == 401:
         reply.headers["WWW-Authenticate"] = "Bearer" if code == "unauthorized" else TOKEN_HEADER
     return reply
+
+
+def _refused(error: Refused) -> Response:
+    return error_reply(error.status, error.code, error.message)
+
+
+def _unavailable(_: Unavailable) -> Response:
+    # Redis's own words name its address, which is not the public's business.
+    return error_reply(503, "unavailable", "the store is down or full; repeat the request later")
+
+
+def _http_error(error: HTTPException) -> Response:
+    code = error.name.lower().replace(" ", "_")
+    reply = error_reply(error.code or 500, code, error.description or error.name)
+    reply.headers.extend((name, value) for name, value in error.get_headers() if name == "Allow")
+    return reply
+
+
+def answer_failures(app: Flask) -> None:
+    app.register_error_handler(Refused, _refused)
+    app.register_error_handler(Unavailable, _unavailable)
+    app.register_error_handler(HTTPException, _http_error)
 
 
 def read_body(limit: int) -> bytes:

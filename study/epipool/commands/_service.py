@@ -6,15 +6,19 @@ from collections.abc import Collection
 from dataclasses import fields
 from typing import cast
 
-from epipool_server.settings import Settings, flag
+from epipool_server.settings import SECRETS, Settings, flag
 
-_METAVARS = {"data_dir": "DIR", "redis": "URL", "enrolment_hook": "MODULE:FUNCTION"}
+_METAVARS = {
+    "data_dir": "DIR",
+    "redis": "URL",
+    "helper_url": "URL",
+    "enrolment_hook": "MODULE:FUNCTION",
+}
 
 
 def add_settings(parser: argparse.ArgumentParser, only: Collection[str] | None = None) -> None:
     for setting in fields(Settings):
-        # A secret on a command line is open to every user of the machine.
-        if setting.name == "operator_secret" or (only is not None and setting.name not in only):
+        if setting.name in SECRETS or (only is not None and setting.name not in only):
             continue
         meaning, kind = setting.metadata["help"], cast(type, setting.type)
         if kind is bool:

@@ -50,6 +50,7 @@ def add_study_options(parser: argparse.ArgumentParser, default_threshold: str) -
         help=f"publish only keys with this much news (default: the model file's, or else "
         f"{default_threshold})",
     )
+    add("--private", action="store_true", help="pool through two aggregators, as a private pool")
     add_read_options(parser)
 
 
@@ -83,7 +84,9 @@ def fit_options(arguments: argparse.Namespace, default_threshold: float) -> "Fit
         arguments.threshold,
         default_threshold,
     )
-    return replace(options, risks=bool(arguments.risks), seed=arguments.seed)
+    return replace(
+        options, risks=bool(arguments.risks), seed=arguments.seed, private=arguments.private
+    )
 
 
 def run_study(arguments: argparse.Namespace, learn: Callable[[Study], "Fit"]) -> int:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from epipool.commands._study import add_study_options, check_range, fit_options, run_study
+from epipool.errors import InputError
 from epipool.records import Study
 
 if TYPE_CHECKING:
@@ -39,6 +40,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="treat people who meet on three days or more as known pairs",
     )
+    add(
+        "--epsilon", type=float, default=0.0, metavar="E", help="with --private, add noise for this"
+    )
+    add("--delta", type=float, default=1e-6, metavar="D", help="the delta that goes with --epsilon")
     add("--max-rounds", type=int, default=20, metavar="N")
     add_study_options(parser, "all keys")
 
@@ -46,6 +51,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     check_range("--growth-rate", arguments.growth_rate, -2, 2)
     check_range("--max-rounds", arguments.max_rounds, 1)
+
+    if arguments.epsilon:
+        check_range("--epsilon", arguments.epsilon, 0.01, 100)
+        check_range("--delta", arguments.delta, 1e-15, 0.01)
+        if not arguments.private:
+            raise InputError("--epsilon needs --private")
 
     def learn(study: Study) -> "Fit":
         from epipool.fitting.fit import fit_study
@@ -56,6 +67,8 @@ def run(arguments: argparse.Namespace) -> int:
             compare=arguments.compare,
             growth_rate=arguments.growth_rate,
             found_by=arguments.found_by,
+            epsilon=arguments.epsilon,
+            delta=arguments.delta,
             match_repeats=arguments.match_repeats,
             max_rounds=arguments.max_rounds,
         )

@@ -106,6 +106,8 @@ def as_json(study: Study, fit: Fit) -> dict[str, Any]:
             "since exposure lean on the prior. If the incubation period is known, give it with "
             "--prior incubation.mean=LOW:HIGH --prior incubation.cv=LOW:HIGH."
         )
+    if private := result.publication.report.get("private"):
+        document["privacy"] = private["budget"]
     if fit.comparison:
         document["comparison"] = _comparison(fit)
     if fit.strata:

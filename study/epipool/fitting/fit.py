@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from epipool.errors import InputError
+from epipool.exact.evidence import Evidence
 from epipool.exact.windows import STEADY, FoundBy, Listing
 from epipool.fitting import pointwise, unanswerable
 from epipool.fitting.courier import Courier, OnChange
@@ -16,14 +17,15 @@ from epipool.fitting.grid import choose_layout
 from epipool.fitting.network_logs import StudyGrid
 from epipool.fitting.network_phones import Habits, NetworkPhones
 from epipool.fitting.populations import MOST_MESSAGES, CasePhones
-from epipool.fitting.rounds import Progress, Settled, run_drafts, run_rounds
+from epipool.fitting.private_courier import PrivateCourier
+from epipool.fitting.rounds import Progress, Settled, refit_alone, run_drafts, run_rounds
 from epipool.records import Study
 from epipool_client.inference.beliefs import ImpossibleEvidence
 from epipool_client.inference.jit import accelerate
 from epipool_models.curves import Floats
 from epipool_models.families.builtin import BUILTIN
 from epipool_models.families.model import Model
-from epipool_models.quadratic.layout import MAX_TEST_KINDS, Layout
+from epipool_models.quadratic.layout import MAX_STEPS, MAX_TEST_KINDS, Layout
 from epipool_models.quadratic.leave_one_out import LeaveOneOut
 from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.clock import today
@@ -31,8 +33,10 @@ from epipool_server.local import LOCAL_SETTINGS, LocalService
 from epipool_server.refit import Refitter
 from epipool_server.refit.convergence import span_causes
 from epipool_server.reports.exports.epidemic import Calendar
+from epipool_server.settings import Settings
 
 _STRETCHES = (1, 2, 4)
+LEAST_PRIVATE = 10  # reports in an epoch
 
 # All of a study's evidence comes at once, so its first rounds move far with nothing amiss.
 STUDY_SETTINGS = replace(LOCAL_SETTINGS, alert_sds=1e9)
@@ -57,6 +61,9 @@ class FitOptions:
     found_by: FoundBy = "exposure"
     exact: bool = True
     most_messages: int = MOST_MESSAGES
+    private: bool = False
+    epsilon: float = 0.0
+    delta: float = 1e-6
 
     @property
     def listing(self) -> Listing:
@@ -109,11 +116,40 @@ def model_for(study: Study, options: FitOptions, stretch: int = 1) -> Model:
     return replace(model, layout=layout, priors=priors, families=families, damping=damping)
 
 
+def settings_for(study: Study, model: Model, options: FitOptions) -> Settings:
+    """A private pool asks only for the curves and the days that the study can speak of."""
+    if not options.private:
+        return STUDY_SETTINGS
+    if (people := study.people.counts.sum()) < LEAST_PRIVATE:
+        raise InputError(f"the study has {people} people, and a private pool needs {LEAST_PRIVATE}")
+    if study.contacts is None:
+        blocks, days = Evidence(study, model.layout, options.listing).blocks, 0
+    else:
+        blocks, days = (
+            [*model.layout.blocks],
+            len(set(StudyGrid(study, model.layout.step).days)) + 1,
+        )
+    return replace(
+        STUDY_SETTINGS,
+        private=True,
+        min_batch=LEAST_PRIVATE,
+        epsilon=options.epsilon,
+        delta=options.delta,
+        # The evidence is all there from the start, so early epochs only find the way.
+        releases=4 if study.contacts is None else 8,
+        release_growth=2.0,
+        release_days=0,
+        snapshot_curves=",".join(blocks),
+        snapshot_days=min(days, MAX_STEPS),
+    )
+
+
 def make_phones(
     study: Study, layout: Layout, options: FitOptions, today: int
 ) -> CasePhones | NetworkPhones:
     if study.contacts is None:
-        return CasePhones(study, layout, options.listing, options.most_messages)
+        most = int(study.people.counts.sum()) if options.private else options.most_messages
+        return CasePhones(study, layout, options.listing, most)
     if options.listing != STEADY:
         raise InputError(
             "a growth rate and --found-by are for a list of cases or pairs; contacts show the "
@@ -164,10 +200,16 @@ def fit_through(
     if study.contacts is not None:
         accelerate()
     service.publish_prior(options.seed)
-    with closing(Courier(service.url, on_change)) as courier:
+    courier = Courier(service.url, on_change)
+    if service.helper_key:
+        courier = PrivateCourier(service.url, service.helper_key, rng.spawn(1)[0])
+    with closing(courier):
 
         def settle() -> Settled:
-            arguments = (service, refitter, courier, phones, options.max_rounds, rng, progress)
+            rounds = service.settings.releases if options.epsilon else options.max_rounds
+            arguments = (service, refitter, courier, phones, rounds, rng, progress)
+            if options.private:
+                return with_limits(run_rounds(*arguments, all_rounds=bool(options.epsilon)), study)
             if not (isinstance(phones, CasePhones) and options.exact):
                 return with_limits(run_rounds(*arguments), study)
             start = run_drafts(*arguments)
@@ -198,7 +240,11 @@ def fit_through(
             for name in BUILTIN["incubation"]:
                 if name not in comparison:
                     service.set_model(model.with_family("incubation", name))
-                    comparison[name] = settle()
+                    comparison[name] = (
+                        with_limits(refit_alone(service, rng), study)
+                        if options.private
+                        else settle()
+                    )
     calendar = Calendar(shift, study.origin)
     return Fit(result, history, comparison, risks, calendar, (), options.listing, terms)
 
@@ -215,7 +261,7 @@ def fit_study(
     unanswerable.check_prior_reaches(study, model_for(study, options))
     for stretch in _STRETCHES:
         model = model_for(study, options, stretch)
-        with LocalService(model, STUDY_SETTINGS, refitter=refitter) as service:
+        with LocalService(model, settings_for(study, model, options), refitter=refitter) as service:
             fit = fit_through(service, refitter, study, options, progress, on_change)
         too_short = span_causes(fit.result.diagnostics["beyond_span"])
         if options.keep_layout or not {*too_short} & {*fit.result.causes}:

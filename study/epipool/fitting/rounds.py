@@ -52,6 +52,14 @@ def result_of(
     return Settled(publication, Posterior.decode(record), rounds, causes)
 
 
+def refit_alone(service: LocalService, rng: np.random.Generator) -> Settled:
+    """The service's new model on the sum that it has, with no phone sending again."""
+    outcome = service.run_round(int(rng.integers(2**31)))
+    if outcome.publication is None:
+        raise FitFailed(f"no refit passed its diagnostics: {outcome.reason}")
+    return result_of(service, outcome.publication, 1, [])
+
+
 def run_drafts(
     service: LocalService,
     refitter: Refitter,
@@ -83,23 +91,25 @@ def run_rounds(
     max_rounds: int,
     rng: np.random.Generator,
     progress: Progress,
+    all_rounds: bool = False,
 ) -> Settled:
-    """Rounds are brief drafts until the next one looks like the last."""
+    """Rounds are brief drafts until the next one looks like the last, or with `all_rounds`, is."""
     publication = courier.publication()
-    start = publication.round
+    published = False
     excess, shrinkage, full_rounds, drifting, failures = np.inf, 1.0, 0, 0, []
     for rounds in range(1, max_rounds + 1):
         courier.refresh(publication, progress(f"Round {rounds}", phones.likelihoods(publication)))
-        last = rounds == max_rounds or drifting >= _DRIFTING_ROUNDS
-        final = last or (excess * shrinkage <= 1 and not drifting)
+        last = rounds == max_rounds or (drifting >= _DRIFTING_ROUNDS and not all_rounds)
+        final = last or (excess * shrinkage <= 1 and not (drifting or all_rounds))
         refitter.effort = FULL if final else DRAFT
         outcome = service.run_round(int(rng.integers(2**31)))
+        publication = courier.publication()  # a private pool opens a new epoch even if it failed
         if not outcome.published:
             failures.append(outcome.reason)
             if len(failures) >= _FAILED_REFITS:
                 break
             continue
-        publication, failures = courier.publication(), []
+        failures, published = [], True
         step, course = RefitState.of_round(
             publication, service.store.rounds.file(publication.round, "state")
         )
@@ -112,7 +122,7 @@ def run_rounds(
         if full_rounds >= _FULL_ROUNDS:
             break
     refitter.effort = FULL
-    if publication.round == start:
+    if not published:
         raise FitFailed(f"no refit passed its diagnostics: {failures[-1]}")
     failed = [f"the last refit failed: {reason}" for reason in failures[-1:]]
     return result_of(service, publication, rounds, [*phones.doubts(), *failed])

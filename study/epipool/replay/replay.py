@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from epipool.errors import InputError
-from epipool.fitting.fit import Fit, FitOptions, model_for, with_limits
+from epipool.fitting.fit import LEAST_PRIVATE, Fit, FitOptions, model_for, with_limits
 from epipool.fitting.rounds import FitFailed, result_of
 from epipool.records import Study
 from epipool.replay.diary import diary_of
@@ -48,11 +48,14 @@ def replay_study(
     model = replace(model_for(study, options), opening_day=FIRST_DAY)
     if model.layout.step != 1:
         raise InputError(f"phones count whole days, and the model's step is {model.layout.step:g}")
+    settings = _SETTINGS
+    if options.private:
+        settings = replace(settings, private=True, min_batch=LEAST_PRIVATE)
     accelerate()
     problems: Counter[str] = Counter()
     days, publication, failure = len(diary.days), None, ""
     with (
-        LocalService(model, _SETTINGS, refitter=refitter) as service,
+        LocalService(model, settings, refitter=refitter) as service,
         Town(diary, service, options.seed, cells) as town,
     ):
         service.publish_prior(options.seed)

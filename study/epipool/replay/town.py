@@ -50,7 +50,12 @@ class Town(ExitStack):
     def _install(self, person: int) -> None:
         service, source = self._service, random.Random(f"{self._seed} {person}")
         phone = Phone(
-            None, service.url, service.signing_key, clock=lambda: self._now, random=source.randbytes
+            None,
+            service.url,
+            service.signing_key,
+            clock=lambda: self._now,
+            random=source.randbytes,
+            helper_key=service.helper_key,
         )
         self._phones[person] = self.enter_context(phone)
         self._locate(person)

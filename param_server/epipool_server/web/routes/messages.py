@@ -44,6 +44,8 @@ def post_messages() -> Response:
     """
     context = current()
     snapshot = context.snapshot()
+    if context.store.private:
+        raise Refused(409, "private_pool", "this pool is private, and takes only split reports")
     layout, latest = snapshot.layout, snapshot.latest
     data = read_body(MESSAGES_PER_REQUEST * message_size(layout, MOST_DAYS))
     bodies, messages = _split(data, layout)

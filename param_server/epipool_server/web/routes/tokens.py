@@ -5,12 +5,11 @@ import hmac
 import json
 import logging
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import Annotated, Any
 
 from flask import Blueprint, Response, request
 from pydantic import Field
-from voprf.ristretto import BlindedInput, Evaluator
+from voprf.ristretto import BlindedInput
 
 from epipool_models.errors import FormatError
 from epipool_models.protocol.signing import Signed, sign
@@ -23,7 +22,7 @@ from epipool_models.protocol.tokens import (
     Shown,
     seal,
 )
-from epipool_server.enrolment import load_hook
+from epipool_server.enrolment import load_hook, token_evaluator
 from epipool_server.errors import Refused
 from epipool_server.web.context import Context, current
 from epipool_server.web.documents import Document
@@ -53,11 +52,6 @@ class Order(Versioned):
     day: Day
     messages: _Blinded
     keys: _Blinded
-
-
-@lru_cache(maxsize=16)
-def _evaluator(seed: bytes, purpose: Purpose, day: int) -> Any:
-    return Evaluator.from_seed(seed, f"epipool token v1 {purpose} {day}".encode())
 
 
 def _allowance(context: Context, purpose: Purpose) -> int:
@@ -114,7 +108,7 @@ def allowance(day: int) -> Response:
     store = context.store
     document: dict[str, Any] = {"version": VERSION, "day": day}
     for purpose in PURPOSES:
-        key = _evaluator(store.token_seed, purpose, day).public_key.serialize()
+        key = token_evaluator(store.token_seed, purpose, day).public_key.serialize()
         document[purpose] = {
             "key": base64.b64encode(key).decode(),
             "count": _allowance(context, purpose),
@@ -158,13 +152,15 @@ def issue() -> Response:
         raise Refused(409, "already_issued", f"this device has had its tokens for day {order.day}")
     reply = {}
     for purpose, inputs in blinded.items():
-        evaluate = _evaluator(store.token_seed, purpose, order.day).evaluate
+        evaluate = token_evaluator(store.token_seed, purpose, order.day).evaluate
         reply[purpose] = [base64.b64encode(evaluate(each).serialize()).decode() for each in inputs]
     return json_reply(reply)
 
 
-def take_payment(context: Context, purpose: Purpose, bodies: Sequence[bytes]) -> None:
-    """Spend the request's tokens, one for each of `bodies`, if this server asks for tokens."""
+def take_payment(
+    context: Context, purpose: str, bodies: Sequence[bytes], epoch: int | None = None
+) -> None:
+    """Spend a token for each of `bodies`, if this server asks for them: today's, or an epoch's."""
     if not context.settings.tokens:
         return
     header = request.environ.get("HTTP_EPIPOOL_TOKEN")
@@ -173,8 +169,8 @@ def take_payment(context: Context, purpose: Purpose, bodies: Sequence[bytes]) ->
         raise Refused(
             401, "token_needed", f"{TOKEN_HEADER} has {len(texts)} tokens and needs {len(bodies)}"
         )
-    today, uses = context.today, []
-    evaluator = _evaluator(context.store.token_seed, purpose, today)
+    today, uses = context.today if epoch is None else epoch, []
+    evaluator = token_evaluator(context.store.token_seed, purpose, today)
     for text, body in zip(texts, bodies, strict=True):
         try:
             token = Shown.decode(text)
@@ -186,5 +182,5 @@ def take_payment(context: Context, purpose: Purpose, bodies: Sequence[bytes]) ->
         if not hmac.compare_digest(token.seal, expected):
             raise Refused(401, "bad_token", f"the token is not this server's, for these {purpose}")
         uses.append((purpose.encode() + token.nonce, token.seal))
-    if not context.store.devices.spend(today, uses):
+    if not context.store.devices.spend(today, uses, of_epoch=epoch is not None):
         raise Refused(403, "token_spent", "the token has already paid for something else")

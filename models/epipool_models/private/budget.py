@@ -1,0 +1,14 @@
+"""A phone's own check of its privacy budget. The server's accountant is OpenDP's."""
+
+import numpy as np
+
+_ORDERS = 1 + np.geomspace(1e-3, 1e5, 20_000)
+
+
+def affordable(rho: float, epsilon: float, delta: float) -> bool:
+    """Whether rho of zero-concentrated privacy is within (epsilon, delta).
+
+    The conversion is that of Canonne, Kamath and Steinke (2020), which holds at any order.
+    """
+    logs = (_ORDERS - 1) * (_ORDERS * rho - epsilon) + _ORDERS * np.log1p(-1 / _ORDERS)
+    return bool((logs - np.log(_ORDERS - 1)).min() <= np.log(delta))

@@ -1,0 +1,47 @@
+"""Differential privacy: OpenDP's sampler and accountant."""
+
+import math
+from functools import cache
+from typing import Any
+
+from epipool_models.private.frame import Frame
+
+# Of an epoch's budget, for the gradient, the curvature and the tallies. The first sets the width.
+_SHARES = (0.8, 0.15, 0.05)
+
+
+def _opendp() -> Any:
+    import opendp.prelude as dp
+
+    dp.enable_features("contrib")
+    return dp
+
+
+def _gaussian(scale: float) -> Any:
+    """On integers, OpenDP samples the discrete Gaussian exactly."""
+    dp = _opendp()
+    integers = dp.vector_domain(dp.atom_domain(T="i64"))
+    return dp.m.make_gaussian(integers, dp.l2_distance(T=float), scale=scale)
+
+
+def epsilon_of(rho: float, delta: float) -> float:
+    curve = _opendp().c.make_zCDP_to_approxDP(_gaussian(1.0)).map(math.sqrt(2 * rho))
+    return float(curve.epsilon(delta)) if rho else 0.0
+
+
+@cache
+def noise_for(epsilon: float, delta: float, share: float) -> tuple[float, ...]:
+    """`Frame.noise`, at which a snapshot uses up that share of the budget."""
+    from scipy.optimize import brentq
+
+    # A little is held back, so that a phone's own arithmetic never finds the last one too dear.
+    rho = 0.999 * brentq(lambda rho: epsilon_of(rho, delta) - epsilon, 1e-12, epsilon, rtol=1e-6)
+    return tuple(1 / math.sqrt(2 * rho * share * part) for part in _SHARES)
+
+
+def draw_noise(frame: Frame) -> list[int]:
+    """One aggregator's, for every entry. It alone would be enough."""
+    drawn = [0] * len(frame.limits)
+    for group, scale in zip(frame.groups, frame.noise, strict=False):
+        drawn[group] = _gaussian(scale * frame.unit)(drawn[group])
+    return drawn

@@ -1,0 +1,81 @@
+"""From an epoch's released sum to the likelihood that the refit takes."""
+
+import math
+
+import numpy as np
+
+from epipool_models.curves import Floats
+from epipool_models.private.frame import Frame
+from epipool_models.quadratic.daily import DAILY
+from epipool_models.quadratic.layout import Layout
+from epipool_models.quadratic.likelihood import TALLIES, Likelihood
+from epipool_server.refit.convergence import Noise
+
+_AGGREGATORS = 2
+_SURE = 4.0  # SDs of noise, beyond which a sum is not taken for zero
+_MOST_CLIPPED = 0.7  # posterior SDs; a 95% interval that is out by this much covers 89%
+
+
+def _known_curvature(frame: Frame, bends: Floats, sd: float) -> Floats:
+    """Without the directions in which noise alone could have made it."""
+    scale = np.outer(frame.bend_limits, frame.bend_limits)
+    sizes, directions = np.linalg.eigh(bends / scale)
+    sizes[sizes < sd * (2 * math.sqrt(len(sizes)) + 1)] = 0
+    return np.asarray(directions * sizes @ directions.T * scale)
+
+
+def _allowing_for_noise(
+    frame: Frame, gradient: Floats, bends: Floats, tallies: Floats
+) -> tuple[tuple[Floats, Floats, Floats], Noise]:
+    """With noise of variance S on its gradient, a curvature P is worth P (P + S)^-1 P."""
+    slope_sd, bend_sd, tally_sd = np.multiply(frame.noise, math.sqrt(_AGGREGATORS))
+    variances, known = (slope_sd * frame.slope_limits) ** 2, _known_curvature(frame, bends, bend_sd)
+    kept = np.linalg.solve(known + np.diag(variances), known).T
+    undated = np.arange(len(tallies)) < len(TALLIES) - 1
+    lost = undated & (tallies < _SURE * tally_sd * frame.limits[frame.groups[2]][: len(tallies)])
+    followed = tallies[len(TALLIES) - 1 :: len(DAILY)]
+    few = followed < _SURE * 2 * tally_sd * frame.limits[frame.groups[2]][len(TALLIES) - 1]
+    lost[~undated] = np.repeat(few, len(DAILY))
+    # The first two axes are the incubation period's. Any other counts if the pool bears on it.
+    bears = (np.diag(bends) > _SURE * bend_sd * frame.bend_limits**2) | (np.arange(len(bends)) < 2)
+    causes = [
+        "the noise that protects privacy is larger than the evidence; it needs more infections, "
+        "a larger --epsilon or fewer --releases"
+    ] * bool(np.any(bears & (variances > np.diag(known))))
+    return (kept @ gradient, kept @ known, tallies * ~lost), Noise(float(tally_sd), causes)
+
+
+def _across_the_axes(frame: Frame, layout: Layout, along: Likelihood) -> Likelihood:
+    """A curvature for the shapes of incubation that no axis has.
+
+    Left flat, a curve that shares no delay with this one would seem to fit as well as it does. A
+    case's own curvature in such a shape is half of that in a shape which it measures.
+    """
+    at = layout.blocks["incubation"].coordinates
+    known, sizes, _ = np.linalg.svd(np.column_stack([frame.axes[at], frame.point[at]]))
+    unknown = known[:, np.sum(sizes > 1e-5 * sizes[0]) :]
+    hessian = np.zeros((len(frame.point),) * 2)
+    measured = max(np.linalg.eigvalsh(along.precision[at, at])[-1], 0)
+    hessian[at, at] = -measured / 2 * unknown @ unknown.T
+    return Likelihood.expanded(frame.point, 0.0, np.zeros(len(hessian)), hessian)
+
+
+def _clipping_causes(frame: Frame, total: np.ndarray) -> list[str]:
+    """An axis is an SD times the root of the infections, so that root is a gradient of one SD."""
+    infections = frame.parts(total)[2][TALLIES.index("infections") - 1]
+    moved = np.abs(frame.clipped(total)).max() / math.sqrt(max(infections, 1))
+    return [
+        f"clipping the phones' snapshots has moved an estimate by about {moved:.1f} SD; if that "
+        "lasts, raise --snapshot-bound, which gives hostile devices more room too"
+    ] * bool(moved > _MOST_CLIPPED)
+
+
+def likelihood_of(
+    frame: Frame, layout: Layout, total: np.ndarray, reports: int
+) -> tuple[Likelihood, Noise]:
+    parts = frame.parts(total)
+    noise = Noise(0.0, _clipping_causes(frame, total))
+    if frame.noise:
+        parts, noise = _allowing_for_noise(frame, *parts)
+    along = frame.likelihood(*parts, reports)
+    return along + _across_the_axes(frame, layout, along), noise
