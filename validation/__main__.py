@@ -9,6 +9,7 @@ from validation import (
     board,
     coverage,
     groups,
+    private,
     published,
     scores,
     studies,
@@ -27,6 +28,9 @@ STUDIES = {
     "groups": groups.report,
     "threshold": threshold.report,
     "board": board.report,
+    "private": private.report,
+    "stopping": private.stopping_report,
+    "noise": private.noise_report,
     "adversity": adversity.report,
 }
 

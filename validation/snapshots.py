@@ -39,6 +39,7 @@ class Epochs:
         self.model, self._phones, self._settings = model, phones, settings
         self._refitter, self._rng, self._today = refitter, np.random.default_rng(seed), today
         self.refit = refitter.refit(model, Likelihood.zero(0), None, 0, FRESH)
+        self._noise = NO_NOISE
         self.sending: Callable[[int], bool] = lambda _: True
 
     @property
@@ -55,17 +56,22 @@ class Epochs:
         assert self._settings is not None
         publication = replace(self.publication, day=self._today)
         frame = next_frame(
-            self.model, publication, self.refit.draws, self._settings, publication.round
+            self.model,
+            publication,
+            self.refit.draws,
+            self._settings,
+            publication.round,
+            self._noise,
         )
         point = publication.layout.coordinates(publication.expansion)
         measured = np.array([frame.measured(own, point) for own in self._likelihoods()])
         return frame, frame.snapshot(measured, self._rng).sum(axis=0), len(measured)
 
     def refitted(self, frame: Frame, total: Floats, reports: int, effort: Effort = FULL) -> Refit:
-        pooled, noise = likelihood_of(
+        pooled, self._noise = likelihood_of(
             frame, self.model.layout, total + draw_noise(frame) + draw_noise(frame), reports
         )
-        return self._refit(pooled, effort, noise)
+        return self._refit(pooled, effort, self._noise)
 
     def _refit(self, pooled: Likelihood, effort: Effort, noise: Noise = NO_NOISE) -> Refit:
         self._refitter.effort, seed = effort, int(self._rng.integers(2**31))

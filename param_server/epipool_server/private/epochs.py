@@ -1,5 +1,7 @@
 """What a private pool's publication says of its epochs."""
 
+import base64
+
 import numpy as np
 
 from epipool_models.families.model import Model
@@ -8,6 +10,7 @@ from epipool_models.private.frame import Frame
 from epipool_models.protocol.publication import Publication
 from epipool_server.private.framing import axes_for, bin_edges
 from epipool_server.private.noise import noise_for
+from epipool_server.refit.convergence import Noise
 from epipool_server.settings import Settings
 
 # Only a pool that opened in the middle of an outbreak learns these.
@@ -23,9 +26,15 @@ def blocks_of(model: Model, settings: Settings) -> set[str]:
 
 
 def next_frame(
-    model: Model, publication: Publication, draws: bytes, settings: Settings, opened: int
+    model: Model,
+    publication: Publication,
+    draws: bytes,
+    settings: Settings,
+    opened: int,
+    held: Noise,
 ) -> Frame:
     """An epoch has the number of the round that opens it. `opened` have come before."""
+    hidden = [np.frombuffer(base64.b64decode(each), "<f4") for each in held.hidden]
     noise, from_day = tuple[float, ...](), publication.day
     if settings.epsilon:
         shares = settings.release_growth ** np.arange(settings.releases)
@@ -38,6 +47,7 @@ def next_frame(
         publication.report["evidence"]["infections"],
         blocks_of(model, settings),
         noisy=bool(noise),
+        hidden=np.array(hidden, dtype=float) if hidden else None,
     )
     frame = Frame(
         publication.pool,

@@ -63,6 +63,22 @@ def _directions(
         yield np.eye(layout.dimension)[:, block.coordinates] @ found
 
 
+def is_spare(axes: Floats) -> np.ndarray:
+    """Whether the posterior hardly varied along each, so that it was given the least length."""
+    return np.asarray(np.sum(axes**2, axis=0) < 1.001 * _LEAST_VARIANCE)
+
+
+def _without_noise(offsets: Floats, hidden: Floats) -> Floats:
+    """The draws, drawn in by the curvature that noise hid.
+
+    Axes as long as a noisy posterior is wide would clip most snapshots, and the step overshoot.
+    """
+    offsets = offsets - offsets.mean(axis=0)
+    seen, sizes, _ = np.linalg.svd(offsets[:, : hidden.shape[1]] @ hidden.T, full_matrices=False)
+    shrunk = 1 - 1 / np.sqrt(1 + sizes**2 / len(offsets))
+    return np.asarray(offsets - seen * shrunk @ (seen.T @ offsets))
+
+
 def axes_for(
     model: Model,
     expansion: Floats,
@@ -70,6 +86,7 @@ def axes_for(
     infections: float,
     blocks: Collection[str],
     noisy: bool,
+    hidden: Floats | None = None,
 ) -> tuple[Floats, Floats, Floats]:
     """The axes, their limits on the gradient, and the roots of those on the curvature."""
     layout = model.layout
@@ -83,6 +100,8 @@ def axes_for(
         raise ModelError(
             f"a snapshot has 1 to {MOST_AXES} axes, and these curves need {basis.shape[1]}"
         )
+    if hidden is not None:
+        offsets = _without_noise(offsets, hidden)
     along = (offsets - offsets.mean(axis=0)) @ basis * np.sqrt(max(infections, 1) / len(draws))
     covariance, axes, limits = along.T @ along, [], []
     # The median's axis is its covariance with the curves, so no other axis's gradient moves it.

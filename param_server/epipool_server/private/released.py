@@ -1,5 +1,6 @@
 """From an epoch's released sum to the likelihood that the refit takes."""
 
+import base64
 import math
 
 import numpy as np
@@ -9,19 +10,32 @@ from epipool_models.private.frame import Frame
 from epipool_models.quadratic.daily import DAILY
 from epipool_models.quadratic.layout import Layout
 from epipool_models.quadratic.likelihood import TALLIES, Likelihood
+from epipool_server.private.framing import is_spare
 from epipool_server.refit.convergence import Noise
 
 _AGGREGATORS = 2
+_INFECTIONS = TALLIES.index("infections") - 1
 _SURE = 4.0  # SDs of noise, beyond which a sum is not taken for zero
 _MOST_CLIPPED = 0.7  # posterior SDs; a 95% interval that is out by this much covers 89%
 
 
-def _known_curvature(frame: Frame, bends: Floats, sd: float) -> Floats:
-    """Without the directions in which noise alone could have made it."""
-    scale = np.outer(frame.bend_limits, frame.bend_limits)
+def _curvatures(frame: Frame, bends: Floats, sd: float, infections: float) -> tuple[Floats, Floats]:
+    """That which noise alone cannot have made, and that with as much more as it may have hidden."""
+    scale, floor = np.outer(frame.bend_limits, frame.bend_limits), sd * (2 * len(bends) ** 0.5 + 1)
     sizes, directions = np.linalg.eigh(bends / scale)
-    sizes[sizes < sd * (2 * math.sqrt(len(sizes)) + 1)] = 0
-    return np.asarray(directions * sizes @ directions.T * scale)
+    known, lost = (
+        directions * (sizes * (sizes >= floor)) @ directions.T,
+        directions[:, sizes < floor],
+    )
+    # The axes were chosen for a curvature of 1 from each infection.
+    unknown = lost @ lost.T * np.sqrt(np.minimum(floor, infections / frame.bend_limits**2))
+    return known * scale, (known + unknown @ unknown.T) * scale
+
+
+def _root(frame: Frame, bends: Floats) -> list[str]:
+    sizes, directions = np.linalg.eigh(bends)
+    vectors = (directions * np.sqrt(np.maximum(sizes, 0))).T @ np.linalg.pinv(frame.axes)
+    return [base64.b64encode(each.astype("<f4").tobytes()).decode() for each in vectors]
 
 
 def _allowing_for_noise(
@@ -29,20 +43,23 @@ def _allowing_for_noise(
 ) -> tuple[tuple[Floats, Floats, Floats], Noise]:
     """With noise of variance S on its gradient, a curvature P is worth P (P + S)^-1 P."""
     slope_sd, bend_sd, tally_sd = np.multiply(frame.noise, math.sqrt(_AGGREGATORS))
-    variances, known = (slope_sd * frame.slope_limits) ** 2, _known_curvature(frame, bends, bend_sd)
-    kept = np.linalg.solve(known + np.diag(variances), known).T
     undated = np.arange(len(tallies)) < len(TALLIES) - 1
     lost = undated & (tallies < _SURE * tally_sd * frame.limits[frame.groups[2]][: len(tallies)])
     followed = tallies[len(TALLIES) - 1 :: len(DAILY)]
     few = followed < _SURE * 2 * tally_sd * frame.limits[frame.groups[2]][len(TALLIES) - 1]
     lost[~undated] = np.repeat(few, len(DAILY))
+    tallies, variances = tallies * ~lost, (slope_sd * frame.slope_limits) ** 2
+    known, most = _curvatures(frame, bends, bend_sd, tallies[_INFECTIONS])
+    kept = np.linalg.solve(known + np.diag(variances), known).T
     # The first two axes are the incubation period's. Any other counts if the pool bears on it.
-    bears = (np.diag(bends) > _SURE * bend_sd * frame.bend_limits**2) | (np.arange(len(bends)) < 2)
+    bears = (np.diag(bends) > _SURE * bend_sd * frame.bend_limits**2) & ~is_spare(frame.axes)
+    bears[:2] = True
     causes = [
         "the noise that protects privacy is larger than the evidence; it needs more infections, "
         "a larger --epsilon or fewer --releases"
     ] * bool(np.any(bears & (variances > np.diag(known))))
-    return (kept @ gradient, kept @ known, tallies * ~lost), Noise(float(tally_sd), causes)
+    noise = Noise(float(tally_sd), causes, _root(frame, most - kept @ known))
+    return (kept @ gradient, kept @ known, tallies), noise
 
 
 def _across_the_axes(frame: Frame, layout: Layout, along: Likelihood) -> Likelihood:
@@ -62,7 +79,7 @@ def _across_the_axes(frame: Frame, layout: Layout, along: Likelihood) -> Likelih
 
 def _clipping_causes(frame: Frame, total: np.ndarray) -> list[str]:
     """An axis is an SD times the root of the infections, so that root is a gradient of one SD."""
-    infections = frame.parts(total)[2][TALLIES.index("infections") - 1]
+    infections = frame.parts(total)[2][_INFECTIONS]
     moved = np.abs(frame.clipped(total)).max() / math.sqrt(max(infections, 1))
     return [
         f"clipping the phones' snapshots has moved an estimate by about {moved:.1f} SD; if that "

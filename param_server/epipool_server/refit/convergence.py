@@ -51,10 +51,14 @@ class Attempt(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """What a private pool has added: the SD of a day's exposures, if any, and causes for doubt."""
+    """What a private pool has added: the SD of a day's exposures, if any, and causes for doubt.
+
+    hidden: vectors, in base64, whose outer products add up to the curvature that noise hid.
+    """
 
     daily_sd: float
     causes: Sequence[str]
+    hidden: Sequence[str] = ()
 
 
 NO_NOISE = Noise(0.0, ())

@@ -76,7 +76,9 @@ class PrivateRounds:
         if turn.over:
             frame = None
             if not settings.epsilon or section["opened"] < settings.releases:
-                frame = next_frame(model, publication, draws, settings, section["opened"])
+                frame = next_frame(
+                    model, publication, draws, settings, section["opened"], turn.held.noise
+                )
                 section["opened"] += 1
                 # After one epoch without noise there is no guarantee left to state.
                 noisy = frame.noise and section["rho"] is not None

@@ -1,0 +1,98 @@
+"""What hostile devices can do to a private pool's incubation median, in one epoch and in thirty.
+
+Each sends the worst snapshot that was found, with every entry in range: a search over the gradient
+and the curvature on a Gaussian posterior, and random corners. Each figure comes from a real refit.
+`--town` adds 4,000 people with contacts, which is slow.
+"""
+
+import sys
+from collections.abc import Iterator
+
+import numpy as np
+
+from benchmarks.figure import Figure, show
+from epipool.fitting.fit import FitOptions
+from epipool.simulation import CaseList, Disease, simulate_cases
+from epipool_models.curves import Floats
+from epipool_models.private.frame import Frame
+from epipool_server.refit import Posterior, Refit, RefitFailed, Refitter
+from epipool_server.refit.effort import DRAFT
+from validation.private import TOWN, after, epochs_of
+from validation.snapshots import Epochs
+
+CASES, HOSTILE, EPOCHS = 10_000, 100, 30
+KEY = "incubation.median"
+TARGET = 5.0
+_CURVATURES = (0.0, 0.03, 0.2, 1.0)  # shares of their limits
+_CORNERS = 2
+
+
+def candidates(frame: Frame, honest: Refit, sign: int) -> Iterator[Floats]:
+    """Snapshots, as shares of their limits."""
+    draws, rng = Posterior.decode(honest.record).draws, np.random.default_rng(frame.epoch)
+    offsets = honest.publication.layout.coordinates(draws.values) - frame.point
+    along = offsets @ np.linalg.pinv(frame.axes).T
+    mean, covariance, (slopes, bends, _) = along.mean(axis=0), np.cov(along.T), frame.groups
+    with_median = (along - mean).T @ (sign * draws.quantities[KEY]) / len(along)
+    upper = np.triu_indices(len(mean))
+    for share in _CURVATURES:
+        own = np.zeros(len(frame.limits))
+        for _ in range(8):  # to the corner that the derivative points at, until it stays
+            gradient, curvature, _ = frame.parts(own * frame.unit * HOSTILE)
+            inverse = np.linalg.inv(np.eye(len(mean)) + curvature @ covariance)
+            moved = inverse.T @ (mean + covariance @ gradient)
+            pull = inverse.T @ with_median
+            own[slopes] = np.sign(pull)
+            own[bends] = -share * np.sign(np.outer(pull, moved) + np.outer(moved, pull))[upper]
+        yield own
+    for _ in range(_CORNERS):
+        corner = own * rng.choice([-1, 1], len(own), p=[0.25, 0.75])
+        corner[0] = own[0]
+        yield corner
+
+
+def worst_epoch(epochs: Epochs, signs: list[int], before: dict[str, float]) -> int:
+    """Publish the worst that was found, and return its direction."""
+    frame, total, reports = epochs.honest()
+    honest, tried = epochs.refitted(frame, total, reports, DRAFT), []
+    for sign in signs:
+        for own in candidates(frame, honest, sign):
+            poisoned = total + HOSTILE * np.trunc(own * frame.unit)
+            try:
+                refit = epochs.refitted(frame, poisoned, reports + HOSTILE, DRAFT)
+            except RefitFailed:
+                continue
+            moved = refit.publication.report["summary"][KEY]["mean"] - before["mean"]
+            tried.append((sign * moved, sign, refit))
+    _, sign, epochs.refit = max(tried, key=lambda each: each[0])
+    return sign
+
+
+def attack(name: str, epochs: Epochs, warm: int, count: int) -> list[Figure]:
+    report = after(epochs, warm)
+    before, signs, moves = report["summary"][KEY], [1, -1], []
+    for _ in range(count):
+        signs = [worst_epoch(epochs, signs, before)]
+        moves.append(abs(epochs.publication.report["summary"][KEY]["mean"] - before["mean"]))
+    name = f"{HOSTILE} devices against {name} ({report['evidence']['infections']:,.0f} infected)"
+    shown = {"first epoch": moves[0]}
+    if count > 1:
+        shown |= {f"epoch {count}": moves[-1], "the worst epoch": max(moves)}
+    return [
+        Figure(f"{name}: {when}", days / before["sd"], "SD", "target", TARGET, f"{days:.3f} days")
+        for when, days in shown.items()
+    ]
+
+
+def run(town: bool = False) -> Iterator[Figure]:
+    refitter, private = Refitter(), FitOptions(private=True)
+    study = simulate_cases(Disease(), CaseList(CASES), np.random.default_rng(0)).study
+    yield from attack("a list", epochs_of(study, private, refitter), 4, EPOCHS)
+    noisy = epochs_of(study, FitOptions(private=True, epsilon=3), refitter, releases=5)
+    yield from attack("a list, with noise", noisy, 4, 1)
+    if town:
+        yield from attack("a town", epochs_of(TOWN.outbreak(700).study, private, refitter), 10, 3)
+
+
+if __name__ == "__main__":
+    show(run(town="--town" in sys.argv[1:]))
