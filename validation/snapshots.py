@@ -17,11 +17,15 @@ from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.private.epochs import next_frame
 from epipool_server.private.noise import draw_noise
 from epipool_server.private.released import likelihood_of
-from epipool_server.refit import Refit, Refitter
+from epipool_server.refit import Refit, RefitFailed, Refitter
 from epipool_server.refit.convergence import NO_NOISE, Noise
 from epipool_server.refit.effort import FULL, Effort
 from epipool_server.refit.state import FRESH
 from epipool_server.settings import Settings
+
+
+def _numbered(refit: Refit, number: int) -> Refit:
+    return replace(refit, publication=replace(refit.publication, round=number))
 
 
 class Epochs:
@@ -79,13 +83,15 @@ class Epochs:
             self.model, pooled, self.publication, seed, self.refit.state, noise
         )
         self._refitter.effort = FULL
-        return replace(
-            refit, publication=replace(refit.publication, round=self.publication.round + 1)
-        )
+        return _numbered(refit, self.publication.round + 1)
 
     def run(self, effort: Effort = FULL) -> Publication:
         if self._settings is None:
             self.refit = self._refit(sum(self._likelihoods(), Likelihood.zero(0)), effort)
         else:
-            self.refit = self.refitted(*self.honest(), effort)
+            held = self._noise
+            try:
+                self.refit = self.refitted(*self.honest(), effort)
+            except RefitFailed:  # the service too loses that epoch, and opens the next
+                self.refit, self._noise = _numbered(self.refit, self.publication.round + 1), held
         return self.publication

@@ -1,6 +1,7 @@
 """What a round of a private pool adds: releasing one epoch, and opening the next."""
 
 import base64
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from epipool_models.families.model import Model
@@ -66,6 +67,9 @@ class PrivateRounds:
         pooled, noise = likelihood_of(frame, latest.layout, *released)
         return Turn(Sums.zero() + Sums(released[1], pooled), Held(frame.epoch, noise), True)
 
+    def can_open(self, section: Mapping[str, Any]) -> bool:
+        return not self._settings.epsilon or section["opened"] < self._settings.releases
+
     def section(
         self, model: Model, publication: Publication, draws: bytes, turn: Turn
     ) -> dict[str, Any]:
@@ -75,7 +79,7 @@ class PrivateRounds:
         section = dict(latest.report["private"] if latest else {"opened": 0, "rho": 0.0})
         if turn.over:
             frame = None
-            if not settings.epsilon or section["opened"] < settings.releases:
+            if self.can_open(section):
                 frame = next_frame(
                     model, publication, draws, settings, section["opened"], turn.held.noise
                 )

@@ -136,7 +136,8 @@ class Publisher:
         outcome = self._publish(
             head, self._close(), previous, turn.sums, turn.sums.messages, seed, turn
         )
-        if outcome.status == "failed":  # that epoch is closed, and phones need another
+        # Phones need another epoch. If none can be afforded, the next round tries this sum again.
+        if outcome.status == "failed" and private.can_open(previous.report["private"]):
             self._publish(head, self._close(), previous, held, 0, seed)
         return outcome
 

@@ -1,0 +1,77 @@
+"""Frames, noise and whole fits."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from epipool.cli import main
+from epipool.fitting.fit import FitOptions
+from epipool.simulation import CaseList, Disease, simulate_cases
+from epipool_server.private.noise import draw_noise
+from epipool_server.refit.effort import DRAFT
+from validation.private import after, epochs_of
+
+PRIVATE, KEY = FitOptions(private=True), "incubation.median"
+
+
+def cases(count):
+    return simulate_cases(Disease(), CaseList(count), np.random.default_rng(5)).study
+
+
+@pytest.fixture(scope="module")
+def noisy_frame(refitter):
+    return epochs_of(cases(20), replace(PRIVATE, epsilon=3), refitter).honest()[0]
+
+
+def test_no_snapshot_exceeds_the_sensitivity_that_the_noise_assumes(noisy_frame):
+    frame, rng = noisy_frame, np.random.default_rng(0)
+    measured = rng.normal(size=(3000, len(frame.limits))) * np.geomspace(0.01, 100, 3000)[:, None]
+    snapshots = frame.snapshot(measured, rng)
+    for group in frame.groups:
+        assert 0.99 * frame.unit < np.linalg.norm(snapshots[:, group], axis=1).max() <= frame.unit
+
+
+def test_noise_has_the_stated_spread(noisy_frame):
+    drawn = np.array([draw_noise(noisy_frame) for _ in range(300)]) / noisy_frame.unit
+    for group, scale in zip(noisy_frame.groups, noisy_frame.noise, strict=True):
+        assert drawn[:, group].std() == pytest.approx(scale, rel=0.15)
+
+
+def test_rounding_adds_up_without_bias(noisy_frame):
+    measured = np.full((10_000, len(noisy_frame.limits)), 0.1 / noisy_frame.unit)
+    total = noisy_frame.snapshot(measured, np.random.default_rng(0)).sum(axis=0)
+    assert total == pytest.approx(1000, abs=150)
+
+
+def test_noise_that_overwhelms_a_result_unsettles_it(refitter):
+    study = cases(150)
+    clear = after(epochs_of(study, FitOptions(), refitter), 3)
+    epochs = epochs_of(study, replace(PRIVATE, epsilon=1), refitter)
+    report = epochs.run().report
+    assert any("noise that protects privacy" in each for each in report["diagnostics"]["causes"])
+    assert report["summary"][KEY]["sd"] > 3 * clear["summary"][KEY]["sd"]
+
+
+def test_noise_does_not_lengthen_the_axes(refitter):
+    study, lengths = cases(2000), []
+    for options in (PRIVATE, replace(PRIVATE, epsilon=3)):
+        epochs = epochs_of(study, options, refitter)
+        for _ in range(3):
+            epochs.run(DRAFT)
+        lengths.append(np.linalg.norm(epochs.honest()[0].axes[:, 0]))
+    assert lengths[1] == pytest.approx(lengths[0], rel=0.5)
+
+
+def test_fit_goes_through_both_aggregators_and_agrees_with_a_clear_fit(tmp_path):
+    assert main(["simulate", "--cases", "150", "--seed", "3", "--out", str(tmp_path / "s")]) == 0
+    found = {}
+    for name, flags in {"clear": [], "private": ["--private"]}.items():
+        assert main(["fit", str(tmp_path / "s"), "--out", str(tmp_path / name), *flags]) == 0
+        found[name] = json.loads((tmp_path / name / "summary.json").read_text())
+    assert found["private"]["diagnostics"]["settled"]
+    for key in (KEY, "incubation.p95"):
+        private, clear = (found[name]["summary"][key] for name in ("private", "clear"))
+        assert abs(private["mean"] - clear["mean"]) < 0.3 * clear["sd"]
+    assert 'id="privacy"' in (tmp_path / "private" / "report.html").read_text()
