@@ -63,8 +63,9 @@ def worst_epoch(epochs: Epochs, signs: list[int], before: dict[str, float]) -> i
             except RefitFailed:
                 continue
             moved = refit.publication.report["summary"][KEY]["mean"] - before["mean"]
-            tried.append((sign * moved, sign, refit))
-    _, sign, epochs.refit = max(tried, key=lambda each: each[0])
+            tried.append((sign * moved, sign, poisoned))
+    _, sign, poisoned = max(tried, key=lambda each: each[0])
+    epochs.refit = epochs.refitted(frame, poisoned, reports + HOSTILE)
     return sign
 
 
@@ -88,7 +89,7 @@ def run(town: bool = False) -> Iterator[Figure]:
     refitter, private = Refitter(), FitOptions(private=True)
     study = simulate_cases(Disease(), CaseList(CASES), np.random.default_rng(0)).study
     yield from attack("a list", epochs_of(study, private, refitter), 4, EPOCHS)
-    noisy = epochs_of(study, FitOptions(private=True, epsilon=3), refitter, releases=5)
+    noisy = epochs_of(study, FitOptions(private=True, epsilon=3), refitter)
     yield from attack("a list, with noise", noisy, 4, 1)
     if town:
         yield from attack("a town", epochs_of(TOWN.outbreak(700).study, private, refitter), 10, 3)

@@ -110,7 +110,7 @@ def stopping_report(results: Results, refitter: Refitter) -> str:
 def _noisy_list(seed: int, refitter: Refitter) -> dict[str, Any]:
     outbreak = simulate_cases(Disease(), CaseList(_CASES), np.random.default_rng(seed))
     start = partial(epochs_of, outbreak.study, refitter=refitter)
-    found = {"clear": after(start(_CLEAR), 4), "`fit --epsilon 3`": after(start(_NOISY), 4)}
+    found = {"clear": after(start(_CLEAR), 4), "`fit --epsilon 3`": after(start(_NOISY), 5)}
     if seed % 4 == 0:
         found["8 equal epochs"] = after(start(_NOISY, releases=8, release_growth=1.0), 8)
     return {

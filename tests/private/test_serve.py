@@ -26,7 +26,7 @@ def is_ready(server):
 
 
 def test_a_leader_and_a_helper_that_are_started_apart(tmp_path, monkeypatch, capsys):
-    monkeypatch.setenv("EPIPOOL_AGGREGATOR_SECRET", "shared by the two servers")
+    monkeypatch.setenv("EPIPOOL_AGGREGATOR_SECRET", "shared-by-the-two-servers")
     with reach_redis(Settings(data_dir=str(tmp_path / "leader")), create=True) as redis:
         key = Store.create(redis, MODEL, shards=2, private=True).public_key
     least = ["--min-batch", "2"]

@@ -65,7 +65,7 @@ def test_noise_does_not_lengthen_the_axes(refitter):
 
 
 def test_fit_goes_through_both_aggregators_and_agrees_with_a_clear_fit(tmp_path):
-    assert main(["simulate", "--cases", "150", "--seed", "3", "--out", str(tmp_path / "s")]) == 0
+    assert main(["simulate", "--cases", "150", "--seed", "3", str(tmp_path / "s")]) == 0
     found = {}
     for name, flags in {"clear": [], "private": ["--private"]}.items():
         assert main(["fit", str(tmp_path / "s"), "--out", str(tmp_path / name), *flags]) == 0

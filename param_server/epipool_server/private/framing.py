@@ -17,16 +17,17 @@ from epipool_models.quadratic.layout import Layout
 # The limits on a gradient, and the roots of those on a curvature. They were set on simulated lists
 # and towns (docs/private-pool.md). The incubation period's are tight, to hold hostile devices. The
 # others are loose, since one rare event, such as a false positive, can score 10.
-_MEDIAN, _SPREAD, _OTHER = (3.3, 2.0), (8.0, 3.4), (20.0, 12.0)
-# Of an axis on which the posterior hardly varies, and which only a later family would use.
-_SPARE = (4.0, 2.0)
+_MEDIAN, _SPREAD, _OTHER = (3.1, 1.7), (8.0, 2.6), (20.0, 12.0)
+# Of an axis on which the posterior hardly varies, and which only a later family would use. A push
+# along it bends the posterior, as families are curved, so it is tight.
+_SPARE = (1.2, 0.8)
 # Under noise the whole gradient is clipped to a norm, which would bite far sooner.
-_WITH_NOISE = ((7.0, 3.0), (9.0, 4.5), (40.0, 5.0))
+_WITH_NOISE = ((7.0, 3.0), (9.0, 4.5), (12.0, 3.0))
 # Hostile devices own a pool this small whatever the limits, so they are eased for its honest cases.
 _SMALL_POOL, _MOST_EASE = 1000, 3.0
 # In coordinates: what one fully observed infection would leave. No axis is shorter.
 _LEAST_VARIANCE = 0.25
-_SPARE_SHAPES = 4  # of the incubation curve
+_SPARE_SHAPES = 4  # of the incubation curve; under noise, one
 _MOST_DAILY_BINS = 20
 _ROOMY_AXES = 32  # which leaves nine bits an entry
 

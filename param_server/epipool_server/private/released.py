@@ -19,6 +19,11 @@ _SURE = 4.0  # SDs of noise, beyond which a sum is not taken for zero
 _MOST_CLIPPED = 0.7  # posterior SDs; a 95% interval that is out by this much covers 89%
 
 
+def _estimated(frame: Frame) -> np.ndarray:
+    """The axes that are not spare. The first two are the incubation period's."""
+    return np.asarray(~is_spare(frame.axes) | (np.arange(len(frame.slope_limits)) < 2))
+
+
 def _curvatures(frame: Frame, bends: Floats, sd: float, infections: float) -> tuple[Floats, Floats]:
     """That which noise alone cannot have made, and that with as much more as it may have hidden."""
     scale, floor = np.outer(frame.bend_limits, frame.bend_limits), sd * (2 * len(bends) ** 0.5 + 1)
@@ -51,8 +56,8 @@ def _allowing_for_noise(
     tallies, variances = tallies * ~lost, (slope_sd * frame.slope_limits) ** 2
     known, most = _curvatures(frame, bends, bend_sd, tallies[_INFECTIONS])
     kept = np.linalg.solve(known + np.diag(variances), known).T
-    # The first two axes are the incubation period's. Any other counts if the pool bears on it.
-    bears = (np.diag(bends) > _SURE * bend_sd * frame.bend_limits**2) & ~is_spare(frame.axes)
+    # Beyond the incubation period's, an axis counts only if the pool bears on it.
+    bears = (np.diag(bends) > _SURE * bend_sd * frame.bend_limits**2) & _estimated(frame)
     bears[:2] = True
     causes = [
         "the noise that protects privacy is larger than the evidence; it needs more infections, "
@@ -80,7 +85,8 @@ def _across_the_axes(frame: Frame, layout: Layout, along: Likelihood) -> Likelih
 def _clipping_causes(frame: Frame, total: np.ndarray) -> list[str]:
     """An axis is an SD times the root of the infections, so that root is a gradient of one SD."""
     infections = frame.parts(total)[2][_INFECTIONS]
-    moved = np.abs(frame.clipped(total)).max() / math.sqrt(max(infections, 1))
+    clipped = np.abs(frame.clipped(total)) * _estimated(frame)
+    moved = clipped.max() / math.sqrt(max(infections, 1))
     return [
         f"clipping the phones' snapshots has moved an estimate by about {moved:.1f} SD; if that "
         "lasts, raise --snapshot-bound, which gives hostile devices more room too"

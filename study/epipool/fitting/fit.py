@@ -136,7 +136,7 @@ def settings_for(study: Study, model: Model, options: FitOptions) -> Settings:
         epsilon=options.epsilon,
         delta=options.delta,
         # The evidence is all there from the start, so early epochs only find the way.
-        releases=4 if study.contacts is None else 8,
+        releases=5 if study.contacts is None else 8,
         release_growth=2.0,
         release_days=0,
         snapshot_curves=",".join(blocks),
