@@ -1,4 +1,5 @@
 # EPIPOOL_OPERATOR_SECRET=... docker compose up --build
+# For a private pool, also set EPIPOOL_AGGREGATOR_SECRET and COMPOSE_PROFILES=private.
 name: epipool
 
 x-epipool: &epipool
@@ -15,6 +16,9 @@ x-epipool: &epipool
 x-settings: &settings
   EPIPOOL_REDIS: redis://redis:6379
   EPIPOOL_TOKENS: "yes"
+  EPIPOOL_PRIVATE: ${EPIPOOL_AGGREGATOR_SECRET:+yes}
+  EPIPOOL_HELPER_URL: ${EPIPOOL_AGGREGATOR_SECRET:+http://helper:8000}
+  EPIPOOL_AGGREGATOR_SECRET: ${EPIPOOL_AGGREGATOR_SECRET:-}
 
 services:
   web:
@@ -25,7 +29,7 @@ services:
       EPIPOOL_OPERATOR_SECRET: ${EPIPOOL_OPERATOR_SECRET:?set it to 16 or more random characters}
     # Plain HTTP, for a TLS proxy on the same machine.
     ports: ["127.0.0.1:8000:8000"]
-    networks: [default, store]
+    networks: [default, store, aggregators]
 
   worker:
     <<: *epipool
@@ -33,9 +37,9 @@ services:
     environment: *settings
     healthcheck:
       disable: true
-    networks: [store]
+    networks: [store, aggregators]
 
-  redis:
+  redis: &redis
     image: valkey/valkey:9
     restart: unless-stopped
     command: >-
@@ -48,9 +52,33 @@ services:
     volumes: ["pool:/data"]
     networks: [store]
 
+  # In earnest, another organisation runs these two.
+  helper:
+    <<: *epipool
+    profiles: [private]
+    command: [serve, --role, helper]
+    depends_on:
+      helper-redis:
+        condition: service_healthy
+    environment:
+      EPIPOOL_REDIS: redis://helper-redis:6379
+      EPIPOOL_AGGREGATOR_SECRET: ${EPIPOOL_AGGREGATOR_SECRET:-}
+    networks: [aggregators, helper-store]
+
+  helper-redis:
+    <<: *redis
+    profiles: [private]
+    volumes: ["helper:/data"]
+    networks: [helper-store]
+
 networks:
   store:
+    internal: true
+  aggregators:
+    internal: true
+  helper-store:
     internal: true
 
 volumes:
   pool:
+  helper:

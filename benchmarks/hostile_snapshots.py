@@ -25,6 +25,7 @@ KEY = "incubation.median"
 TARGET = 5.0
 _CURVATURES = (0.0, 0.03, 0.2, 1.0)  # shares of their limits
 _CORNERS = 2
+_SEED = 1  # the limits were chosen on 0
 
 
 def candidates(frame: Frame, honest: Refit, sign: int) -> Iterator[Floats]:
@@ -87,7 +88,7 @@ def attack(name: str, epochs: Epochs, warm: int, count: int) -> list[Figure]:
 
 def run(town: bool = False) -> Iterator[Figure]:
     refitter, private = Refitter(), FitOptions(private=True)
-    study = simulate_cases(Disease(), CaseList(CASES), np.random.default_rng(0)).study
+    study = simulate_cases(Disease(), CaseList(CASES), np.random.default_rng(_SEED)).study
     yield from attack("a list", epochs_of(study, private, refitter), 4, EPOCHS)
     noisy = epochs_of(study, FitOptions(private=True, epsilon=3), refitter)
     yield from attack("a list, with noise", noisy, 4, 1)

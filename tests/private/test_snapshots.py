@@ -64,12 +64,15 @@ def test_noise_does_not_lengthen_the_axes(refitter):
     assert lengths[1] == pytest.approx(lengths[0], rel=0.5)
 
 
-def test_fit_goes_through_both_aggregators_and_agrees_with_a_clear_fit(tmp_path):
+def test_fit_goes_through_both_aggregators_and_agrees_with_a_clear_fit(tmp_path, capsys):
     assert main(["simulate", "--cases", "150", "--seed", "3", str(tmp_path / "s")]) == 0
     found = {}
     for name, flags in {"clear": [], "private": ["--private"]}.items():
-        assert main(["fit", str(tmp_path / "s"), "--out", str(tmp_path / name), *flags]) == 0
-        found[name] = json.loads((tmp_path / name / "summary.json").read_text())
+        capsys.readouterr()
+        assert (
+            main(["fit", str(tmp_path / "s"), "--json", "--out", str(tmp_path / name), *flags]) == 0
+        )
+        found[name] = json.loads(capsys.readouterr().out)
     assert found["private"]["diagnostics"]["settled"]
     for key in (KEY, "incubation.p95"):
         private, clear = (found[name]["summary"][key] for name in ("private", "clear"))

@@ -8,7 +8,7 @@ from urllib3 import HTTPHeaderDict
 
 from epipool.cli import main
 from epipool_server.errors import SetupError
-from epipool_server.settings import Settings, flag, variable
+from epipool_server.settings import SECRETS, Settings, flag, variable
 from epipool_server.store import names
 from epipool_server.web.rate_limit import caller_of
 from tests.server.helpers import as_operator, call, get, local, post, refusal
@@ -145,6 +145,5 @@ def test_the_manual_lists_every_setting_with_its_default():
         return ("on" if default else "off") if isinstance(default, bool) else f"{default:g}"
 
     assert listed == {
-        variable(s) if s.name == "operator_secret" else flag(s): shown(s.default)
-        for s in fields(Settings)
+        variable(s) if s.name in SECRETS else flag(s): shown(s.default) for s in fields(Settings)
     }

@@ -46,7 +46,8 @@ def test_a_batch_is_signed_sorted_and_immutable(service):
     upload(service, key())
     service.store.board.seal(DAY, number)  # as a slow second worker would
     assert get(service, f"/v1/keys/{number}").data == reply.data
-    assert get(service, "/v1/keys").json() == {"version": 1, "first": 1, "last": number}
+    span = {"version": 1, "first": 1, "last": number, "sliced": True}
+    assert get(service, "/v1/keys").json() == span
     unchanged = {"If-None-Match": reply.headers["ETag"]}
     assert get(service, f"/v1/keys/{number}", headers=unchanged).status == 304
 

@@ -37,6 +37,9 @@ def test_every_key(family, mean, cv):
     shape = plateau(x, -4, 7, 1, 2)
     infectiousness = 1 - np.exp(-1.5 * shape / shape.sum())
     weight = chance * infectiousness * (x > -k)
+    # A serial interval is a lag from the infector's onset, and then the infectee's own delay.
+    lag, own = (weight * x).sum() / weight.sum(), (chance * k).sum()
+    spread = (chance * (k - own) ** 2).sum()
 
     np.testing.assert_allclose(disease.delay.daily(800), chance[:, 0], atol=1e-7)
     assert true_summary(disease) == pytest.approx(
@@ -51,6 +54,8 @@ def test_every_key(family, mean, cv):
             "shedding.asymptomatic_ratio": disease.asymptomatic_ratio,
             "shedding.top_fifth_share": disease.top_fifth_share,
             "generation_time.mean": (weight * (k + x)).sum() / weight.sum(),
+            "serial_interval.mean": lag + own,
+            "serial_interval.sd": np.sqrt((weight * (x - lag) ** 2).sum() / weight.sum() + spread),
             "background_rate": disease.background_rate,
             "sensitivity.lamp.peak": 0.8 * plateau(np.arange(-7, 36), -1, 4, 1, 2).max(),
             "specificity.lamp": 0.97,

@@ -104,7 +104,8 @@ def test_the_guides_loglogistic_is_compared_in_a_report(follow_guide, truth, fol
     rows = page.locator("#comparison tbody th").all_inner_texts()
     assert [row.split()[0] for row in rows] == ranked
     assert "120 people, 0 rows left out" in page.inner_text("header")
-    assert "Not settled" in page.inner_text(".notice.stop >> nth=-1")
+    assert all(each["settled"] for each in document["comparison"].values())
+    assert page.locator(".notice.stop").count() == 0
     with page.expect_download() as started:
         page.click("a:has-text('summary.csv')")
     saved = {row["quantity"]: row for row in rows_of(started.value.path().read_bytes())}

@@ -1,6 +1,6 @@
 """Learn a disease from a study's files.
 
-Each person gets a phone, whose messages go through a private server's real routes, Redis and PyMC,
+Each person gets a phone, whose messages go through a local server's real routes, Redis and PyMC,
 round after round until the posterior settles.
 """
 

@@ -1,7 +1,7 @@
 """Live through a study with real phones, day by day, and print what `fit` prints.
 
 Each person gets a Phone at its default settings. Phones hear each other's broadcasts, pair where
-the study says that people know each other, and sync once a day with a private server, which
+the study says that people know each other, and sync once a day with a local server, which
 publishes a round each day.
 """
 

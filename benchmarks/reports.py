@@ -1,0 +1,89 @@
+"""A private pool's report: its size, its cost to a phone and to each aggregator, and kills."""
+
+import secrets
+import statistics
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.figure import Figure, show
+from epipool_models.families.model import Model
+from epipool_models.private.frame import Frame
+from epipool_models.private.report import HELPER, LEADER, Report, context_of, encoded, public_key
+from epipool_models.quadratic.likelihood import Likelihood
+from epipool_server.private.aggregator import prepare, vdaf_of
+from epipool_server.private.epochs import next_frame
+from epipool_server.refit import Refitter
+from epipool_server.refit.convergence import NO_NOISE
+from epipool_server.settings import Settings
+from tests.support.reports import storm
+
+REPORTS, KILLS, MIN_BATCH = 4000, 20, 300
+_TURNS = 50
+
+
+def _milliseconds(work: Callable[[], object]) -> float:
+    times = []
+    for _ in range(_TURNS + 1):
+        start = time.process_time()
+        work()
+        times.append(1000 * (time.process_time() - start))
+    return statistics.median(times[1:])
+
+
+def _default_frame() -> Frame:
+    """Of the default model, with two kinds of test."""
+    prior = Refitter().refit(model := Model(), Likelihood.zero(0), None, 0)
+    return next_frame(model, prior.publication, prior.draws, Settings(private=True), 0, NO_NOISE)
+
+
+def costs() -> list[Figure]:
+    frame, rng, keys = (
+        _default_frame(),
+        np.random.default_rng(0),
+        [bytes([1]) * 32, bytes([2]) * 32],
+    )
+    public, nothing = (public_key(keys[0]), public_key(keys[1])), Likelihood.zero(0)
+
+    def on_the_phone() -> Report:
+        own = Frame.from_json(frame.to_json())  # so that nothing is kept from the last turn
+        snapshot, vdaf = own.snapshot(own.measured(nothing, own.point), rng), own.vdaf()
+        return Report.of(own, vdaf, encoded(own, vdaf, snapshot), public, secrets.token_bytes)
+
+    report = on_the_phone()
+    leader, helper = (
+        partial(prepare, frame, report, who, keys[who], "") for who in (LEADER, HELPER)
+    )
+    leaders = leader().verifier_share
+
+    def verify() -> None:
+        shares = [leaders, helper().verifier_share]
+        vdaf_of(frame).verifier_message(context_of(frame.name), shares)
+
+    note = f"{len(frame.slope_limits)} axes, {len(frame.limits)} entries; it verifies"
+    return [
+        Figure("a report", len(report.encode()) / 1000, "KB", "target", 60, note),
+        Figure("the phone, in NumPy", _milliseconds(on_the_phone), "ms", "target", 100, note),
+        Figure("the leader", _milliseconds(leader), "ms", "target", 2, note),
+        Figure("the helper", _milliseconds(verify), "ms", "target", 2, note),
+    ]
+
+
+def main() -> int:
+    figures = costs()
+    with tempfile.TemporaryDirectory() as scratch:
+        result = storm(Path(scratch), REPORTS, KILLS, MIN_BATCH)
+    name = f"{KILLS} kills; {result.retries:,} retries; {result.epochs} epochs"
+    faults = ", ".join(f"{count} {fault}" for fault, count in result.faults.items())
+    unit = "reports released"
+    show([*figures, Figure(name, result.released, unit, "taken", result.acknowledged, faults)])
+    return any(result.faults.values())
+
+
+if __name__ == "__main__":
+    sys.exit(main())
