@@ -117,9 +117,8 @@ def run_rounds(
         shrinkage = min(max(1.25 - step.damping, course.excess / (excess + 1e-9)), 1)
         excess, drifting = course.excess, course.drifting
         full_rounds += final
-        if (final and course.at_rest and not phones.doubts()) or last:
-            break
-        if full_rounds >= _FULL_ROUNDS:
+        doubting = phones.doubts() and full_rounds < _FULL_ROUNDS
+        if (final and course.at_rest and not doubting) or last:
             break
     refitter.effort = FULL
     if not published:
