@@ -17,7 +17,7 @@ from epipool_models.curves import Floats
 from epipool_models.private.frame import Frame
 from epipool_server.refit import Posterior, Refit, RefitFailed, Refitter
 from epipool_server.refit.effort import DRAFT
-from validation.private import TOWN, after, epochs_of
+from validation.private import TOWN, TOWN_SEED, after, epochs_of
 from validation.snapshots import Epochs
 
 CASES, HOSTILE, EPOCHS = 10_000, 100, 30
@@ -93,7 +93,9 @@ def run(town: bool = False) -> Iterator[Figure]:
     noisy = epochs_of(study, FitOptions(private=True, epsilon=3), refitter)
     yield from attack("a list, with noise", noisy, 4, 1)
     if town:
-        yield from attack("a town", epochs_of(TOWN.outbreak(700).study, private, refitter), 10, 3)
+        yield from attack(
+            "a town", epochs_of(TOWN.outbreak(TOWN_SEED).study, private, refitter), 10, 3
+        )
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ from validation.snapshots import Epochs
 from validation.towns import TOWNS
 
 TOWN = TOWNS["default"].scaled(4000 / 9000)
-_TOWN_SEED, _LIST_SEEDS, _CASES = 700, range(2000, 2100), 5000
+TOWN_SEED, _LIST_SEEDS, _CASES = 701, range(2000, 2100), 5000
 _KEYS = [f"incubation.{name}" for name in ("mean", "median", "sd", "p95")]
 _CLEAR, _PRIVATE = FitOptions(exact=False), FitOptions(private=True)
 _NOISY = replace(_PRIVATE, epsilon=3.0, delta=1e-6)
@@ -43,7 +43,7 @@ def after(epochs: Epochs, rounds: int) -> Report:
 
 
 def _studies() -> dict[str, Callable[[], Study]]:
-    found = {"town": lambda: TOWN.outbreak(_TOWN_SEED).study}
+    found = {"town": lambda: TOWN.outbreak(TOWN_SEED).study}
     if folder := os.environ.get("EPIPOOL_DATA"):
         found = {"Lauer": partial(read_study, Path(folder, "lauer/cases.csv")), **found}
     return found

@@ -27,6 +27,9 @@ _WITH_NOISE = ((7.0, 3.0), (9.0, 4.5), (12.0, 3.0))
 _SMALL_POOL, _MOST_EASE = 1000, 3.0
 # In coordinates: what one fully observed infection would leave. No axis is shorter.
 _LEAST_VARIANCE = 0.25
+# Of an incubation axis where most exposures are dated. Along a longer one, as in a town, the few
+# that are dated hold the evidence. Clipping those would widen the posterior, and so lengthen it.
+_DATED_LENGTH = 0.7
 _SPARE_SHAPES = 4  # of the incubation curve; under noise, one
 _MOST_DAILY_BINS = 20
 _ROOMY_AXES = 32  # which leaves nine bits an entry
@@ -120,7 +123,9 @@ def axes_for(
     rest = others @ directions * np.sqrt(np.maximum(variances, _LEAST_VARIANCE))
     first = first * np.sqrt(np.maximum(_LEAST_VARIANCE / np.sum(first**2, axis=0), 1))
     share = np.sqrt(np.clip(variances / _LEAST_VARIANCE, 0, 1))[:, None]
-    both = np.vstack([np.reshape(limits, (-1, 2)), np.maximum(share * _OTHER, spare)])
+    rarity = np.sqrt(np.maximum(np.linalg.norm(first, axis=0) / _DATED_LENGTH, 1))[:, None]
+    tight = np.minimum(np.reshape(limits, (-1, 2)) * rarity, _OTHER)
+    both = np.vstack([tight, np.maximum(share * _OTHER, spare)])
     ease = 1 if noisy else min(np.sqrt(1 + _SMALL_POOL / max(infections, 1)), _MOST_EASE)
     both = np.minimum(both * ease, np.maximum(both, _OTHER))
     return basis @ np.hstack([first, rest]), both[:, 0], both[:, 1]
