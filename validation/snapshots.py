@@ -72,9 +72,8 @@ class Epochs:
         return frame, frame.snapshot(measured, self._rng).sum(axis=0), len(measured)
 
     def refitted(self, frame: Frame, total: Floats, reports: int, effort: Effort = FULL) -> Refit:
-        pooled, self._noise = likelihood_of(
-            frame, self.model.layout, total + draw_noise(frame) + draw_noise(frame), reports
-        )
+        noisy = total + draw_noise(frame) + draw_noise(frame)
+        pooled, self._noise = likelihood_of(frame, self.model.layout, noisy, reports, self._noise)
         return self._refit(pooled, effort, self._noise)
 
     def _refit(self, pooled: Likelihood, effort: Effort, noise: Noise = NO_NOISE) -> Refit:

@@ -54,6 +54,14 @@ def test_noise_that_overwhelms_a_result_unsettles_it(refitter):
     assert report["summary"][KEY]["sd"] > 3 * clear["summary"][KEY]["sd"]
 
 
+def test_a_pool_that_phones_have_left_is_not_settled(refitter):
+    epochs = epochs_of(cases(150), PRIVATE, refitter)
+    assert after(epochs, 4)["diagnostics"]["causes"] == []
+    epochs.sending = lambda phone: phone % 5 > 0
+    for _ in range(2):
+        assert any("20% fewer" in each for each in epochs.run().report["diagnostics"]["causes"])
+
+
 def test_noise_does_not_lengthen_the_axes(refitter):
     study, lengths = cases(2000), []
     for options in (PRIVATE, replace(PRIVATE, epsilon=3)):

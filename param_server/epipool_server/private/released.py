@@ -16,6 +16,7 @@ from epipool_server.refit.convergence import Noise
 _AGGREGATORS = 2
 _INFECTIONS = TALLIES.index("infections") - 1
 _SURE = 4.0  # SDs of noise, beyond which a sum is not taken for zero
+_MOST_ABSENT = 0.1  # a judgement: some phones miss every epoch
 _MOST_CLIPPED = 0.7  # posterior SDs; a 95% interval that is out by this much covers 89%
 
 
@@ -93,12 +94,24 @@ def _clipping_causes(frame: Frame, total: np.ndarray) -> list[str]:
     ] * bool(moved > _MOST_CLIPPED)
 
 
+def _absence_causes(reports: int, most: int) -> list[str]:
+    """A phone that stops takes all its evidence with it, and nothing shows who has stopped."""
+    absent = 1 - reports / most
+    return [
+        f"{absent:.0%} fewer phones sent a snapshot than in an earlier epoch, which biases the "
+        "estimates if the ill or the well stopped more often"
+    ] * (absent > _MOST_ABSENT)
+
+
 def likelihood_of(
-    frame: Frame, layout: Layout, total: np.ndarray, reports: int
+    frame: Frame, layout: Layout, total: np.ndarray, reports: int, earlier: Noise
 ) -> tuple[Likelihood, Noise]:
     parts = frame.parts(total)
     noise = Noise(0.0, _clipping_causes(frame, total))
     if frame.noise:
         parts, noise = _allowing_for_noise(frame, *parts)
-    along = frame.likelihood(*parts, reports)
+    along, most = frame.likelihood(*parts, reports), max(reports, earlier.most_reports)
+    noise = noise._replace(
+        causes=[*noise.causes, *_absence_causes(reports, most)], most_reports=most
+    )
     return along + _across_the_axes(frame, layout, along), noise

@@ -54,11 +54,13 @@ class Noise(NamedTuple):
     """What a private pool has added: the SD of a day's exposures, if any, and causes for doubt.
 
     hidden: vectors, in base64, whose outer products add up to the curvature that noise hid.
+    most_reports: in any epoch so far.
     """
 
     daily_sd: float
     causes: Sequence[str]
     hidden: Sequence[str] = ()
+    most_reports: int = 0
 
 
 NO_NOISE = Noise(0.0, ())

@@ -64,7 +64,7 @@ class PrivateRounds:
             return Turn(
                 None, held, False, f"{count} reports, and an epoch needs {least} (--min-batch)"
             )
-        pooled, noise = likelihood_of(frame, latest.layout, *released)
+        pooled, noise = likelihood_of(frame, latest.layout, *released, held.noise)
         return Turn(Sums.zero() + Sums(released[1], pooled), Held(frame.epoch, noise), True)
 
     def can_open(self, section: Mapping[str, Any]) -> bool:
