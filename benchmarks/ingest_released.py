@@ -18,7 +18,7 @@ from benchmarks.ingest import KEYS_PER_UPLOAD, Traffic
 from epipool_server.runtime.processes import claim_port
 from tests.support import released
 
-_TURNS = 9
+_TURNS = 25
 _PATIENCE_SECONDS = 300
 
 

@@ -16,7 +16,7 @@ from benchmarks.figure import Figure, show
 from tests.support import released
 
 _MEDIAN, _SPREAD = 5.0, 0.45
-_TURNS = 3
+_TURNS = 7
 
 
 class Run(NamedTuple):

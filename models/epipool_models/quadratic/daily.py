@@ -34,7 +34,7 @@ class Daily:
     def size(self) -> float:
         """In people: the most that is followed on any day, or is exposed over all of them."""
         sizes = np.abs(self.terms)
-        return float(max(sizes[:, 0].max(initial=0), sizes[:, 1:].sum(axis=0).max())) / SCALE
+        return float(max(sizes[:, 0].max(initial=0), *sizes.sum(axis=0).tolist()[1:])) / SCALE
 
     def tally(self, name: str) -> Floats:
         return self.terms[:, DAILY.index(name)].astype(np.float64) / SCALE

@@ -89,14 +89,15 @@ def _assemble(
             incubation[row, steps[i]] += weights[i] * tables[0][row, nodes[i]]
     _normalise(incubation)
     _place(incubation, curve_places[0, 0], curve_places[0, 1], out)
-    shedding = tables[1]
+    shedding = tables[1].copy()
     _normalise(shedding)
     for lag in range(shedding.shape[1]):
         out[1 + amount_at, curve_places[1, 0] + lag] = shedding[0, lag] / step
         for row in range(len(shedding)):
             shedding[row, lag] *= parameters[amount_at] / step
     for curve in range(1, len(tables)):
-        _place(tables[curve], curve_places[curve, 0], curve_places[curve, 1], out)
+        table = shedding if curve == 1 else tables[curve]
+        _place(table, curve_places[curve, 0], curve_places[curve, 1], out)
     for value_at, parameter_at, form in shared_places:
         value, slope = parameters[parameter_at], 1.0
         if form == _RATE:
@@ -175,6 +176,7 @@ class CurveMap:
             for block, (parameter, form) in shared.items()
         ]
         self._block_of |= {parameter: block for block, (parameter, _) in shared.items()}
+        self._latest: list[tuple[bytes | None, Any]] = [(None, None)] * len(self._families)
         self._names = list(index)
         self._places = (np.array(curve_places), np.array(shared_places), index["shedding.amount"])
         self._arcsine = np.concatenate(
@@ -193,7 +195,11 @@ class CurveMap:
 
     def _fill(self, standard: Floats) -> tuple[Floats, Floats]:
         parameters, slopes = _constrain(standard, self._priors)
-        tables = tuple([call(days, parameters[own])[0] for call, days, own in self._families])
+        # A family that the evidence does not bear on keeps its parameters from draw to draw.
+        for index, (call, days, own) in enumerate(self._families):
+            if (key := parameters[own].tobytes()) != self._latest[index][0]:
+                self._latest[index] = key, call(days, parameters[own])[0]
+        tables = tuple([table for _, table in self._latest])
         _assemble(tables, parameters, self._rule, *self._places, self._layout.step, self._table)
         return parameters, slopes
 

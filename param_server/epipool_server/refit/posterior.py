@@ -81,8 +81,8 @@ def describe(draws: Floats) -> dict[str, Any]:
 
 
 def is_prior_only(posterior: Floats, prior: Floats) -> bool:
-    points = np.concatenate([posterior, prior])
-    first, second = (np.searchsorted(np.sort(d), points) / len(d) for d in (posterior, prior))
+    both = [np.sort(posterior), np.sort(prior)]
+    first, second = (np.searchsorted(d, np.concatenate(both)) / len(d) for d in both)
     return bool(np.abs(first - second).max() < PRIOR_ONLY_DISTANCE)
 
 

@@ -1,46 +1,52 @@
 """The key board: who may revise each key, the batch that is filling, and the sealed ones."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from epipool_models.protocol.key_batch import Entry, encode_batch
 from epipool_models.protocol.signing import Signed, sign
 from epipool_models.protocol.slices import COMMON, Index
 from epipool_server.store import names
-from epipool_server.store.redis.calls import Call, Script, as_dict, command
+from epipool_server.store.redis.calls import Argument, Call, Script, as_dict, command
 from epipool_server.store.redis.connection import Connection
 from epipool_server.store.shards import Shards
 from epipool_server.store.slices import Addressed, Slices, keep_first
 
-# KEYS: state, days, the open batch, the owners of the key's day, those of every other day.
-# ARGV: key, day, hash of the secret, revision, hash of the payload, entry, the open batch.
-# If another batch is open, nothing is written and the reply is its number, in a list.
+# KEYS: state, days, the open batch, then each day's owners. ARGV: the open batch; then for each
+# key: its day's place in KEYS, key, day, hash of the secret, revision, hash of the payload, entry.
+# The reply has an answer for each. If another batch is open, nothing is done and it is that number.
 # An owner's record is: hash of the secret, hash of the payload, revision, ':', batch.
 _POST = Script(
     """
     local open = redis.call('HGET', KEYS[1], 'open') or '1'
-    if open ~= ARGV[7] then return {tonumber(open)} end
-    local key, secret, revision, digest = ARGV[1], ARGV[3], tonumber(ARGV[4]), ARGV[5]
-    local record = redis.call('HGET', KEYS[4], key)
-    if record then
-        if record:sub(1, 16) ~= secret then return 'not_owner' end
-        local held, batch = record:sub(33):match('(%d+):(%d+)')
-        if revision < tonumber(held) then return 'superseded' end
-        if revision == tonumber(held) then
-            if record:sub(17, 32) ~= digest then return 'conflict' end
-            redis.call('HSET', KEYS[4], key, record)
-            return tonumber(batch)
+    if open ~= ARGV[1] then return tonumber(open) end
+    local function post(own, key, day, secret, revision, digest, entry)
+        local record = redis.call('HGET', KEYS[own], key)
+        if record then
+            if record:sub(1, 16) ~= secret then return 'not_owner' end
+            local held, batch = record:sub(33):match('(%d+):(%d+)')
+            if tonumber(revision) < tonumber(held) then return 'superseded' end
+            if tonumber(revision) == tonumber(held) then
+                if record:sub(17, 32) ~= digest then return 'conflict' end
+                redis.call('HSET', KEYS[own], key, record)
+                return tonumber(batch)
+            end
+        else
+            for i = 4, #KEYS do
+                if redis.call('HEXISTS', KEYS[i], key) == 1 then return 'wrong_day' end
+            end
         end
-    else
-        for i = 5, #KEYS do
-            if redis.call('HEXISTS', KEYS[i], key) == 1 then return 'wrong_day' end
-        end
+        redis.call('HSETNX', KEYS[2], day, '')
+        redis.call('HSET', KEYS[own], key, secret .. digest .. revision .. ':' .. open)
+        redis.call('HSET', KEYS[3], key, entry)
+        return tonumber(open)
     end
-    redis.call('HSETNX', KEYS[2], ARGV[2], '')
-    redis.call('HSET', KEYS[4], key, secret .. digest .. ARGV[4] .. ':' .. open)
-    redis.call('HSET', KEYS[3], key, ARGV[6])
-    return tonumber(open)
+    local answers = {}
+    for i = 2, #ARGV, 7 do
+        answers[#answers + 1] = post(tonumber(ARGV[i]), unpack(ARGV, i + 1, i + 6))
+    end
+    return answers
     """
 )
 
@@ -90,33 +96,30 @@ class Board:
     def post(self, postings: Sequence[Posting], days: range) -> list[int | str]:
         """For each key its batch, or the code of its refusal. `days` are those with live keys."""
         answers: dict[int, int | str] = {}
-        while left := [place for place in range(len(postings)) if place not in answers]:
-            # A copy, so that two revisions of a key cannot be given different guesses.
-            guesses = dict(self._last_seen_open)
-            calls = [self._post(postings[place], days, guesses) for place in left]
-            for place, reply in zip(left, self._redis.write_all(calls), strict=True):
-                if isinstance(reply, list):
-                    self._last_seen_open[self.shards.of(postings[place].entry.key)] = reply[0]
-                else:
-                    answers[place] = reply.decode() if isinstance(reply, bytes) else reply
+        waiting: dict[names.Shard, list[int]] = {}
+        for place, posting in enumerate(postings):
+            waiting.setdefault(self.shards.of(posting.entry.key), []).append(place)
+        while waiting:
+            calls = [self._post(s, [postings[at] for at in waiting[s]], days) for s in waiting]
+            for shard, reply in zip(list(waiting), self._redis.write_all(calls), strict=True):
+                if isinstance(reply, int):
+                    self._last_seen_open[shard] = reply
+                    continue
+                for place, answer in zip(waiting.pop(shard), reply, strict=True):
+                    answers[place] = answer.decode() if isinstance(answer, bytes) else answer
         return [answers[place] for place in range(len(postings))]
 
-    def _post(self, posting: Posting, days: range, open_batches: Mapping[names.Shard, int]) -> Call:
-        (key, day, payload), revision, secret, cells, mailbox = posting
-        shard = self.shards.of(key)
-        number = open_batches[shard]
-        owners = [shard.day(day), *(shard.day(other) for other in days if other != day)]
-        return _POST(
-            [shard.state, shard.days, shard.pending(number), *owners],
-            key,
-            day,
+    def _post(self, shard: names.Shard, postings: Sequence[Posting], days: range) -> Call:
+        number, arguments = self._last_seen_open[shard], list[Argument]()
+        live = sorted({*days, *(posting.entry.day for posting in postings)})
+        keys = [shard.state, shard.days, shard.pending(number)]
+        for entry, revision, secret, cells, mailbox in postings:
+            key, day, payload = entry
             # Salted, so that one secret used for two keys does not link them.
-            _digest(key + secret),
-            revision,
-            _digest(key + payload),
-            Addressed(posting.entry, cells, mailbox).pending(),
-            number,
-        )
+            hashes = _digest(key + secret), revision, _digest(key + payload)
+            value = Addressed(entry, cells, mailbox).pending()
+            arguments += [len(keys) + 1 + live.index(day), key, day, *hashes, value]
+        return _POST([*keys, *map(shard.day, live)], number, *arguments)
 
     def span(self) -> tuple[int, int]:
         """The oldest batch still held, and the newest sealed."""

@@ -4,6 +4,7 @@ Streams are avoided on purpose: their entries carry the millisecond of arrival.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 VERSION = 1
 PREFIX = "epipool:"
@@ -52,12 +53,12 @@ class Shard:
     def _key(self, name: str) -> str:
         return f"{PREFIX}{{{self.family}.{self.index}}}:{name}"
 
-    @property
+    @cached_property
     def state(self) -> str:
         """open: the round or batch that is filling. forgotten_before: a day."""
         return self._key("state")
 
-    @property
+    @cached_property
     def days(self) -> str:
         """The days for which `day` exists."""
         return self._key("days")
@@ -66,12 +67,12 @@ class Shard:
         """What expires together: message ids, owners of keys, codes, issued or spent tokens."""
         return self._key(f"day:{day}")
 
-    @property
+    @cached_property
     def inbox(self) -> str:
         """round:day:id -> a message that is not yet in `sums`"""
         return self._key("inbox")
 
-    @property
+    @cached_property
     def counts(self) -> str:
         """round -> messages accepted"""
         return self._key("counts")

@@ -18,7 +18,7 @@ from epipool_server.private.leader import Leader
 from epipool_server.settings import Settings
 from epipool_server.store import Store, connect, names
 from epipool_server.web.documents import Document
-from epipool_server.web.intake import take_in
+from epipool_server.web.intake import post_together, take_in
 
 EXTENSION = "epipool"
 
@@ -49,6 +49,7 @@ class Context:
         self._snapshot: Snapshot | None = None
         self._loading = threading.Lock()
         self.intake = GroupCommit(take_in)
+        self.posting = GroupCommit(post_together)
 
     @cached_property
     def store(self) -> Store:

@@ -1,11 +1,13 @@
-"""Checking messages against the bound and storing them, for all waiting requests at once."""
+"""Checking messages and storing them, or keys, for all waiting requests at once."""
 
 from collections.abc import Sequence
+from itertools import compress, islice
 from typing import NamedTuple
 
 from epipool_models.admissible import Bound
 from epipool_models.protocol.message import change_of
 from epipool_server.errors import Unavailable
+from epipool_server.store.board import Board, Posting
 from epipool_server.store.pool import Arrival, Pool
 
 
@@ -33,3 +35,28 @@ def take_in(offers: Sequence[Offer]) -> list[int | None]:
             raise
         receipts = {}  # on a cluster, the others' shards may be up
     return [receipts.get(at) for at in range(len(offers))]
+
+
+class Upload(NamedTuple):
+    """One request's keys, and the days that have live ones."""
+
+    board: Board
+    days: range
+    postings: Sequence[Posting]
+
+
+def post_together(uploads: Sequence[Upload]) -> list[list[int | str] | None]:
+    """Each one's answers, or None where it must be posted alone."""
+    board, days, _ = uploads[0]
+    alike = [upload[:2] == (board, days) for upload in uploads]
+    postings = [each for upload in compress(uploads, alike) for each in upload.postings]
+    try:
+        answers = iter(board.post(postings, days))
+    except Unavailable:
+        if len(uploads) == 1:
+            raise
+        return [None] * len(uploads)
+    return [
+        list(islice(answers, len(upload.postings))) if posted else None
+        for upload, posted in zip(uploads, alike, strict=True)
+    ]

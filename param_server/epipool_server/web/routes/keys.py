@@ -10,6 +10,7 @@ from epipool_models.protocol.slices import COMMON, MOST_CELLS_OF_A_KEY
 from epipool_server.clock import DAY_SECONDS
 from epipool_server.errors import Refused
 from epipool_server.store.board import Posting
+from epipool_server.web import intake
 from epipool_server.web.context import current
 from epipool_server.web.documents import BRIEFLY, Document
 from epipool_server.web.guards import refuse_other_pools
@@ -103,7 +104,10 @@ def post_keys() -> Response:
     now, today = context.clock(), context.today
     days = range(today - context.settings.key_days, today)
     checked = [_posting(item, now, days, context.settings.mailbox_bits) for item in items]
-    answers = iter(context.store.board.post([p for p in checked if isinstance(p, Posting)], days))
+    board, postings = context.store.board, [p for p in checked if isinstance(p, Posting)]
+    answers = iter(
+        context.posting(intake.Upload(board, days, postings)) or board.post(postings, days)
+    )
     results = [_result(next(answers)) if isinstance(p, Posting) else p for p in checked]
     return json_reply({"results": results})
 
