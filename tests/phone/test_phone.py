@@ -284,7 +284,7 @@ def test_the_file_is_private_locked_and_outlives_the_phone(town, tmp_path):
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
-        ("PRAGMA user_version = 3", "version 3"),
+        ("PRAGMA user_version = 99", "version 99"),
         ("PRAGMA application_id = 0", "not a phone's database"),
         ("UPDATE parts SET json = x'7b7d'", "damaged"),
         (None, "not a database"),

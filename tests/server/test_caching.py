@@ -5,6 +5,8 @@ from tests.server.helpers import DAY, MODEL, NOON, get, local, refusal
 
 NUMBERED = [
     "/v1/keys/1",
+    "/v1/keys/1/index",
+    "/v1/keys/1/slices/common",
     "/v1/rounds/0",
     "/v1/rounds/0/draws",
     "/v1/rounds/0/exports/summary.csv",
@@ -42,19 +44,23 @@ def test_a_numbered_url_is_kept_only_under_its_pools_id(pools, route):
     assert (unchanged.status, unchanged.headers["Cache-Control"]) == (304, "no-cache")
 
 
+def example_of(path, number):
+    return path.format(number=number, day=DAY, name="common" if "slices" in path else "summary.csv")
+
+
 def test_no_url_without_an_id_is_fresh_for_over_a_minute(pools):
     _, service = pools
     paths = get(service, "/openapi.json").json()["paths"]
     readable = [path for path in paths if "get" in paths[path] and "/admin/" not in path]
     for path in [*readable, "/rounds/{number}"]:
-        route = path.format(number=int("keys" in path), day=DAY, name="summary.csv")
+        route = example_of(path, int("keys" in path))
         reply = get(service, route)
         assert reply.status == 200, route
         lifetime = reply.headers["Cache-Control"].partition(", stale-if-error")[0]
         assert lifetime in ("no-store", "no-cache", "public, max-age=60"), route
     for path in readable:
         if any(each["name"] == "pool" for each in paths[path]["get"]["parameters"]):
-            route = path.format(number=1, day=DAY, name="summary.csv")
+            route = example_of(path, 1)
             assert refusal(get(service, f"{route}?pool=other")) == (404, "wrong_pool")
 
 

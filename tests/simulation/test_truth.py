@@ -37,9 +37,9 @@ def test_every_key(family, mean, cv):
     shape = plateau(x, -4, 7, 1, 2)
     infectiousness = 1 - np.exp(-1.5 * shape / shape.sum())
     weight = chance * infectiousness * (x > -k)
-    # A serial interval is a lag from the infector's onset, and then the infectee's own delay.
-    lag, own = (weight * x).sum() / weight.sum(), (chance * k).sum()
-    spread = (chance * (k - own) ** 2).sum()
+    # A serial interval is a lag from the infector's onset, and then the infectee's own delay. Like
+    # the incubation period's, its spread leaves out what rounding onsets to dates would add.
+    lag, own, spread = (weight * x).sum() / weight.sum(), delay.mean(), delay.var()
 
     np.testing.assert_allclose(disease.delay.daily(800), chance[:, 0], atol=1e-7)
     assert true_summary(disease) == pytest.approx(
