@@ -127,3 +127,11 @@ def test_kucirkas_counts_give_the_published_figures(real_data, refitter):
 def test_a_mistake_is_a_value_error(arguments, message):
     with pytest.raises(ValueError, match=message):
         epipool.fit(pd.DataFrame({"delay": [4]}), **arguments)
+
+
+def test_swabs_with_no_exposure_dates_leave_incubation_open_above(real_data, refitter):
+    result = fit_study(read_study(real_data / "hellewell"), FitOptions(), refitter).result
+    (cause,) = result.causes
+    assert "from above" in cause
+    assert "--prior incubation.mean" in cause
+    assert 5.3 < result.posterior.summary()["incubation.mean"]["lower"] < 6.1

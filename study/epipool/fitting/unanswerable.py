@@ -24,11 +24,10 @@ GIVE_INCUBATION = (
 
 # In the prior's SDs. The first is its 99% interval; no draw of it reaches the second.
 _SURPRISING, _OUT_OF_REACH = 2.6, 4.5
-# A 95% profile interval ends 2 nats below the peak, and a posterior draw is about 1 below.
-_RULED_OUT = 1.0
+# A 95% profile interval ends 2 nats below the peak, and a posterior draw is about 0.5 below.
+_RULED_OUT = 1.5
 _FAR = 2.0  # times the end of the median's interval
 _CANDIDATES, _TRIED, _OTHER_DRAWS = 1500, 100, 40
-_USUAL_DRAWS = 400
 _ENTANGLED = 0.7  # rank correlation
 _MOST_AT_THE_END = 0.01
 _STEADY_DAYS = 7
@@ -105,7 +104,7 @@ def _open_sides(target: Target, standard: Floats, rng: np.random.Generator) -> I
     own = np.isin(target.free, target.curves.parameters_of(["incubation"]))
     lower, upper = np.quantile(_medians(target, points), [0.025, 0.975])
     others = points[:_OTHER_DRAWS].copy()
-    usual = np.median(target.log_likelihood(points[:_USUAL_DRAWS]))
+    usual = target.log_likelihood(others)[:, None]
     points[:, own] = points[:, own].mean(axis=0) + rng.normal(0, 2, (len(points), own.sum()))
     with np.errstate(all="ignore"):
         medians = _medians(target, points)
@@ -116,7 +115,7 @@ def _open_sides(target: Target, standard: Floats, rng: np.random.Generator) -> I
         mixed[..., own] = points[far][:_TRIED, own]
         if far.any():
             heights = target.log_likelihood(mixed.reshape(-1, len(own))).reshape(len(mixed), -1)
-            if np.median(heights, axis=0).max() > usual - _RULED_OUT:
+            if np.median(usual - heights, axis=0).min() < _RULED_OUT:
                 yield side
 
 
