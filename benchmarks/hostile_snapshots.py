@@ -7,6 +7,7 @@ and the curvature on a Gaussian posterior, and random corners. Each figure comes
 
 import sys
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from epipool_models.curves import Floats
 from epipool_models.private.frame import Frame
 from epipool_server.refit import Posterior, Refit, RefitFailed, Refitter
 from epipool_server.refit.effort import DRAFT
+from epipool_server.settings import Settings
 from validation.private import TOWN, TOWN_SEED, after, epochs_of
 from validation.snapshots import Epochs
 
@@ -25,7 +27,7 @@ KEY = "incubation.median"
 TARGET = 5.0
 _CURVATURES = (0.0, 0.03, 0.2, 1.0)  # shares of their limits
 _CORNERS = 2
-_SEED = 1  # the limits were chosen on 0
+_SEED = 10  # the limits were chosen on 0 to 5
 
 
 def candidates(frame: Frame, honest: Refit, sign: int) -> Iterator[Floats]:
@@ -36,14 +38,15 @@ def candidates(frame: Frame, honest: Refit, sign: int) -> Iterator[Floats]:
     mean, covariance, (slopes, bends, _) = along.mean(axis=0), np.cov(along.T), frame.groups
     with_median = (along - mean).T @ (sign * draws.quantities[KEY]) / len(along)
     upper = np.triu_indices(len(mean))
-    for share in _CURVATURES:
+    # The spread's axis moves the median only in second order, so the derivative cannot choose.
+    for spread, share in product((1, -1), _CURVATURES):
         own = np.zeros(len(frame.limits))
         for _ in range(8):  # to the corner that the derivative points at, until it stays
             gradient, curvature, _ = frame.parts(own * frame.unit * HOSTILE)
             inverse = np.linalg.inv(np.eye(len(mean)) + curvature @ covariance)
             moved = inverse.T @ (mean + covariance @ gradient)
             pull = inverse.T @ with_median
-            own[slopes] = np.sign(pull)
+            own[slopes], own[1] = np.sign(pull), spread
             own[bends] = -share * np.sign(np.outer(pull, moved) + np.outer(moved, pull))[upper]
         yield own
     for _ in range(_CORNERS):
@@ -72,18 +75,20 @@ def worst_epoch(epochs: Epochs, signs: list[int], before: dict[str, float]) -> i
 
 def attack(name: str, epochs: Epochs, warm: int, count: int) -> list[Figure]:
     report = after(epochs, warm)
-    before, signs, moves = report["summary"][KEY], [1, -1], []
+    before, signs, moves, settled = report["summary"][KEY], [1, -1], [], 0
     for _ in range(count):
         signs = [worst_epoch(epochs, signs, before)]
         moves.append(abs(epochs.publication.report["summary"][KEY]["mean"] - before["mean"]))
+        settled += epochs.publication.report["diagnostics"]["settled"]
     name = f"{HOSTILE} devices against {name} ({report['evidence']['infections']:,.0f} infected)"
     shown = {"first epoch": moves[0]}
     if count > 1:
         shown |= {f"epoch {count}": moves[-1], "the worst epoch": max(moves)}
-    return [
+    figures = [
         Figure(f"{name}: {when}", days / before["sd"], "SD", "target", TARGET, f"{days:.3f} days")
         for when, days in shown.items()
     ]
+    return [*figures, Figure(f"{name}: called settled", settled, "epochs", "all", count, "")]
 
 
 def run(town: bool = False) -> Iterator[Figure]:
@@ -91,7 +96,7 @@ def run(town: bool = False) -> Iterator[Figure]:
     study = simulate_cases(Disease(), CaseList(CASES), np.random.default_rng(_SEED)).study
     yield from attack("a list", epochs_of(study, private, refitter), 4, EPOCHS)
     noisy = epochs_of(study, FitOptions(private=True, epsilon=3), refitter)
-    yield from attack("a list, with noise", noisy, 4, 1)
+    yield from attack("a list, with noise", noisy, Settings().releases - 1, 1)
     if town:
         yield from attack(
             "a town", epochs_of(TOWN.outbreak(TOWN_SEED).study, private, refitter), 10, 3

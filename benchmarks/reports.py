@@ -39,7 +39,7 @@ def _milliseconds(work: Callable[[], object]) -> float:
 def _default_frame() -> Frame:
     """Of the default model, with two kinds of test."""
     prior = Refitter().refit(model := Model(), Likelihood.zero(0), None, 0)
-    return next_frame(model, prior.publication, prior.draws, Settings(private=True), 0, NO_NOISE)
+    return next_frame(model, prior.publication, prior.values, Settings(private=True), 0, NO_NOISE)
 
 
 def costs() -> list[Figure]:

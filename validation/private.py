@@ -15,6 +15,7 @@ from epipool.simulation import CaseList, Disease, simulate_cases
 from epipool.tables import read_study
 from epipool_server.refit import Refitter
 from epipool_server.refit.effort import DRAFT
+from epipool_server.settings import Settings
 from validation.results import Results, table
 from validation.snapshots import Epochs
 from validation.towns import TOWNS
@@ -24,15 +25,15 @@ TOWN_SEED, _LIST_SEEDS, _CASES = 701, range(2000, 2100), 5000
 _KEYS = [f"incubation.{name}" for name in ("mean", "median", "sd", "p95")]
 _CLEAR, _PRIVATE = FitOptions(exact=False), FitOptions(private=True)
 _NOISY = replace(_PRIVATE, epsilon=3.0, delta=1e-6)
-_STOPPING = 0.2
+_STOPPING, _RELEASES = 0.2, Settings().releases
 
 Report = dict[str, Any]
 
 
-def epochs_of(study: Study, options: FitOptions, refitter: Refitter, **changes: Any) -> Epochs:
-    """With the settings that `fit` would use, but for the `changes`."""
+def epochs_of(study: Study, options: FitOptions, refitter: Refitter) -> Epochs:
+    """With the settings that `fit` would use."""
     model = model_for(study, options)
-    settings = replace(settings_for(study, model, options), **changes) if options.private else None
+    settings = settings_for(study, model, options) if options.private else None
     return Epochs(model, make_phones(study, model.layout, options, 0), settings, refitter)
 
 
@@ -110,9 +111,14 @@ def stopping_report(results: Results, refitter: Refitter) -> str:
 def _noisy_list(seed: int, refitter: Refitter) -> dict[str, Any]:
     outbreak = simulate_cases(Disease(), CaseList(_CASES), np.random.default_rng(seed))
     start = partial(epochs_of, outbreak.study, refitter=refitter)
-    found = {"clear": after(start(_CLEAR), 4), "`fit --epsilon 3`": after(start(_NOISY), 5)}
-    if seed % 4 == 0:
-        found["8 equal epochs"] = after(start(_NOISY, releases=8, release_growth=1.0), 8)
+    found = {"clear": after(start(_CLEAR), 4), "epsilon 3": after(start(_NOISY), _RELEASES)}
+    if seed % 2 == 0:
+        epochs, order = start(_NOISY), np.random.default_rng(seed).permutation(_CASES)
+        for to_come in range(_RELEASES - 1, 0, -1):
+            epochs.sending = (order < _CASES / 1.5**to_come).__getitem__
+            epochs.run(DRAFT)
+        epochs.sending = lambda _: True
+        found["the same, as cases grow by half each epoch"] = after(epochs, 1)
     return {
         name: {
             "settled": own["diagnostics"]["settled"],

@@ -62,7 +62,7 @@ class Epochs:
         frame = next_frame(
             self.model,
             publication,
-            self.refit.draws,
+            self.refit.values,
             self._settings,
             publication.round,
             self._noise,

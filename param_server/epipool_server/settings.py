@@ -117,8 +117,9 @@ class Settings:
     )
     delta: float = _setting(1e-6, "The delta that goes with --epsilon.", 1e-15, 0.01)
     releases: int = _setting(8, "Epochs among which --epsilon is shared out.", 1, 100)
+    # Early epochs only find the way, and the last one's posterior stands for good.
     release_growth: float = _setting(
-        1.0, "Each epoch's share of --epsilon, as a multiple of the one before.", 0.5, 4
+        1.5, "Each epoch's share of --epsilon, as a multiple of the one before.", 0.5, 4
     )
     release_days: int = _setting(
         14, "With --epsilon, days between epochs. Let infections grow by about half.", most=366

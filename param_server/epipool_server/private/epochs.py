@@ -4,6 +4,7 @@ import base64
 
 import numpy as np
 
+from epipool_models.curves import Floats
 from epipool_models.families.model import Model
 from epipool_models.families.registry import ModelError
 from epipool_models.private.frame import Frame
@@ -28,12 +29,15 @@ def blocks_of(model: Model, settings: Settings) -> set[str]:
 def next_frame(
     model: Model,
     publication: Publication,
-    draws: bytes,
+    draws: Floats,
     settings: Settings,
     opened: int,
     held: Noise,
 ) -> Frame:
-    """An epoch has the number of the round that opens it. `opened` have come before."""
+    """An epoch has the number of the round that opens it. `opened` have come before.
+
+    Give it all the draws: any error in their covariance lets a push on one axis move another's key.
+    """
     hidden = [np.frombuffer(base64.b64decode(each), "<f4") for each in held.hidden]
     noise, from_day = tuple[float, ...](), publication.day
     if settings.epsilon:
@@ -43,7 +47,7 @@ def next_frame(
     axes, slopes, bends = axes_for(
         model,
         publication.expansion,
-        publication.read_draws(draws),
+        draws,
         publication.report["evidence"]["infections"],
         blocks_of(model, settings),
         noisy=bool(noise),

@@ -24,7 +24,7 @@ _SPARE = (1.2, 0.8)
 # Under noise the whole gradient is clipped to a norm, which would bite far sooner.
 _WITH_NOISE = ((7.0, 3.0), (9.0, 4.5), (12.0, 3.0))
 # Hostile devices own a pool this small whatever the limits, so they are eased for its honest cases.
-_SMALL_POOL, _MOST_EASE = 1000, 3.0
+_SMALL_POOL, _MOST_EASE = 2000, 3.0
 # In coordinates: what one fully observed infection would leave. No axis is shorter.
 _LEAST_VARIANCE = 0.25
 # Of an incubation axis where most exposures are dated. Along a longer one, as in a town, the few
@@ -126,7 +126,7 @@ def axes_for(
     rarity = np.sqrt(np.maximum(np.linalg.norm(first, axis=0) / _DATED_LENGTH, 1))[:, None]
     tight = np.minimum(np.reshape(limits, (-1, 2)) * rarity, _OTHER)
     both = np.vstack([tight, np.maximum(share * _OTHER, spare)])
-    ease = 1 if noisy else min(np.sqrt(1 + _SMALL_POOL / max(infections, 1)), _MOST_EASE)
+    ease = 1 if noisy else np.clip(np.sqrt(_SMALL_POOL / max(infections, 1)), 1, _MOST_EASE)
     both = np.minimum(both * ease, np.maximum(both, _OTHER))
     return basis @ np.hstack([first, rest]), both[:, 0], both[:, 1]
 

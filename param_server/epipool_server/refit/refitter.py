@@ -50,6 +50,12 @@ class Refit:
     draws: bytes  # for phones
     record: bytes  # a `Posterior`, for people
     state: RefitState = FRESH  # for the next refit
+    unthinned: Floats | None = None
+
+    @property
+    def values(self) -> Floats:
+        """As many draws of the curves as were kept."""
+        return self.publication.read_draws(self.draws) if self.unthinned is None else self.unthinned
 
 
 def quiet_multiple(assumed: float, believed: float) -> float:
@@ -200,4 +206,4 @@ class Refitter:
             unseen_draws=encode_unseen_draws(layout, spaced),
         )
         record = posterior.encode(prepared.description)
-        return Refit(publication, published_draws, record, RefitState(step, course))
+        return Refit(publication, published_draws, record, RefitState(step, course), draws.values)

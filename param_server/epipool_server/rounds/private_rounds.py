@@ -4,6 +4,7 @@ import base64
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from epipool_models.curves import Floats
 from epipool_models.families.model import Model
 from epipool_models.private.frame import Frame
 from epipool_models.protocol.publication import Publication
@@ -71,7 +72,7 @@ class PrivateRounds:
         return not self._settings.epsilon or section["opened"] < self._settings.releases
 
     def section(
-        self, model: Model, publication: Publication, draws: bytes, turn: Turn
+        self, model: Model, publication: Publication, draws: Floats, turn: Turn
     ) -> dict[str, Any]:
         """The publication's `private`. Every epoch that was opened counts as spent."""
         settings, rounds = self._settings, self._store.rounds

@@ -212,7 +212,7 @@ class Publisher:
             report={**refit.publication.report, "alerts": alerts},
         )
         if self._private and turn:
-            section = self._private.section(model, publication, refit.draws, turn)
+            section = self._private.section(model, publication, refit.values, turn)
             publication = replace(publication, report={**publication.report, "private": section})
         entry = {
             "round": number,

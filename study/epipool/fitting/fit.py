@@ -135,9 +135,6 @@ def settings_for(study: Study, model: Model, options: FitOptions) -> Settings:
         min_batch=LEAST_PRIVATE,
         epsilon=options.epsilon,
         delta=options.delta,
-        # The evidence is all there from the start, so early epochs only find the way.
-        releases=5 if study.contacts is None else 8,
-        release_growth=2.0,
         release_days=0,
         snapshot_curves=",".join(blocks),
         snapshot_days=min(days, MAX_STEPS),
