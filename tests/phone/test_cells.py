@@ -15,6 +15,7 @@ from epipool.simulation import Disease, Town, simulate_outbreak
 from epipool_client import HttpTransport
 from epipool_client.contacts.cells import MOST_CELL_DAYS
 from epipool_client.formats.daily_keys import broadcast_at, day_of, transmit_power_of
+from epipool_client.inference.jit import accelerate
 from epipool_client.log.state import Posting
 from epipool_client.network.transport import Reply
 from epipool_models.errors import FormatError
@@ -242,7 +243,10 @@ def test_a_bad_cell_is_refused(cell):
         town.phone().set_cell(cell)
 
 
-def test_a_town_with_cells_and_commuters_hears_all_that_one_board_gives():
+def test_a_town_with_cells_and_commuters_hears_all_that_one_board_gives(request):
+    accelerate()  # as `replay` does
+    request.addfinalizer(lambda: accelerate(enabled=False))
+
     def lived(cells):
         rng = np.random.default_rng(0)
         study = simulate_outbreak(Disease(seeding=0.25), Town(24, 7), rng).study

@@ -129,7 +129,9 @@ def test_a_mistake_is_a_value_error(arguments, message):
         epipool.fit(pd.DataFrame({"delay": [4]}), **arguments)
 
 
-def test_swabs_with_no_exposure_dates_leave_incubation_open_above(real_data, refitter):
+def test_swabs_with_no_exposure_dates_leave_incubation_open_above(real_data, refitter, monkeypatch):
+    # The longer run only sharpens the posterior SD, which `make validate` checks.
+    monkeypatch.setattr("epipool.fitting.exact_rounds._LENGTHS", (1,))
     result = fit_study(read_study(real_data / "hellewell"), FitOptions(), refitter).result
     (cause,) = result.causes
     assert "from above" in cause
