@@ -115,3 +115,8 @@ def test_the_web_process_imports_no_pymc():
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
     assert "flask" in loaded.split()
     assert not {"pymc", "pytensor", "nutpie", "arviz"} & set(loaded.split())
+
+
+def test_a_claimed_port_is_not_claimed_again_before_its_server_listens():
+    ports = [claim_port("127.0.0.1") for _ in range(30_000)]
+    assert all(port not in ports[at + 1 : at + 9] for at, port in enumerate(ports))

@@ -4,6 +4,7 @@ import os
 import signal
 import socket
 import subprocess
+import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -115,6 +116,10 @@ class Child:
         self._tie = None
 
 
+_MOST_HELD_PORTS = 8
+_held_ports: list[int] = []  # the latest claims' sockets, as their servers may not yet listen
+
+
 def claim_port(host: str, port: int = 0) -> int:
     """`port`, or a free one if it is 0. granian would silently share a port that is in use."""
     try:
@@ -122,7 +127,13 @@ def claim_port(host: str, port: int = 0) -> int:
             if os.name == "posix":  # on Windows this option would take a port that is in use
                 probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             probe.bind((host, port))
-            return int(probe.getsockname()[1])
+            claimed = int(probe.getsockname()[1])
+            if not port and sys.platform == "linux":
+                # Bound but not listening, it lets the server in and keeps other claims out.
+                _held_ports.append(probe.detach())
+                if len(_held_ports) > _MOST_HELD_PORTS:
+                    os.close(_held_ports.pop(0))
+            return claimed
     except OSError as error:
         raise SetupError(
             f"cannot listen on {host}, port {port}: {error.strerror}; try another --host or --port"
