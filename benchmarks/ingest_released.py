@@ -42,7 +42,7 @@ def run() -> list[Figure]:
     figures = []
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        if not released.unpack(scratch):
+        if not released.unpack(scratch, released.RELEASES[0]):
             raise SystemExit("the git history lacks the release")
         services = [
             (_serve(stack, released.ROOT, scratch / "now"), Traffic()),

@@ -59,7 +59,9 @@ def _write_list(file: Path, cases: int, whole_days: bool) -> Path:
 def run() -> list[Figure]:
     figures = []
     with tempfile.TemporaryDirectory() as scratch:
-        if (data := os.environ.get("EPIPOOL_DATA")) and released.unpack(Path(scratch)):
+        if (data := os.environ.get("EPIPOOL_DATA")) and released.unpack(
+            Path(scratch), released.RELEASES[0]
+        ):
             lauer, old = Path(data, "lauer", "cases.csv"), released.environment(Path(scratch))
             turns = [(_fit(lauer), _fit(lauer, old)) for _ in range(_TURNS + 1)][1:]
             now, before = (

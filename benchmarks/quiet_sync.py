@@ -9,8 +9,10 @@ import numpy as np
 
 from benchmarks.figure import Figure, show
 from epipool_client.log.state import Posting
-from tests.support.released import RELEASE, ROOT, PhoneProcess, unpack
+from tests.support.released import RELEASES, ROOT, PhoneProcess, unpack
 from tests.support.world import HOUR, World, world
+
+RELEASE = RELEASES[0]
 
 # By then the grid of days is full, and every day costs the same.
 _WARM_DAYS, _TIMED_DAYS = 76, 15
@@ -70,7 +72,7 @@ def _figure(folder: Path, strangers: int, paired: bool, keys: int) -> Figure:
 
 def run() -> list[Figure]:
     with tempfile.TemporaryDirectory(prefix="epipool-") as folder:
-        if not unpack(Path(folder)):
+        if not unpack(Path(folder), RELEASE):
             raise SystemExit(f"this benchmark needs commit {RELEASE} in the git history")
         return [_figure(Path(folder), *life) for life in _LIVES]
 

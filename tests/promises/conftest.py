@@ -1,11 +1,16 @@
 import pytest
 
-from tests.support.released import RELEASE, unpack
+from tests.support.released import RELEASES, unpack
+
+
+@pytest.fixture(scope="session", params=RELEASES)
+def release(request):
+    return request.param
 
 
 @pytest.fixture(scope="session")
-def released(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("released")
-    if not unpack(folder):
-        pytest.skip(f"the git history lacks {RELEASE}; the recorded files and traffic stand in")
+def released(release, tmp_path_factory):
+    folder = tmp_path_factory.mktemp(release)
+    if not unpack(folder, release):
+        pytest.skip(f"the git history lacks {release}; the recorded files and traffic stand in")
     return folder

@@ -1,9 +1,7 @@
 import json
-from pathlib import Path
 
 from tests.promises.interface import interface
-
-RELEASED = json.loads((Path(__file__).parents[1] / "fixtures" / "interface-v1.json").read_text())
+from tests.support.released import recorded
 
 
 def takes_every_call(now, then):
@@ -18,8 +16,8 @@ def takes_every_call(now, then):
     )
 
 
-def test_every_released_name_flag_and_route_is_there_and_takes_its_arguments():
-    today = interface()
-    assert sorted(RELEASED.keys() - today.keys()) == []
-    called = {name: then for name, then in RELEASED.items() if then is not None}
+def test_every_released_name_flag_and_route_is_there_and_takes_its_arguments(release):
+    today, promised = interface(), json.loads(recorded("interface-v{}.json", release).read_text())
+    assert sorted(promised.keys() - today.keys()) == []
+    called = {name: then for name, then in promised.items() if then is not None}
     assert [name for name, then in called.items() if not takes_every_call(today[name], then)] == []

@@ -1,11 +1,12 @@
 """Released phones and their files, with today's server and phones.
 
-Running this module records the traffic that stands in where the history is missing.
+Running this module records the latest release's traffic, which stands in for a missing history.
 """
 
 import base64
 import gzip
 import json
+import re
 import tempfile
 from pathlib import Path
 
@@ -13,15 +14,16 @@ import pytest
 
 from epipool_client import HttpTransport
 from tests.phone.helpers import DAY, fall_ill, sent
-from tests.support.released import PhoneProcess, unpack
+from tests.support.released import RELEASES, PhoneProcess, recorded, unpack
 from tests.support.world import world
 
-TRAFFIC = Path(__file__).parents[1] / "fixtures" / "traffic-v1.json.gz"
+TRAFFIC = "traffic-v{}.json.gz"
 
 
 def old_phone(released, town, path=None):
     service = town.service
-    return PhoneProcess(released, path, service.url, service.signing_key, service.clock)
+    private = {"helper_key": service.helper_key} if service.helper_key else {}
+    return PhoneProcess(released, path, service.url, service.signing_key, service.clock, **private)
 
 
 def sync(town, *phones):
@@ -66,6 +68,36 @@ def test_a_released_phone_warns_todays_and_is_warned_by_it(released, paired, cel
         assert town.service.pooled().tally("phones") == 3
 
 
+def test_a_released_phone_shares_a_household_with_todays(released, release):
+    if release == RELEASES[0]:
+        pytest.skip("the first release had no groups")
+    with world() as town, old_phone(released, town) as old:
+        new = town.phone()
+        new.groups.start("home")
+        old.join("home", new.groups.invite("home"))
+        for _ in range(3):
+            town.meet(old, new, 8)
+            town.next_day()
+            sync(town, old, new, old)
+        before = new.risk().infected
+        town.next_day()
+        fall_ill(old)
+        sync(town, old, new)
+        assert new.risk().infected > before + 0.15
+        assert town.service.pooled().tally("home_infections") > 0.1
+
+
+def test_a_released_phone_reports_to_a_private_pool(released, release):
+    if release == RELEASES[0]:
+        pytest.skip("the first release had no private pool")
+    with world(private=True, min_batch=2) as town, old_phone(released, town) as old:
+        town.next_day()
+        fall_ill(old)
+        sync(town, old, town.phone())
+        assert town.service.run_round().new_messages == 2
+        assert town.service.pooled().tally("infections") == pytest.approx(1, abs=0.05)
+
+
 def test_a_file_that_the_released_phone_wrote_opens_whole_and_goes_on(released, tmp_path):
     path = tmp_path / "phone.db"
     with world() as town:
@@ -102,14 +134,15 @@ def test_a_file_that_the_released_phone_wrote_opens_whole_and_goes_on(released, 
         assert not town.service.pooled()
 
 
-def test_a_released_phones_recorded_requests_are_answered_as_they_were():
-    recording = json.loads(gzip.decompress(TRAFFIC.read_bytes()))
+def test_a_released_phones_recorded_requests_are_answered_as_they_were(release):
+    recording = json.loads(gzip.decompress(recorded(TRAFFIC, release).read_bytes()))
     with world() as town:
         http, reader = HttpTransport(town.service.url), town.phone(contribute=False)
         reader.record_sighting(base64.b64decode(recording["broadcast"]), 7200, 50)
         town.service.seal_keys()
         for now, method, route, body, headers, status, members in recording["requests"]:
             town.service.clock.set(now)
+            route = re.sub(r"(?<=pool=)\w+", town.service.store.pool_id, route)
             reply = http(method, route, base64.b64decode(body), headers)
             assert (route, reply.status) == (route, status)
             assert not members or set(members) <= json.loads(reply.body).keys()
@@ -119,7 +152,7 @@ def test_a_released_phones_recorded_requests_are_answered_as_they_were():
         assert town.service.pooled().tally("infections") == pytest.approx(1, abs=0.01)
 
 
-def record_traffic(released):
+def record_traffic(released, path):
     def members(reply):
         return sorted(json.loads(reply)) if reply.startswith(b"{") else []
 
@@ -135,11 +168,11 @@ def record_traffic(released):
             for now, method, route, body, headers, (status, _, reply) in old.requests()
         ]
     recording = {"broadcast": base64.b64encode(broadcast).decode(), "requests": requests}
-    TRAFFIC.write_bytes(gzip.compress(json.dumps(recording).encode(), mtime=0))
+    path.write_bytes(gzip.compress(json.dumps(recording).encode(), mtime=0))
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        if not unpack(Path(folder)):
+        if not unpack(Path(folder), RELEASES[-1]):
             raise SystemExit("the git history lacks the release")
-        record_traffic(Path(folder))
+        record_traffic(Path(folder), recorded(TRAFFIC, RELEASES[-1]))

@@ -7,21 +7,28 @@ import numpy as np
 
 from epipool_client import HttpTransport, Phone
 from epipool_models.families.model import Model
-from epipool_models.quadratic.likelihood import Likelihood, from_version_1
+from epipool_models.families.model_file import read_model
+from epipool_models.quadratic.likelihood import from_version_1
 from epipool_server.local import LocalService
-from tests.support.released import environment
+from tests.support.released import RELEASES, environment
 
 
 def test_a_folder_that_the_released_server_wrote_opens_whole_and_goes_on(
-    released, tmp_path, refitter
+    released, release, tmp_path, refitter
 ):
     script = Path(__file__).with_name("released_server.py")
     command = [sys.executable, "-P", script, tmp_path]
     held = json.loads(subprocess.check_output(command, env=environment(released)))
+    model = read_model(tmp_path / "model.toml").to_json()
+    assert held["model"].pop("priors").items() <= model["priors"].items()
+    assert held["model"].items() <= model.items()
     with LocalService(Model(), data_dir=tmp_path / "data", refitter=refitter) as service:
         service.clock.set(held["now"])
         assert service.signing_key.hex() == held["key"]
-        assert service.pooled() == Likelihood(from_version_1(np.array(held["sum"])))
+        terms = np.array(held["sum"])
+        terms = from_version_1(terms) if release == RELEASES[0] else terms
+        assert service.pooled().terms.tolist() == terms.tolist()
+        assert service.pooled().daily.terms.tolist() == held["daily"]
         http = HttpTransport(service.url)
         assert b"Round 1" in http("GET", "/", b"", {}).body
         assert http("GET", "/v1/exports/summary.csv", b"", {}).status == 200

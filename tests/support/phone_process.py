@@ -15,7 +15,7 @@ def plain(value):
 
 
 class Server:
-    def open(self, path, url, server_key):
+    def open(self, path, url, server_key, options):
         http, self.traffic = epipool_client.HttpTransport(url), []
 
         def transport(method, route, body, headers):
@@ -23,7 +23,9 @@ class Server:
             self.traffic.append((self.now, method, route, body, dict(headers), tuple(reply)))
             return reply
 
-        self.phone = epipool_client.Phone(path, transport, server_key, clock=lambda: self.now)
+        self.phone = epipool_client.Phone(
+            path, transport, server_key, clock=lambda: self.now, **options
+        )
         return epipool_client.__file__
 
     def requests(self):
@@ -40,6 +42,9 @@ class Server:
     def pair(self, name):
         self.pairing = self.phone.pair(name)
         return self.pairing.offer
+
+    def join(self, name, invitation):
+        self.phone.groups.join(name, invitation)
 
     def __getattr__(self, name):
         return getattr(

@@ -11,14 +11,20 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
-RELEASE = "b36fc17"
+# Oldest first. The fixtures that record the nth are named `-vn`.
+RELEASES = ("b36fc17", "5f0a777")
 ROOT = Path(__file__).parents[2]
 _PACKAGES = ("models", "client", "param_server", "study")
 
 
-def unpack(folder: Path) -> bool:
+def recorded(name: str, release: str) -> Path:
+    """The fixture of that release. `name` has `{}` for its number."""
+    return ROOT / "tests" / "fixtures" / name.format(RELEASES.index(release) + 1)
+
+
+def unpack(folder: Path, release: str) -> bool:
     """Whether the history holds the release. A shallow clone's or a tarball's does not."""
-    command = ["git", "-C", str(ROOT), "archive", RELEASE, *_PACKAGES]
+    command = ["git", "-C", str(ROOT), "archive", release, *_PACKAGES]
     try:
         archive = subprocess.run(command, capture_output=True, check=True).stdout
     except (OSError, subprocess.CalledProcessError):
@@ -43,6 +49,7 @@ class PhoneProcess:
         url: str,
         server_key: bytes,
         clock: Callable[[], float],
+        **options: object,
     ) -> None:
         self._clock = clock
         self._process = subprocess.Popen(
@@ -51,7 +58,7 @@ class PhoneProcess:
             stdout=subprocess.PIPE,
             env=environment(sources),
         )
-        loaded = Path(self._call("open", path, url, server_key))
+        loaded = Path(self._call("open", path, url, server_key, options))
         if not loaded.is_relative_to(sources):
             raise RuntimeError(f"the phone came from {loaded}")
 
