@@ -18,16 +18,11 @@ from epipool_server.runtime.embedded_redis import EmbeddedRedis
 from epipool_server.runtime.launch import Launch
 from epipool_server.runtime.processes import claim_port
 from epipool_server.runtime.trial_helper import start_helper
-from epipool_server.settings import Settings
+from epipool_server.settings import LOCAL_SETTINGS, Settings
 from epipool_server.store import Store, connect
 
 if TYPE_CHECKING:
     from epipool_server.refit import Refitter
-
-# Whoever runs a study already holds its data, so there is nothing to guard.
-LOCAL_SETTINGS = Settings(
-    port=0, min_new_messages=0, message_bound=0, writes_per_minute=0, refresh_seconds=0, shards=2
-)
 
 
 class LocalService:

@@ -226,3 +226,9 @@ def _parse(setting: Field[Any], text: str) -> Any:
     except (KeyError, ValueError):
         expected = {bool: "yes or no", int: "a whole number", float: "a number"}[kind]
         raise SetupError(f"{variable(setting)} is {expected}, got {text!r}") from None
+
+
+# Whoever runs a study already holds its data, so there is nothing to guard.
+LOCAL_SETTINGS = Settings(
+    port=0, min_new_messages=0, message_bound=0, writes_per_minute=0, refresh_seconds=0, shards=2
+)

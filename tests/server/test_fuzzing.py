@@ -26,7 +26,7 @@ from epipool_models.protocol.signing import (
 from epipool_models.protocol.slices import COMMON, Index, Slice
 from epipool_models.protocol.tokens import Shown
 from epipool_models.quadratic.likelihood import Likelihood
-from epipool_server.store.sums import Sums
+from epipool_server.sums import Sums
 from tests.server.helpers import (
     LAYOUT,
     NOON,

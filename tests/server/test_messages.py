@@ -11,7 +11,7 @@ from epipool_models.quadratic.layout import Span
 from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.store import Store
 from epipool_server.store.pool import FORGOTTEN, Arrival
-from epipool_server.store.sums import Sums
+from epipool_server.sums import Sums
 from tests.server.helpers import (
     DAY,
     LAYOUT,

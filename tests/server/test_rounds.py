@@ -13,7 +13,7 @@ from epipool_server.operator_client import Operator
 from epipool_server.refit.effort import DRAFT
 from epipool_server.rounds.alerts import implausible_moves
 from epipool_server.rounds.publisher import Publisher
-from epipool_server.store.sums import Sums
+from epipool_server.sums import Sums
 from tests.server.helpers import (
     DAY,
     LAYOUT,

@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 
 from epipool_models.curves import Floats
 from epipool_models.quadratic.likelihood import ROUTES, Likelihood
-from epipool_server.refit.surface import Surface
+
+# Distances from the mode, in standard errors over all the parameters together. A study's rounds
+# stop at the first. A live pool's mode moves with each day's evidence, and may be at the second.
+CONVERGED, MAX_DISTANCE = 0.3, 2.0
 
 # The error from extrapolating, in posterior SDs.
 MAX_STRAIN = 0.25
-
-# In a network the curvature is approximate, so the posterior must lie near the expansion: this many
-# standard errors, over all the parameters together.
-MAX_STEP = 2.0
 
 # Above this share of contact, repeats that nobody matched bias what is learnt.
 MAX_UNMATCHED_SHARE = 0.1
@@ -22,32 +21,9 @@ MAX_UNMATCHED_SHARE = 0.1
 # three standard errors (docs/validation.md).
 MAX_LOOPED = 4.0
 
-# The default threshold moved that share by 0.2 to 0.5 SD in simulated towns of 500 infections. If
-# that is all bias, it reaches 2 SD here.
-MAX_QUIET_INFECTIONS = 20_000
-
 MAX_BEYOND_SPAN = 0.01
 
-# Of draws, lying where the surface has turned upward curvature downward.
-MAX_BEYOND_TRUST = 0.1
-
-# In SDs: a summary may go this far and come back with no new evidence.
-MAX_SWING = 0.2
-
-# Short steps that neither turn nor shrink add up to a long way.
-_DRIFT = 0.75
-
-_AMOUNTS = ("phones", "infections", "contact_weight")
-
 Summary = Mapping[str, Mapping[str, Any]]
-
-
-class Attempt(NamedTuple):
-    """What it took to sample a round."""
-
-    tethered: bool = False
-    made_concave: bool = False
-    brief: bool = False
 
 
 class Noise(NamedTuple):
@@ -69,68 +45,23 @@ NO_NOISE = Noise(0.0, ())
 class Reach(NamedTuple):
     """How far a posterior lies from where the pool describes it.
 
-    step: from this round's expansion, in standard errors.
+    distance: from this round's point of expansion to the mode, in standard errors.
     extrapolation: the same, or from where the pool's messages were expanded if that is further.
+    strain: a rough size, in posterior SDs, of the error from extrapolating the quadratic so far.
     beyond_span: the share of incubation periods that the span cuts off.
-    beyond_trust: the share of draws where upward curvature has been turned downward.
     """
 
-    step: float
+    distance: float
     extrapolation: float
     strain: float
     beyond_span: float
-    beyond_trust: float
 
-    @property
-    def excess(self) -> float:
-        """The distance as a multiple of what is allowed: up to 1 can be settled."""
-        return max(self.step / MAX_STEP, self.strain / MAX_STRAIN)
-
-
-class Course(NamedTuple):
-    """How the latest rounds have gone.
-
-    excess: the last round's `Reach.excess`.
-    drifting: for how many rounds the posterior has taken like steps in one direction.
-    moves: each summary's change in the last round, in its SDs.
-    amounts: of evidence, in each of the last three rounds, oldest first.
-    swinging: the summaries that went one way and came back further than new evidence explains.
-    """
-
-    excess: float = 0.0
-    drifting: int = 0
-    moves: Mapping[str, float] = {}
-    amounts: Sequence[Sequence[float]] = ()
-    swinging: Mapping[str, float] = {}
-
-    @property
-    def at_rest(self) -> bool:
-        """Whether further rounds on the same evidence have nothing to mend."""
-        return self.excess <= 1 and not self.drifting and not self.swinging
-
-
-def strain_of(squared_distance: float, infections: float) -> float:
-    """A rough size, in posterior SDs, of the error from extrapolating the quadratic.
-
-    It grows with the square of the distance and shrinks with the root of the evidence.
-    """
-    return squared_distance / math.sqrt(4 * max(infections, 1))
-
-
-def reach_of(
-    pooled: Likelihood, surface: Surface, centre: Floats, draws: Floats, beyond_span: float
-) -> Reach:
-    """`centre` and `draws` are the posterior's, in coordinates."""
-    # Upward curvature can cancel in the pool's own measure, but not in the surface's.
-    squared_step = max(surface.squared_distance(centre), 0)
-    squared = max(abs(pooled.extrapolation(centre)), squared_step)
-    return Reach(
-        math.sqrt(squared_step),
-        math.sqrt(squared),
-        strain_of(squared, pooled.tally("infections")),
-        beyond_span,
-        float((surface.gain(draws) > surface.trust).mean()),
-    )
+    @classmethod
+    def of(cls, pooled: Likelihood, distance: float, mode: Floats, beyond_span: float) -> "Reach":
+        """`mode` is in coordinates."""
+        squared = max(abs(pooled.extrapolation(mode)), distance**2)
+        strain = squared / math.sqrt(4 * max(pooled.tally("infections"), 1))
+        return cls(distance, math.sqrt(squared), strain, beyond_span)
 
 
 def moves_between(before: Summary, after: Summary) -> dict[str, float]:
@@ -140,32 +71,6 @@ def moves_between(before: Summary, after: Summary) -> dict[str, float]:
         for key, row in after.items()
         if key in before and row["sd"] > 1e-9 * abs(row["mean"])
     }
-
-
-def _allowed_swing(amounts: Sequence[Sequence[float]]) -> float:
-    """New evidence that is a share `s` of the whole moves a posterior by about `sqrt(s)` SDs.
-
-    The share is taken over two rounds, in which a swing of the count of infections cancels.
-    """
-    pairs = zip(amounts[0], amounts[-1], strict=True)
-    share_a_round = max(0, *((new - old) / max(new, 1) for old, new in pairs)) / 2
-    return math.hypot(MAX_SWING, 2 * math.sqrt(share_a_round))
-
-
-def next_course(
-    last: Course, pooled: Likelihood, reach: Reach, alignment: float, moves: Mapping[str, float]
-) -> Course:
-    amounts = [*last.amounts[-2:], [pooled.tally(name) for name in _AMOUNTS]]
-    allowed = _allowed_swing(amounts)
-    swinging = {
-        key: size
-        for key, move in moves.items()
-        if move * (earlier := last.moves.get(key, 0)) < 0
-        if (size := min(abs(move), abs(earlier))) > allowed
-    }
-    # Within a standard error the direction is noise, and a long step is a cause of its own.
-    drifts = alignment > _DRIFT and reach.step > 1 and _DRIFT * last.excess < reach.excess < 2
-    return Course(reach.excess, last.drifting + 1 if drifts else 0, moves, amounts, swinging)
 
 
 def unmatched_causes(unmatched_weight: float, contact_weight: float) -> list[str]:
@@ -201,56 +106,22 @@ def _first_release_causes(pooled: Likelihood) -> list[str]:
     ] * (share * unseen * math.sqrt(infections) > MAX_LOOPED)
 
 
-def _threshold_causes(pooled: Likelihood) -> list[str]:
-    return [
-        "unpublished keys raise the asymptomatic share by about 0.01, which in a pool this large "
-        "is more than its interval allows"
-    ] * (pooled.tally("quiet_assumed") > 0 and pooled.tally("infections") > MAX_QUIET_INFECTIONS)
-
-
-def _movement_causes(reach: Reach, course: Course) -> list[str]:
-    found = []
-    if course.drifting:
-        found.append(
-            "the posterior drifts the same way each round, as when the data cannot tell two "
-            "quantities apart; if one is known, such as the incubation period, give it as a prior"
-        )
-    elif reach.step > MAX_STEP:
-        found.append(f"the posterior still moved by {reach.step:.1f} standard errors")
-    if course.swinging:
-        key, size = max(course.swinging.items(), key=lambda item: item[1])
-        found.append(
-            f"the posterior swings from round to round: {key} went {size:.1f} SD one way and "
-            "came back, which is more than new evidence explains"
-        )
-    return found
-
-
 def span_causes(beyond_span: float) -> list[str]:
     return [f"{beyond_span:.0%} of incubation periods are longer than the model's span"] * (
         beyond_span > MAX_BEYOND_SPAN
     )
 
 
-def causes(pooled: Likelihood, attempt: Attempt, reach: Reach, course: Course) -> list[str]:
+def causes(pooled: Likelihood, reach: Reach, brief: bool = False) -> list[str]:
     """Why the intervals should not be relied on, in words; empty when they can be."""
     if not pooled:
         return []
     found = []
-    if attempt.tethered:
-        found.append("this round's move was limited, which narrows the intervals")
-    if attempt.made_concave:
-        found.append(
-            "the pooled likelihood could be sampled only with its upward curvature reversed"
-        )
-    if reach.strain > MAX_STRAIN:
+    if reach.distance > MAX_DISTANCE:
+        found.append(f"the posterior is still moving, by {reach.distance:.1f} standard errors")
+    elif reach.strain > MAX_STRAIN:
         found.append("the posterior is far from where phones expanded their likelihoods")
-    elif reach.beyond_trust > MAX_BEYOND_TRUST:
-        found.append("the evidence is too weak: the posterior is wider than the quadratic reaches")
-    found += _movement_causes(reach, course)
     found += unmatched_causes(pooled.tally("unmatched_weight"), pooled.tally("contact_weight"))
-    found += _loop_causes(pooled) + _first_release_causes(pooled) + _threshold_causes(pooled)
+    found += _loop_causes(pooled) + _first_release_causes(pooled)
     found += span_causes(reach.beyond_span)
-    if attempt.brief:
-        found.append("the sampler ran only briefly")
-    return found
+    return found + ["the sampler ran only briefly"] * brief

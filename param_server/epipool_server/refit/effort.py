@@ -22,7 +22,10 @@ class Effort:
 
 FULL = Effort()
 
-# Enough to say where phones should expand next. What it publishes is not settled.
+# For a study's rounds on their way to the mode. What they publish is not settled.
 DRAFT = Effort(
-    chains=2, tune=100, draws=200, max_depth=7, max_rhat=1.15, min_ess=20, max_divergent_share=0.1
+    chains=2, tune=60, draws=150, max_depth=7, max_rhat=1.2, min_ess=15, max_divergent_share=0.1
 )
+
+# The same where nothing is published: draws of the Laplace approximation, with no sampler.
+LAPLACE = replace(DRAFT, tune=0, draws=100)

@@ -16,6 +16,7 @@ from epipool_models.families.delays import date_difference_rule
 from epipool_models.families.model import Model
 from epipool_models.quadratic.layout import SMALLEST_VALUE
 from epipool_models.quadratic.likelihood import Likelihood
+from epipool_server.refit.surface import Surface
 
 _TINY = 1e-300  # keeps a curve that underflows everywhere from dividing zero by zero
 _AS_IT_IS, _RATE, _COMPLEMENT = 0, 1, 2
@@ -108,6 +109,20 @@ def _assemble(
 
 
 @_compiled
+def _roots(values: Floats, arcsine: Any) -> tuple[Floats, Floats]:
+    """`Layout.roots`, and the derivative of each in its value."""
+    roots, derivatives = np.empty(len(values)), np.empty(len(values))
+    for i, value in enumerate(values):
+        if arcsine[i]:
+            value = SMALLEST_VALUE + value * (1 - 2 * SMALLEST_VALUE)
+            roots[i], derivatives[i] = np.arcsin(np.sqrt(value)), 0.5 / np.sqrt(value - value**2)
+        else:
+            roots[i] = np.sqrt(SMALLEST_VALUE + value)
+            derivatives[i] = 0.5 / roots[i]
+    return roots, derivatives
+
+
+@_compiled
 def _log_posterior(
     standard: Floats,
     table: Floats,
@@ -117,25 +132,13 @@ def _log_posterior(
     centre: Floats,
     gradient: Floats,
     precision: Floats,
-    convexity: Floats,
-    trust: float,
 ) -> tuple[float, Floats]:
-    roots, root_slopes = np.empty(table.shape[1]), np.empty(table.shape[1])
-    for i, value in enumerate(table[0]):
-        if arcsine[i]:
-            value = SMALLEST_VALUE + value * (1 - 2 * SMALLEST_VALUE)
-            roots[i], root_slopes[i] = np.arcsin(np.sqrt(value)), 0.5 / np.sqrt(value - value**2)
-        else:
-            roots[i] = np.sqrt(SMALLEST_VALUE + value)
-            root_slopes[i] = 0.5 / roots[i]
+    roots, root_slopes = _roots(table[0], arcsine)
     offset = roots @ projection - centre
-    falling, rising = precision @ offset, convexity @ offset
-    gain = offset @ rising / 2
-    saturation = np.tanh(gain / trust)
-    height = offset @ (gradient - falling / 2) + 2 * trust * saturation - gain
-    height -= standard @ standard / 2
-    slope = gradient - falling + (1 - 2 * saturation**2) * rising
-    return float(height), slopes * (table[1:] @ (root_slopes * (projection @ slope))) - standard
+    falling = precision @ offset
+    height = offset @ (gradient - falling / 2) - standard @ standard / 2
+    by_value = root_slopes * (projection @ (gradient - falling))
+    return float(height), slopes * (table[1:] @ by_value) - standard
 
 
 class CurveMap:
@@ -212,12 +215,23 @@ class CurveMap:
             values[row] = self._table[0]
         return parameters, values
 
+    def values(self, standard: Floats) -> Floats:
+        """At one draw."""
+        self._fill(standard)
+        return np.asarray(self._table[0].copy())
+
     def with_slopes(self, standard: Floats) -> tuple[Floats, Floats]:
         """The values at one draw, and their `(parameters, values)` slopes in it."""
         slopes = self._fill(standard)[1]
         return self._table[0].copy(), slopes[:, None] * self._table[1:]
 
-    def log_posterior(self, standard: Floats, surface: tuple[Any, ...]) -> tuple[float, Floats]:
+    def coordinates_with_jacobian(self, standard: Floats) -> tuple[Floats, Floats]:
+        """The coordinates at one draw, and their `(parameters, coordinates)` derivatives in it."""
+        values, jacobian = self.with_slopes(standard)
+        roots, derivatives = _roots(values, self._arcsine)
+        return roots @ self._layout.projection, jacobian * derivatives @ self._layout.projection
+
+    def log_posterior(self, standard: Floats, surface: Surface) -> tuple[float, Floats]:
         """The log prior plus the height of a `Surface` at one draw, and its gradient."""
         slopes = self._fill(standard)[1]
         result: tuple[float, Floats] = _log_posterior(

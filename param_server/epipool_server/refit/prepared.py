@@ -10,13 +10,11 @@ from epipool_models.families.model import Model
 from epipool_models.families.registry import ModelError, names_file
 from epipool_server.refit.effort import FULL, Effort
 from epipool_server.refit.log_density import CurveMap
+from epipool_server.refit.mode import Newton
 from epipool_server.refit.posterior import Draws
 from epipool_server.refit.quantities import quantities
 from epipool_server.refit.sampling import Chains, Sampler
 from epipool_server.refit.surface import Surface
-from epipool_server.refit.trust_region import Located, locate
-
-_START_SPREAD = 0.25  # prior SDs
 
 
 class PreparedModel:
@@ -28,7 +26,6 @@ class PreparedModel:
         shape = (FULL.chains, FULL.draws, self.curves.size)
         self._standard = np.random.default_rng(0).standard_normal(shape)
         self.prior = self.draws(self._standard.reshape(-1, self.curves.size))[0]
-        self._prior_coordinates = model.layout.coordinates(self.prior.values)
         self.description = model.to_json()
         # Publications are public, and the folders of the operator's machine are not.
         self.description["families"] = {
@@ -38,12 +35,7 @@ class PreparedModel:
 
     @property
     def prior_chains(self) -> Chains:
-        diverging = np.zeros(self._standard.shape[:2], dtype=bool)
-        return Chains(self._standard, diverging, max_rhat=1.0, min_ess=float(diverging.size))
-
-    def locate(self, surface: Surface, infections: float) -> Located:
-        prior = self._standard.reshape(-1, self.curves.size), self._prior_coordinates
-        return locate(self.model.layout, self.curves, surface, prior, infections)
+        return Chains.independent(self._standard)
 
     def sampler(self, informed: tuple[int, ...]) -> Sampler:
         if informed not in self._samplers:
@@ -51,12 +43,17 @@ class PreparedModel:
         return self._samplers[informed]
 
     def sample(
-        self, surface: Surface, informed: tuple[int, ...], mode: Floats, effort: Effort, seed: int
+        self, surface: Surface, informed: tuple[int, ...], mode: Newton, effort: Effort, seed: int
     ) -> Chains:
-        # Far from the mode the quadratic has other peaks, which mean nothing.
-        starts = mode + _START_SPREAD * self._standard[0]
-        log_density = partial(self.curves.log_posterior, surface=tuple(surface))
-        return self.sampler(informed).sample(log_density, starts, effort, seed)
+        at = list(informed)
+        mean, covariance = mode.point[at], np.linalg.inv(mode.precision[np.ix_(at, at)])
+        if not effort.tune:
+            # The same normals in every round, so that draws differ only as the posterior does.
+            standard = self._standard[: effort.chains, : effort.draws].copy()
+            standard[..., at] = mean + standard[..., at] @ np.linalg.cholesky(covariance).T
+            return Chains.independent(standard)
+        log_density = partial(self.curves.log_posterior, surface=surface)
+        return self.sampler(informed).sample(log_density, mean, covariance, effort, seed)
 
     def draws(self, standard: Floats) -> tuple[Draws, float]:
         """The draws, and the median share of incubation periods beyond the span.

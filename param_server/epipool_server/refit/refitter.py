@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -13,30 +12,21 @@ from epipool_models.families.model import Model
 from epipool_models.pressure import generation_days, pressure_of
 from epipool_models.protocol.publication import Publication, encode_draws, encode_unseen_draws
 from epipool_models.quadratic.likelihood import Likelihood
-from epipool_server.refit.convergence import (
-    NO_NOISE,
-    Attempt,
-    Noise,
-    causes,
-    looped_share,
-    moves_between,
-    next_course,
-    reach_of,
-)
+from epipool_server.refit.convergence import CONVERGED, NO_NOISE, Noise, Reach, causes, looped_share
 from epipool_server.refit.effort import FULL, Effort
 from epipool_server.refit.epidemic import epidemic_of
 from epipool_server.refit.marginal_likelihood import log_marginal_likelihood
+from epipool_server.refit.mode import Newton, Step, find_mode, nearest_point, next_step
 from epipool_server.refit.posterior import Posterior
 from epipool_server.refit.state import FRESH, RefitState
-from epipool_server.refit.step import centre_of, next_expansion, next_step
-from epipool_server.refit.surface import NO_GAIN, Surface
+from epipool_server.refit.surface import Surface
 
 if TYPE_CHECKING:
     from epipool_server.refit.prepared import PreparedModel
     from epipool_server.refit.sampling import Chains
 
 PUBLISHED_DRAWS = 1000
-_MODELS_KEPT = 4
+_MODELS_KEPT, _DISTANCES_KEPT = 4, 10
 _QUIET_MULTIPLE_RANGE = (0.1, 1000.0)
 
 
@@ -64,16 +54,51 @@ def quiet_multiple(assumed: float, believed: float) -> float:
     return float(np.clip(believed / assumed, *_QUIET_MULTIPLE_RANGE))
 
 
-def _learns_alike(model: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
-    """Whether the same evidence gives one posterior under both descriptions of a model."""
-    return all(model[part] == other[part] for part in ("families", "priors"))
+def _expansion(
+    prepared: "PreparedModel", previous: Publication | None, step: Step | None
+) -> tuple[Floats, Step]:
+    """The values at which phones expanded, and the step that led to them."""
+    curves, layout = prepared.curves, prepared.model.layout
+    origin = np.zeros(curves.size)
+    values = curves.values(origin)
+    if previous is None:
+        return values, Step(origin.tolist(), 1.0)
+    values[: len(previous.expansion)] = previous.expansion
+    same_size = step and len(step.point) == curves.size
+    if step and same_size and np.allclose(curves.values(np.array(step.point)), values, 1e-9, 1e-12):
+        return values, step
+    return values, Step(nearest_point(curves, layout.coordinates(values)).tolist(), 1.0)
+
+
+def _sample(
+    prepared: "PreparedModel",
+    pooled: Likelihood,
+    surface: Surface,
+    mode: Newton,
+    effort: Effort,
+    seed: int,
+) -> "Chains":
+    if not (informed := prepared.curves.informed_by(pooled)):
+        return prepared.prior_chains
+    for attempt in (effort, effort.redoubled()):
+        try:
+            chains = prepared.sample(surface, informed, mode, attempt, seed)
+        except RuntimeError as error:
+            raise RefitFailed(f"the sampler stopped: {error}") from error
+        if (failure := chains.failure(attempt)) is None:
+            return chains
+    raise RefitFailed(failure)
 
 
 class Refitter:
-    """Keeps compiled models between rounds. `effort` may be changed between refits."""
+    """Keeps compiled models between rounds. Both efforts may be changed between refits.
+
+    With a `draft`, that is the effort for every round that has not converged to the mode.
+    """
 
     def __init__(self, effort: Effort = FULL) -> None:
         self.effort = effort
+        self.draft: Effort | None = None
         self._prepared: dict[str, PreparedModel] = {}
 
     def prepare(self, model: Model) -> "PreparedModel":
@@ -86,27 +111,6 @@ class Refitter:
         while len(self._prepared) > _MODELS_KEPT:
             del self._prepared[next(iter(self._prepared))]
         return prepared
-
-    def _sample(
-        self, prepared: "PreparedModel", pooled: Likelihood, surface: Surface, seed: int
-    ) -> tuple["Chains", Surface, Attempt]:
-        """Try harder, then with all upward curvature reversed, before giving up."""
-        brief = self.effort.min_ess < FULL.min_ess
-        if not (informed := prepared.curves.informed_by(pooled)):
-            return prepared.prior_chains, surface, Attempt(brief=brief)
-        surface, mode, tethered = prepared.locate(surface, pooled.tally("infections"))
-        for sampled, effort in (
-            (surface, self.effort),
-            (surface, self.effort.redoubled()),
-            (surface._replace(trust=NO_GAIN), self.effort.redoubled()),
-        ):
-            try:
-                chains = prepared.sample(sampled, informed, mode, effort, seed)
-            except RuntimeError as error:
-                raise RefitFailed(f"the sampler stopped: {error}") from error
-            if (failure := chains.failure(effort)) is None:
-                return chains, sampled, Attempt(tethered, sampled is not surface, brief)
-        raise RefitFailed(failure)
 
     def refit(
         self,
@@ -121,17 +125,20 @@ class Refitter:
         layout = model.layout
         prepared = self.prepare(model)
         pooled = pooled.widened(layout.dimension)
-        expansion = centre_of(layout, prepared.prior.values)
-        if previous is not None:
-            expansion[: len(previous.expansion)] = previous.expansion
-        plain = Surface.of(pooled, layout.coordinates(expansion))
-        chains, surface, attempt = self._sample(prepared, pooled, plain, seed)
+        curves = prepared.curves
+        expansion, last = _expansion(prepared, previous if pooled else None, state.step)
+        surface = Surface.of(pooled, layout.coordinates(expansion))
+        newton = Newton.at(curves, surface, np.array(last.point))
+        evidence = [*map(pooled.tally, ("phones", "contact_weight")), *pooled.daily.days[-1:]]
+        step = next_step(newton, last, evidence, model.damping)
+        mode = find_mode(curves, surface, newton.point)
+        effort = self.draft if self.draft and newton.distance > CONVERGED else self.effort
+        chains = _sample(prepared, pooled, surface, mode, effort, seed)
         standard = chains.standard.reshape(-1, chains.standard.shape[-1])
         draws, beyond_span = prepared.draws(standard) if pooled else (prepared.prior, 0.0)
-        centre = centre_of(layout, draws.values)
 
         def height(points: Floats) -> Floats:
-            return surface(layout.coordinates(prepared.curves.evaluate(points)[1]))
+            return surface(layout.coordinates(curves.evaluate(points)[1]))
 
         rng, log_marginal = np.random.default_rng(seed), 0.0
         if pooled:
@@ -142,22 +149,12 @@ class Refitter:
         posterior = Posterior(model, draws, prepared.prior, chains.diverging, epidemic)
         summary = posterior.summary()
 
-        point = layout.coordinates(centre)
-        step = next_step(model.damping, state.step, plain, point - plain.centre)
-        reach = reach_of(pooled, plain, point, layout.coordinates(draws.values), beyond_span)
-        moves = {}
-        # Fresh noise moves a posterior to and fro, and its intervals allow for that.
-        if (
-            previous
-            and not noise.daily_sd
-            and _learns_alike(previous.report["model"], prepared.description)
-        ):
-            moves = moves_between(previous.report["summary"], summary)
-        course = next_course(state.course, pooled, reach, step.alignment, moves)
-        doubts = [*causes(pooled, attempt, reach, course), *noise.causes]
+        at_mode = layout.coordinates(curves.values(mode.point))
+        reach = Reach.of(pooled, newton.distance, at_mode, beyond_span)
+        doubts = [*causes(pooled, reach, effort.min_ess < FULL.min_ess), *noise.causes]
         report: dict[str, Any] = {
             "summary": summary,
-            # This and `widened_for` are for readers of the first release, which widened summaries.
+            # This, `widened_for` and `beyond_trust` are kept for readers of earlier releases.
             "as_sampled": {
                 key: {"mean": row["mean"], "sd": row["sd"]} for key, row in summary.items()
             },
@@ -165,10 +162,8 @@ class Refitter:
                 "max_rhat": chains.max_rhat,
                 "min_ess": chains.min_ess,
                 "divergences": int(chains.diverging.sum()),
-                "extrapolation": reach.extrapolation,
-                "strain": reach.strain,
-                "beyond_span": beyond_span,
-                "beyond_trust": reach.beyond_trust,
+                **reach._asdict(),
+                "beyond_trust": 0.0,
                 "looped_share": looped_share(pooled),
                 "widened_for": [],
                 "settled": not doubts,
@@ -182,7 +177,7 @@ class Refitter:
             "model": prepared.description,
         }
         published_draws = encode_draws(layout, spaced)
-        following = next_expansion(layout, expansion, centre, step.damping) if pooled else centre
+        following = curves.values(np.array(step.point))
         # The quiet default is a multiple of the background rate, and must not move with it.
         assumed, believed = map(pooled.tally, ("quiet_assumed", "quiet_believed"))
         rate, next_rate = (
@@ -206,4 +201,5 @@ class Refitter:
             unseen_draws=encode_unseen_draws(layout, spaced),
         )
         record = posterior.encode(prepared.description)
-        return Refit(publication, published_draws, record, RefitState(step, course), draws.values)
+        state = RefitState(step, (*state.course[1 - _DISTANCES_KEPT :], newton.distance))
+        return Refit(publication, published_draws, record, state, draws.values)

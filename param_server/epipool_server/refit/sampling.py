@@ -28,6 +28,8 @@ _LOW_RANK: dict[str, Any] = (
     else {"low_rank_modified_mass_matrix": True}
 )
 
+_START_SPREAD = 0.5  # of the chains, in rough posterior SDs
+
 # From a standard normal draw of every parameter to the log posterior and its gradient.
 LogDensity = Callable[[Floats], tuple[float, Floats]]
 
@@ -41,17 +43,12 @@ class _LogPosterior(pytensor.graph.Op):  # type: ignore[misc]
 
     log_density: LogDensity
 
-    def __init__(self, size: int, informed: tuple[int, ...]) -> None:
-        self.informed = np.array(informed)
-        self._standard = np.zeros(size)
-
     def make_node(self, standard: Any) -> Any:
         return pytensor.graph.Apply(self, [standard], [pt.dscalar(), standard.type()])
 
     def perform(self, node: Any, inputs: list[Floats], outputs: list[list[Any]]) -> None:
-        self._standard[self.informed] = inputs[0]
-        height, gradient = self.log_density(self._standard)
-        outputs[0][0], outputs[1][0] = np.array(height), gradient[self.informed]
+        height, outputs[1][0] = self.log_density(inputs[0])
+        outputs[0][0] = np.array(height)
 
     def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
         return [cotangents[0] * outputs[1]]
@@ -83,6 +80,11 @@ class Chains:
             min_ess=float(np.nan_to_num(ess).min()),
         )
 
+    @classmethod
+    def independent(cls, standard: Floats) -> "Chains":
+        diverging = np.zeros(standard.shape[:2], dtype=bool)
+        return cls(standard, diverging, max_rhat=1.0, min_ess=float(diverging.size))
+
     def failure(self, effort: Effort) -> str | None:
         if self.max_rhat > effort.max_rhat:
             return f"the chains disagree: R-hat is {self.max_rhat:.4g}, above {effort.max_rhat}"
@@ -97,7 +99,7 @@ class Sampler:
     """Built once for a model and its `informed` parameters, then reused for each round's sums."""
 
     def __init__(self, size: int, informed: tuple[int, ...]) -> None:
-        self._density = _LogPosterior(size, informed)
+        self._size, self._informed, self._density = size, list(informed), _LogPosterior()
         interpreted = pytensor.compile.Mode("vm", "fast_run")
         with pytensor.config.change_flags(cxx=""), pm.Model() as model:
             pm.Potential("posterior", self._density(pm.Flat("standard", shape=len(informed)))[0])
@@ -107,11 +109,22 @@ class Sampler:
                 [point], [logp, pytensor.grad(logp, point)], mode=interpreted, trust_input=True
             )
 
-    def sample(self, log_density: LogDensity, starts: Floats, effort: Effort, seed: int) -> Chains:
-        """Each chain starts from one of the rows of `starts`."""
-        self._density.log_density = log_density
-        informed = self._density.informed
-        size = len(informed)
+    def sample(
+        self, log_density: LogDensity, mean: Floats, covariance: Floats, effort: Effort, seed: int
+    ) -> Chains:
+        """`mean` and `covariance` are a rough posterior of the informed parameters.
+
+        The sampler works where that is standard normal, which leaves it little to adapt to.
+        """
+        size = len(mean)
+        origin, factor = np.zeros(self._size), np.zeros((self._size, size))
+        origin[self._informed], factor[self._informed] = mean, np.linalg.cholesky(covariance)
+
+        def whitened(point: Floats) -> tuple[float, Floats]:
+            height, gradient = log_density(origin + factor.dot(point))
+            return height, gradient.dot(factor)
+
+        self._density.log_density = whitened
 
         def logp_and_gradient(point: Floats) -> tuple[float, Floats]:
             logp, gradient = self._logp_and_gradient(point)
@@ -124,7 +137,7 @@ class Sampler:
             [np.dtype("float64")],
             [(size,)],
             ["standard"],
-            make_initial_point_fn=lambda s: np.random.default_rng(s).choice(starts[:, informed]),
+            make_initial_point_fn=lambda s: np.random.default_rng(s).normal(0, _START_SPREAD, size),
         )
         trace = nutpie.sample(
             target,
@@ -139,6 +152,6 @@ class Sampler:
             progress_bar=False,
             **_LOW_RANK,
         )
-        sampled = np.asarray(trace["posterior"]["standard"])
+        sampled = mean + np.asarray(trace["posterior"]["standard"]) @ factor[self._informed].T
         diverging = np.asarray(trace["sample_stats"]["diverging"], dtype=bool)
-        return Chains.of(sampled, informed, starts.shape[1], diverging, seed)
+        return Chains.of(sampled, self._informed, self._size, diverging, seed)

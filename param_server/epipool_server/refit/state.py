@@ -1,39 +1,41 @@
 """What one refit hands to the next. It is stored beside a round, and is not published."""
 
 import json
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from epipool_models.errors import FormatError
 from epipool_models.protocol.publication import Publication
-from epipool_server.refit.convergence import Course
-from epipool_server.refit.step import Step
+from epipool_server.refit.mode import Step
 
-VERSION = 1
+VERSION = 2
 
 
 class RefitState(NamedTuple):
+    """`course` is each of the latest rounds' distance from the mode, in standard errors."""
+
     step: Step | None = None
-    course: Course = Course()
+    course: Sequence[float] = ()
 
     def encode(self) -> bytes:
         step = self.step and self.step._asdict()
-        document = {"version": VERSION, "step": step, "course": self.course._asdict()}
-        return json.dumps(document).encode()
+        return json.dumps({"version": VERSION, "step": step, "course": self.course}).encode()
 
     @classmethod
     def of_round(cls, publication: Publication, stored: bytes | None) -> "RefitState":
-        """The first release stored no state, and kept its step among the diagnostics."""
-        if stored is None:
-            step = publication.report["diagnostics"].get("step")
-            return cls(step and Step(**step))
-        document = json.loads(stored)
-        if document["version"] != VERSION:
+        """Earlier versions held only another optimiser's memory. After one of them, the search
+        goes on from the publication's point of expansion.
+        """
+        document = json.loads(stored) if stored else {"version": 1}
+        if document["version"] not in range(1, VERSION + 1):
             raise FormatError(
-                f"this release reads a refit's state of version {VERSION}, "
+                f"this release reads a refit's state of version 1 to {VERSION}, "
                 f"not {document['version']}"
             )
+        if document["version"] < VERSION:
+            return cls()
         step = document["step"]
-        return cls(step and Step(**step), Course(**document["course"]))
+        return cls(step and Step(**step), tuple(document["course"]))
 
 
 FRESH = RefitState()

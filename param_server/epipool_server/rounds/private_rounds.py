@@ -16,7 +16,7 @@ from epipool_server.private.released import likelihood_of
 from epipool_server.refit.convergence import NO_NOISE, Noise
 from epipool_server.settings import Settings
 from epipool_server.store import Store
-from epipool_server.store.sums import Sums
+from epipool_server.sums import Sums
 
 
 class Held(NamedTuple):

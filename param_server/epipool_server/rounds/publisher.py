@@ -10,11 +10,12 @@ from epipool_models.families.registry import ModelError
 from epipool_models.protocol.publication import Publication
 from epipool_server.clock import Clock, today
 from epipool_server.rounds.alerts import implausible_moves
+from epipool_server.rounds.history import entry_of
 from epipool_server.rounds.private_rounds import Held, PrivateRounds, Turn
 from epipool_server.settings import Settings
 from epipool_server.store import Store
 from epipool_server.store.rounds import Head
-from epipool_server.store.sums import Sums
+from epipool_server.sums import Sums
 
 if TYPE_CHECKING:
     from epipool_server.refit import Refitter
@@ -214,18 +215,7 @@ class Publisher:
         if self._private and turn:
             section = self._private.section(model, publication, refit.values, turn)
             publication = replace(publication, report={**publication.report, "private": section})
-        entry = {
-            "round": number,
-            "day": publication.day,
-            "summary": publication.report["summary"],
-            "settled": publication.report["diagnostics"]["settled"],
-            "families": publication.report["model"]["families"],
-            "model_number": model_number,
-            "messages": sums.messages,
-            "new_messages": new_messages,
-            "alerts": alerts,
-            "refit_seconds": round(seconds, 2),
-        }
+        entry = entry_of(publication, model_number, sums.messages, new_messages, seconds)
         if not self._store.rounds.publish(
             head.published,
             publication,

@@ -19,7 +19,7 @@ from epipool_server.store.redis.calls import Script
 from epipool_server.store.redis.connection import Connection
 from epipool_server.store.reports import Reports
 from epipool_server.store.rounds import Rounds
-from epipool_server.store.sums import Sums
+from epipool_server.sums import Sums
 
 __all__ = ["Store", "connect"]
 

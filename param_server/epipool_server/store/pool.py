@@ -10,7 +10,7 @@ from epipool_server.store.names import Shard
 from epipool_server.store.redis.calls import Argument, Script, as_dict, command
 from epipool_server.store.redis.connection import Connection
 from epipool_server.store.shards import Shards
-from epipool_server.store.sums import Sums
+from epipool_server.sums import Sums
 
 # Receipts that are not rounds.
 FORGOTTEN = -1

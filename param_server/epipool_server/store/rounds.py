@@ -11,7 +11,7 @@ from epipool_models.protocol.signing import Signed, sign
 from epipool_server.store import names
 from epipool_server.store.redis.calls import Script, as_dict, command
 from epipool_server.store.redis.connection import Connection
-from epipool_server.store.sums import Sums
+from epipool_server.sums import Sums
 
 File = Literal["publication", "signature", "draws", "record", "sums", "state"]
 

@@ -15,7 +15,7 @@ from epipool_server.refit import Refitter
 from epipool_server.runtime.serve import reach_redis
 from epipool_server.settings import Settings
 from epipool_server.store import Store
-from epipool_server.store.sums import Sums
+from epipool_server.sums import Sums
 
 Outcome = dict[str, Any]  # as the worker reports it
 

@@ -42,10 +42,8 @@ def run(arguments: argparse.Namespace) -> None:
     with LocalService(model, STUDY_SETTINGS, refitter=refitter) as service:
         print(f"{town.people} phones, {town.days} days, server at {service.url}", file=sys.stderr)
         print("The first run compiles for about a minute.", file=sys.stderr)
-        # Leaving priors that are so far off takes about ten rounds of its own.
-        options = FitOptions(max_rounds=30, seed=arguments.seed)
-        progress = output.progress_bars()
-        fit = fit_through(service, refitter, study, options, progress)
+        options = FitOptions(seed=arguments.seed)
+        fit = fit_through(service, refitter, study, options, output.show_progress)
         document = as_json(study, fit) | {"truth": outbreak.truth}
         if arguments.json:
             print(json.dumps(document), flush=True)

@@ -1,7 +1,7 @@
 """Learn a disease from a study's files.
 
-Each person gets a phone, whose messages go through a local server's real routes, Redis and PyMC,
-round after round until the posterior settles.
+Each person gets a phone. Their messages are pooled and refitted, round after round, until the
+posterior settles.
 """
 
 import argparse
@@ -44,7 +44,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--epsilon", type=float, default=0.0, metavar="E", help="with --private, add noise for this"
     )
     add("--delta", type=float, default=1e-6, metavar="D", help="the delta that goes with --epsilon")
-    add("--max-rounds", type=int, default=20, metavar="N")
+    add("--max-rounds", type=int, default=40, metavar="N")
+    add("--served", action="store_true", help="pool through a real local server, with Redis")
     add_study_options(parser, "all keys")
 
 
@@ -60,7 +61,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     def learn(study: Study) -> "Fit":
         from epipool.fitting.fit import fit_study
-        from epipool.fitting.output import progress_bars
+        from epipool.fitting.output import show_progress
 
         options = replace(
             fit_options(arguments, default_threshold=0.0),
@@ -71,7 +72,8 @@ def run(arguments: argparse.Namespace) -> int:
             delta=arguments.delta,
             match_repeats=arguments.match_repeats,
             max_rounds=arguments.max_rounds,
+            served=arguments.served,
         )
-        return fit_study(study, options, progress=progress_bars())
+        return fit_study(study, options, progress=show_progress)
 
     return run_study(arguments, learn)

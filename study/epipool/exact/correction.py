@@ -159,10 +159,9 @@ def correct(
             evidence = float(special.logsumexp(log_weights) - math.log(count))
             return Corrected(chains, evidence, "importance", k, None)
 
-    starts = np.zeros((100, size))
-    starts[:, free] = rng.multivariate_normal(proposal.mean, proposal.scale / 4, len(starts))
+    sampler = prepared.sampler(tuple(free))
     for attempt in (effort, effort.redoubled()):
-        chains = prepared.sampler(tuple(free)).sample(target.with_gradient, starts, attempt, seed)
+        chains = sampler.sample(target.with_gradient, *proposal, attempt, seed)
         if not (failure := chains.failure(attempt)):
             break
     sampled = chains.standard.reshape(-1, size)[:, free]

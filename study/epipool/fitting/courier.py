@@ -16,15 +16,38 @@ _MESSAGES_PER_REQUEST = 256
 OnChange = Callable[[Publication, Floats, int, Likelihood], None]
 
 
+class Outbox:
+    """`sent` is the likelihood that the pool holds of each phone."""
+
+    def __init__(self, on_change: OnChange | None = None) -> None:
+        self._on_change = on_change
+        self.sent: dict[int, Likelihood] = {}
+
+    def changes(
+        self, publication: Publication, read_draws: Callable[[], Floats]
+    ) -> Callable[[int, Likelihood], Likelihood]:
+        """For one round: a function from a phone's new likelihood to that less its last."""
+        draws = read_draws() if self._on_change else None
+
+        def change_of(person: int, likelihood: Likelihood) -> Likelihood:
+            likelihood = within_range(likelihood)
+            change = likelihood - self.sent[person] if person in self.sent else likelihood
+            self.sent[person] = likelihood
+            if self._on_change and draws is not None:
+                self._on_change(publication, draws, person, change)
+            return change
+
+        return change_of
+
+
 class Courier:
     """Carries many phones' messages in each request, as a relay would."""
 
     def __init__(self, url: str, on_change: OnChange | None = None) -> None:
-        self._url, self._on_change = url, on_change
+        self._url, self.outbox = url, Outbox(on_change)
         # A message's id makes a retry harmless.
         retries = urllib3.Retry(5, allowed_methods=None, status_forcelist=[503], backoff_factor=0.2)
         self._http = urllib3.PoolManager(retries=retries, timeout=120)
-        self.sent: dict[int, Likelihood] = {}
 
     def close(self) -> None:
         self._http.clear()
@@ -46,17 +69,11 @@ class Courier:
         self, publication: Publication, likelihoods: Iterable[tuple[int, Likelihood]]
     ) -> None:
         """Send each phone's new likelihood less its last."""
-        layout = publication.layout
-        nothing = Likelihood.zero(layout.dimension)
-        draws = self.draws(publication) if self._on_change else None
+        change_of = self.outbox.changes(publication, lambda: self.draws(publication))
 
         def encode(person: int, likelihood: Likelihood) -> bytes:
-            likelihood = within_range(likelihood)
-            change = likelihood - self.sent.get(person, nothing)
-            self.sent[person] = likelihood
-            if self._on_change and draws is not None:
-                self._on_change(publication, draws, person, change)
-            return Message(secrets.token_bytes(ID_BYTES), publication.day, layout, change).encode()
+            message_id, change = secrets.token_bytes(ID_BYTES), change_of(person, likelihood)
+            return Message(message_id, publication.day, publication.layout, change).encode()
 
         messages = itertools.starmap(encode, likelihoods)
         while body := b"".join(itertools.islice(messages, _MESSAGES_PER_REQUEST)):

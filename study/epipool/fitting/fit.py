@@ -1,9 +1,9 @@
 """One study, from its tables to its posterior."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,9 +16,9 @@ from epipool.fitting.exact_rounds import made_exact
 from epipool.fitting.grid import choose_layout
 from epipool.fitting.network_logs import StudyGrid
 from epipool.fitting.network_phones import Habits, NetworkPhones
+from epipool.fitting.pools import DirectPool, Pool, ServedPool
 from epipool.fitting.populations import MOST_MESSAGES, CasePhones
-from epipool.fitting.private_courier import PrivateCourier
-from epipool.fitting.rounds import Progress, Settled, refit_alone, run_drafts, run_rounds
+from epipool.fitting.rounds import MAX_ROUNDS, Progress, Settled, refit_alone, run_rounds
 from epipool.records import Study
 from epipool_client.inference.beliefs import ImpossibleEvidence
 from epipool_client.inference.jit import accelerate
@@ -28,12 +28,13 @@ from epipool_models.families.model import Model
 from epipool_models.quadratic.layout import MAX_STEPS, MAX_TEST_KINDS, Layout
 from epipool_models.quadratic.leave_one_out import LeaveOneOut
 from epipool_models.quadratic.likelihood import Likelihood
-from epipool_server.clock import today
-from epipool_server.local import LOCAL_SETTINGS, LocalService
 from epipool_server.refit import Refitter
 from epipool_server.refit.convergence import span_causes
 from epipool_server.reports.exports.epidemic import Calendar
-from epipool_server.settings import Settings
+from epipool_server.settings import LOCAL_SETTINGS, Settings
+
+if TYPE_CHECKING:
+    from epipool_server.local import LocalService
 
 _STRETCHES = (1, 2, 4)
 LEAST_PRIVATE = 10  # reports in an epoch
@@ -47,6 +48,7 @@ class FitOptions:
     """`model` gives the families and priors. Its layout is replaced, unless `keep_layout`.
 
     Without `exact`, independent records give the pool's own posterior, as a service would.
+    With `served` or `private`, messages go through a real local service.
     """
 
     model: Model = field(default_factory=Model)
@@ -56,7 +58,7 @@ class FitOptions:
     growth_rate: float = 0.0
     match_repeats: bool = False
     habits: Habits = field(default_factory=Habits)
-    max_rounds: int = 20
+    max_rounds: int = MAX_ROUNDS
     seed: int = 0
     found_by: FoundBy = "exposure"
     exact: bool = True
@@ -64,6 +66,7 @@ class FitOptions:
     private: bool = False
     epsilon: float = 0.0
     delta: float = 1e-6
+    served: bool = False
 
     @property
     def listing(self) -> Listing:
@@ -83,8 +86,8 @@ class Fit:
     strata: Mapping[str, "Fit"] = field(default_factory=dict)
 
 
-def _quietly(_: str, work: Iterable[tuple[int, Likelihood]]) -> Iterator[tuple[int, Likelihood]]:
-    return iter(work)
+def _quietly(rounds: int, distance: float) -> None:
+    pass
 
 
 def model_for(study: Study, options: FitOptions, stretch: int = 1) -> Model:
@@ -157,12 +160,12 @@ def make_phones(
     )
 
 
-def _risks(study: Study, phones: NetworkPhones, courier: Courier, result: Settled) -> Floats:
-    publication, layout = result.publication, result.publication.layout
-    leave_one_out = LeaveOneOut(publication.layout, publication.mean, courier.draws(publication))
+def _risks(study: Study, phones: NetworkPhones, pool: Pool) -> Floats:
+    publication, layout = pool.publication, pool.publication.layout
+    leave_one_out = LeaveOneOut(layout, publication.mean, pool.draws())
     nothing = Likelihood.zero(layout.dimension)
     own = (
-        layout.curves(leave_one_out.mean_without(courier.sent.get(person, nothing)))
+        layout.curves(leave_one_out.mean_without(pool.outbox.sent.get(person, nothing)))
         for person in range(len(study.people.ids))
     )
     return phones.risks(publication, own)
@@ -184,8 +187,52 @@ def with_limits(result: Settled, study: Study) -> Settled:
     return replace(result, causes=tuple(causes), warnings=warnings)
 
 
+def fit_in(pool: Pool, study: Study, options: FitOptions, progress: Progress = _quietly) -> Fit:
+    """Fit the study to the pool's model."""
+    model, rng = pool.model, np.random.default_rng(options.seed)
+    if study.contacts is not None:
+        accelerate()
+
+    def settle() -> Settled:
+        rounds = STUDY_SETTINGS.releases if options.epsilon else options.max_rounds
+        arguments = (pool, phones, rounds, rng, progress)
+        if options.private or not (isinstance(phones, CasePhones) and options.exact):
+            return with_limits(run_rounds(*arguments, all_rounds=bool(options.epsilon)), study)
+        start, seed = run_rounds(*arguments, effort=pool.draft), int(rng.integers(2**31))
+        exact = made_exact(start, pool.model, study, phones.evidence, pool.refitter, seed)
+        return with_limits(exact, study)
+
+    try:
+        phones = make_phones(study, model.layout, options, pool.today)
+        result = settle()
+    except ImpossibleEvidence as error:
+        raise InputError(
+            f"the person with id {study.people.ids[error.person]!r}: {error}"
+        ) from None
+    *history, last = pool.history()
+    summary = result.publication.report["summary"]
+    history.append(last | {"summary": summary, "settled": not result.causes})
+    if isinstance(phones, CasePhones):
+        shift, risks = 0, np.ones(len(study.people.ids)) if options.risks else None
+        terms = pointwise.of_records(study, phones.evidence, result.posterior)
+    else:
+        shift, risks = phones.shift, _risks(study, phones, pool) if options.risks else None
+        terms = pointwise.of_phones(study, dict(pool.outbox.sent), result.posterior)
+    comparison = {}
+    if options.compare:
+        comparison[result.posterior.model.family_name("incubation")] = result
+        for name in BUILTIN["incubation"]:
+            if name not in comparison:
+                pool.model = model.with_family("incubation", name)
+                comparison[name] = (
+                    with_limits(refit_alone(pool, rng), study) if options.private else settle()
+                )
+    calendar = Calendar(shift, study.origin)
+    return Fit(result, history, comparison, risks, calendar, (), options.listing, terms)
+
+
 def fit_through(
-    service: LocalService,
+    service: "LocalService",
     refitter: Refitter,
     study: Study,
     options: FitOptions,
@@ -193,57 +240,15 @@ def fit_through(
     on_change: OnChange | None = None,
 ) -> Fit:
     """Fit the study to the model of `service`, whose refits `refitter` makes."""
-    model, rng = service.store.models.current(), np.random.default_rng(options.seed)
-    if study.contacts is not None:
-        accelerate()
+    from epipool.fitting.private_courier import PrivateCourier
+
     service.publish_prior(options.seed)
     courier = Courier(service.url, on_change)
     if service.helper_key:
-        courier = PrivateCourier(service.url, service.helper_key, rng.spawn(1)[0])
+        rng = np.random.default_rng(options.seed).spawn(1)[0]
+        courier = PrivateCourier(service.url, service.helper_key, rng)
     with closing(courier):
-
-        def settle() -> Settled:
-            rounds = service.settings.releases if options.epsilon else options.max_rounds
-            arguments = (service, refitter, courier, phones, rounds, rng, progress)
-            if options.private:
-                return with_limits(run_rounds(*arguments, all_rounds=bool(options.epsilon)), study)
-            if not (isinstance(phones, CasePhones) and options.exact):
-                return with_limits(run_rounds(*arguments), study)
-            start = run_drafts(*arguments)
-            current, seed = service.store.models.current(), int(rng.integers(2**31))
-            exact = made_exact(start, current, study, phones.evidence, refitter, seed)
-            return with_limits(exact, study)
-
-        try:
-            phones = make_phones(study, model.layout, options, today(service.clock))
-            result = settle()
-        except ImpossibleEvidence as error:
-            raise InputError(
-                f"the person with id {study.people.ids[error.person]!r}: {error}"
-            ) from None
-        *history, last = service.store.rounds.history()
-        summary = result.publication.report["summary"]
-        history.append(last | {"summary": summary, "settled": not result.causes})
-        if isinstance(phones, CasePhones):
-            shift, risks = 0, np.ones(len(study.people.ids)) if options.risks else None
-            terms = pointwise.of_records(study, phones.evidence, result.posterior)
-        else:
-            shift = phones.shift
-            risks = _risks(study, phones, courier, result) if options.risks else None
-            terms = pointwise.of_phones(study, dict(courier.sent), result.posterior)
-        comparison = {}
-        if options.compare:
-            comparison[result.posterior.model.family_name("incubation")] = result
-            for name in BUILTIN["incubation"]:
-                if name not in comparison:
-                    service.set_model(model.with_family("incubation", name))
-                    comparison[name] = (
-                        with_limits(refit_alone(service, rng), study)
-                        if options.private
-                        else settle()
-                    )
-    calendar = Calendar(shift, study.origin)
-    return Fit(result, history, comparison, risks, calendar, (), options.listing, terms)
+        return fit_in(ServedPool(service, refitter, courier), study, options, progress)
 
 
 def fit_study(
@@ -253,13 +258,20 @@ def fit_study(
     progress: Progress = _quietly,
     on_change: OnChange | None = None,
 ) -> Fit:
-    """Start a private service and fit the study, lengthening the incubation span if need be."""
+    """Fit the study in a pool of its own, lengthening the incubation span if need be."""
     refitter = refitter or Refitter()
     unanswerable.check_prior_reaches(study, model_for(study, options))
     for stretch in _STRETCHES:
         model = model_for(study, options, stretch)
-        with LocalService(model, settings_for(study, model, options), refitter=refitter) as service:
-            fit = fit_through(service, refitter, study, options, progress, on_change)
+        if options.served or options.private:
+            from epipool_server.local import LocalService  # which needs Redis, and Unix
+
+            settings = settings_for(study, model, options)
+            with LocalService(model, settings, refitter=refitter) as service:
+                fit = fit_through(service, refitter, study, options, progress, on_change)
+        else:
+            pool = DirectPool(model, refitter, options.seed, on_change)
+            fit = fit_in(pool, study, options, progress)
         too_short = span_causes(fit.result.diagnostics["beyond_span"])
         if options.keep_layout or not {*too_short} & {*fit.result.causes}:
             break

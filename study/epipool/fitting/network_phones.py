@@ -18,10 +18,8 @@ from epipool_models.quadratic.likelihood import Likelihood
 
 # Belief propagation has settled when this few people still move by more than the tolerance.
 _TOLERANCE, _ALLOWED_SHARE = 0.01, 0.005
-_SWEEPS_PER_ROUND, _SWEEPS_WHILE_FAR = 8, 2
+_SWEEPS_PER_ROUND, _SWEEPS_FOR_RISKS = 2, 8
 _UNSETTLED_SHARE = 0.02
-# Beyond this strain the curves are still far off, and settled messages would be wasted.
-_FAR = 1.0
 
 
 @dataclass(frozen=True)
@@ -81,9 +79,7 @@ class NetworkPhones:
         return np.asarray(on_day @ by_step)
 
     def likelihoods(self, publication: Publication) -> Iterator[tuple[int, Likelihood]]:
-        strain = publication.report["diagnostics"]["strain"]
-        sweeps = _SWEEPS_PER_ROUND if publication.round and strain < _FAR else _SWEEPS_WHILE_FAR
-        self.settle(publication, publication.expansion, sweeps)
+        self.settle(publication, publication.expansion, _SWEEPS_PER_ROUND)
         layout, values = publication.layout, publication.expansion
         enrolment = self.exchanges[1] if self._enrolment else None
         tilt = publication.pressure.tilt_on(self._days, layout, values)
@@ -110,7 +106,7 @@ class NetworkPhones:
         return [f"belief propagation has not settled for {share:.0%} of people, as in dense loops"]
 
     def risks(self, publication: Publication, own: Iterator[Curves]) -> Floats:
-        self.settle(publication, publication.mean, _SWEEPS_PER_ROUND)
+        self.settle(publication, publication.mean, _SWEEPS_FOR_RISKS)
         exchange, curves = self.exchanges[0], list(own)
         risks = np.empty(len(curves))
         for block in exchange.blocks:

@@ -2,33 +2,24 @@
 
 import csv
 import io
+import sys
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from rich.console import Console
-from rich.progress import track
 from rich.table import Table
 from rich.text import Text
 
-from epipool.fitting.rounds import Progress
 from epipool_models.curves import Floats
-from epipool_models.quadratic.likelihood import Likelihood
+from epipool_server.refit.convergence import CONVERGED
 from epipool_server.reports.dashboard.wording import ROUTE_NAMES
 from epipool_server.reports.exports import spreadsheet
 
 
-def progress_bars() -> Progress:
-    console = Console(stderr=True)
-
-    def show(name: str, work: Iterable[tuple[int, Likelihood]]) -> Iterator[tuple[int, Likelihood]]:
-        if console.is_terminal:
-            yield from track(work, name, console=console)
-        else:
-            console.print(name, highlight=False)
-            yield from work
-
-    return show
+def show_progress(rounds: int, distance: float) -> None:
+    aim = "converged" if distance <= CONVERGED else f"it stops within {CONVERGED}"
+    print(f"Round {rounds}: {distance:.2f} standard errors from the mode; {aim}", file=sys.stderr)
 
 
 def _interval(row: Mapping[str, Any]) -> str:

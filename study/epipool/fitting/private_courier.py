@@ -17,7 +17,7 @@ from epipool_server.private.aggregator import REPORTS_AT_ONCE, vdaf_of
 
 
 class PrivateCourier(Courier):
-    """`sent` is what the latest epoch holds of each phone."""
+    """The outbox has what the latest epoch holds of each phone."""
 
     def __init__(self, url: str, helper_key: bytes, rng: np.random.Generator) -> None:
         super().__init__(url)
@@ -32,11 +32,11 @@ class PrivateCourier(Courier):
             (base64.b64decode(section["leader_key"]), self._helper_key),
         )
         vdaf, point = vdaf_of(frame), publication.layout.coordinates(publication.expansion)
-        self.sent = {}
+        self.outbox.sent = {}
 
         def report(person: int, likelihood: Likelihood) -> bytes:
             snapshot = frame.snapshot(frame.measured(likelihood, point), self._rng)
-            self.sent[person] = frame.likelihood(*frame.parts(snapshot), 1)
+            self.outbox.sent[person] = frame.likelihood(*frame.parts(snapshot), 1)
             return Report.of(
                 frame, vdaf, encoded(frame, vdaf, snapshot), keys, secrets.token_bytes
             ).encode()

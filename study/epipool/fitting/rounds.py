@@ -1,29 +1,28 @@
-"""Round after round, until the posterior settles."""
+"""Round after round, until the phones expand their likelihoods at the posterior mode."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from epipool.fitting.courier import Courier
+from epipool.fitting.pools import Pool
 from epipool.fitting.populations import Phones
 from epipool_models.protocol.publication import Publication
-from epipool_models.quadratic.likelihood import Likelihood
-from epipool_server.local import LocalService
-from epipool_server.refit import Posterior, RefitState, Refitter
-from epipool_server.refit.effort import DRAFT, FULL
+from epipool_server.refit import Posterior
+from epipool_server.refit.convergence import CONVERGED, MAX_DISTANCE
+from epipool_server.refit.effort import FULL, Effort
 
-_DRIFTING_ROUNDS = 3
-_FULL_ROUNDS = 6
+MAX_ROUNDS = 40
 _FAILED_REFITS = 2
-_MOST_DRAFTS = 5
+_ROUNDS_FOR_PROPAGATION = 6  # once the mode is reached
 
-Progress = Callable[[str, Iterable[tuple[int, Likelihood]]], Iterator[tuple[int, Likelihood]]]
+# Told each round's number, and its distance from the mode in standard errors.
+Progress = Callable[[int, float], None]
 
 
 class FitFailed(Exception):
-    """No refit passed its diagnostics, so there is no posterior to report."""
+    """There is no posterior to report."""
 
 
 @dataclass(frozen=True)
@@ -36,92 +35,65 @@ class Settled:
     causes: tuple[str, ...]
     warnings: tuple[str, ...] = ()  # which leave the intervals right, for the model and its priors
 
+    @classmethod
+    def of(
+        cls, publication: Publication, posterior: Posterior, rounds: int, *doubts: str
+    ) -> "Settled":
+        """The server's verdict, with `doubts` that only whoever holds the study can have."""
+        causes = (*publication.report["diagnostics"]["causes"], *doubts)
+        return cls(publication, posterior, rounds, causes)
+
     @property
     def diagnostics(self) -> dict[str, Any]:
         own = {"rounds": self.rounds, "settled": not self.causes, "causes": list(self.causes)}
         return dict(self.publication.report["diagnostics"]) | own | {"warnings": [*self.warnings]}
 
 
-def result_of(
-    service: LocalService, publication: Publication, rounds: int, doubts: Iterable[str]
-) -> Settled:
-    """The server's verdict, with `doubts` that only whoever holds the study can have."""
-    record = service.store.rounds.file(publication.round, "record")
-    assert record is not None
-    causes = (*publication.report["diagnostics"]["causes"], *doubts)
-    return Settled(publication, Posterior.decode(record), rounds, causes)
-
-
-def refit_alone(service: LocalService, rng: np.random.Generator) -> Settled:
-    """The service's new model on the sum that it has, with no phone sending again."""
-    outcome = service.run_round(int(rng.integers(2**31)))
-    if outcome.publication is None:
-        raise FitFailed(f"no refit passed its diagnostics: {outcome.reason}")
-    return result_of(service, outcome.publication, 1, [])
-
-
-def run_drafts(
-    service: LocalService,
-    refitter: Refitter,
-    courier: Courier,
-    phones: Phones,
-    max_rounds: int,
-    rng: np.random.Generator,
-    progress: Progress,
-) -> Settled:
-    """Brief rounds, until the posterior lies where phones expanded. The result is only a start."""
-    publication, refitter.effort = courier.publication(), DRAFT
-    for rounds in range(1, min(max_rounds, _MOST_DRAFTS) + 1):
-        courier.refresh(publication, progress(f"Round {rounds}", phones.likelihoods(publication)))
-        if not service.run_round(int(rng.integers(2**31))).published:
-            break
-        publication = courier.publication()
-        state = service.store.rounds.file(publication.round, "state")
-        if RefitState.of_round(publication, state).course.excess <= 1:
-            break
-    refitter.effort = FULL
-    return result_of(service, publication, rounds, [])
+def refit_alone(pool: Pool, rng: np.random.Generator) -> Settled:
+    """The pool's new model on the sum that it has, with no phone sending again."""
+    if failure := pool.run_round(int(rng.integers(2**31))):
+        raise FitFailed(f"no refit passed its diagnostics: {failure}")
+    return Settled.of(pool.publication, pool.posterior(), 1)
 
 
 def run_rounds(
-    service: LocalService,
-    refitter: Refitter,
-    courier: Courier,
+    pool: Pool,
     phones: Phones,
     max_rounds: int,
     rng: np.random.Generator,
     progress: Progress,
+    effort: Effort | None = None,
     all_rounds: bool = False,
 ) -> Settled:
-    """Rounds are brief drafts until the next one looks like the last, or with `all_rounds`, is."""
-    publication = courier.publication()
-    published = False
-    excess, shrinkage, full_rounds, drifting, failures = np.inf, 1.0, 0, 0, []
-    for rounds in range(1, max_rounds + 1):
-        courier.refresh(publication, progress(f"Round {rounds}", phones.likelihoods(publication)))
-        last = rounds == max_rounds or (drifting >= _DRIFTING_ROUNDS and not all_rounds)
-        final = last or (excess * shrinkage <= 1 and not (drifting or all_rounds))
-        refitter.effort = FULL if final else DRAFT
-        outcome = service.run_round(int(rng.integers(2**31)))
-        publication = courier.publication()  # a private pool opens a new epoch even if it failed
-        if not outcome.published:
-            failures.append(outcome.reason)
-            if len(failures) >= _FAILED_REFITS:
+    """Only the last round is sampled with the `effort`. With `all_rounds`, none ends early."""
+    refitter, at_mode, distance = pool.refitter, 0, np.inf
+    failures: list[str] = []
+    try:
+        for rounds in range(1, max_rounds + 1):
+            pool.send(phones.likelihoods(pool.publication))
+            waiting = all_rounds or (bool(phones.doubts()) and at_mode < _ROUNDS_FOR_PROPAGATION)
+            last = rounds == max_rounds
+            refitter.effort = pool.draft if waiting and not last else effort or FULL
+            refitter.draft = None if last else pool.draft
+            if failure := pool.run_round(int(rng.integers(2**31))):
+                failures.append(failure)
+                if len(failures) >= _FAILED_REFITS:
+                    break
+                continue
+            failures, distance = [], pool.publication.report["diagnostics"]["distance"]
+            progress(rounds, distance)
+            at_mode += distance <= CONVERGED
+            if distance <= CONVERGED and not waiting:
                 break
-            continue
-        failures, published = [], True
-        step, course = RefitState.of_round(
-            publication, service.store.rounds.file(publication.round, "state")
-        )
-        assert step is not None
-        shrinkage = min(max(1.25 - step.damping, course.excess / (excess + 1e-9)), 1)
-        excess, drifting = course.excess, course.drifting
-        full_rounds += final
-        doubting = phones.doubts() and full_rounds < _FULL_ROUNDS
-        if (final and course.at_rest and not doubting) or last:
-            break
-    refitter.effort = FULL
-    if not published:
+    finally:
+        refitter.effort, refitter.draft = FULL, None
+    doubts = [*phones.doubts(), *(f"the last refit failed: {reason}" for reason in failures[-1:])]
+    if distance == np.inf and not effort:
         raise FitFailed(f"no refit passed its diagnostics: {failures[-1]}")
-    failed = [f"the last refit failed: {reason}" for reason in failures[-1:]]
-    return result_of(service, publication, rounds, [*phones.doubts(), *failed])
+    # Beyond this range the server says so itself. A noisy sum has no fixed point to reach.
+    if 1 < distance <= MAX_DISTANCE and not all_rounds:
+        doubts.append(
+            f"after {rounds} rounds the posterior is still moving, by {distance:.1f} standard "
+            "errors; try a larger --max-rounds"
+        )
+    return Settled.of(pool.publication, pool.posterior(), rounds, *doubts)

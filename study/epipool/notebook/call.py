@@ -70,7 +70,7 @@ def fit(
     growth_rate: float = 0.0,
     found_by: Literal["exposure", "onset"] = "exposure",
     match_repeats: bool = False,
-    max_rounds: int = 20,
+    max_rounds: int = 40,
     seed: int = 0,
     **reading: Any,
 ) -> "FitResult":

@@ -8,7 +8,8 @@ import numpy as np
 
 from epipool.errors import InputError
 from epipool.fitting.fit import LEAST_PRIVATE, Fit, FitOptions, model_for, with_limits
-from epipool.fitting.rounds import FitFailed, result_of
+from epipool.fitting.pools import stored_posterior
+from epipool.fitting.rounds import FitFailed, Settled
 from epipool.records import Study
 from epipool.replay.diary import diary_of
 from epipool.replay.town import FIRST_DAY, Town
@@ -73,7 +74,8 @@ def replay_study(
         doubts = [f"the last day has no round: {failure}"] * bool(failure)
         doubts += [f"{count} syncs had a problem {what}" for what, count in problems.items()]
         history, risks = service.store.rounds.history(), None
-        result = with_limits(result_of(service, publication, len(history) - 1, doubts), study)
+        posterior = stored_posterior(service, publication)
+        result = with_limits(Settled.of(publication, posterior, len(history) - 1, *doubts), study)
         if options.risks:
             town.sync()  # for the last round's curves
             risks = town.risks()
