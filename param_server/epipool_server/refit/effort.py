@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 @dataclass(frozen=True)
 class Effort:
     chains: int = 4
-    tune: int = 200
-    draws: int = 750
+    tune: int = 150
+    draws: int = 1000
     target_accept: float = 0.8
     max_depth: int = 8
     max_rhat: float = 1.01

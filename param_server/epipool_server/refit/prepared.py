@@ -53,7 +53,14 @@ class PreparedModel:
             standard[..., at] = mean + standard[..., at] @ np.linalg.cholesky(covariance).T
             return Chains.independent(standard)
         log_density = partial(self.curves.log_posterior, surface=surface)
-        return self.sampler(informed).sample(log_density, mean, covariance, effort, seed)
+        sample = partial(self.sampler(informed).sample, log_density, seed=seed)
+        chains = sample(mean, covariance, effort)
+        if chains.failure(effort):
+            # The posterior is far from normal, so the draws describe it better than its mode does.
+            draws = chains.standard[..., at].reshape(-1, len(at))
+            covariance = 0.9 * np.atleast_2d(np.cov(draws.T)) + 0.1 * covariance
+            chains = sample(draws.mean(axis=0), covariance, effort.redoubled())
+        return chains
 
     def draws(self, standard: Floats) -> tuple[Draws, float]:
         """The draws, and the median share of incubation periods beyond the span.

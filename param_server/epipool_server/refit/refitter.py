@@ -80,14 +80,13 @@ def _sample(
 ) -> "Chains":
     if not (informed := prepared.curves.informed_by(pooled)):
         return prepared.prior_chains
-    for attempt in (effort, effort.redoubled()):
-        try:
-            chains = prepared.sample(surface, informed, mode, attempt, seed)
-        except RuntimeError as error:
-            raise RefitFailed(f"the sampler stopped: {error}") from error
-        if (failure := chains.failure(attempt)) is None:
-            return chains
-    raise RefitFailed(failure)
+    try:
+        chains = prepared.sample(surface, informed, mode, effort, seed)
+    except RuntimeError as error:
+        raise RefitFailed(f"the sampler stopped: {error}") from error
+    if failure := chains.failure(effort):
+        raise RefitFailed(failure)
+    return chains
 
 
 class Refitter:

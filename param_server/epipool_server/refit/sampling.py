@@ -1,6 +1,5 @@
 """The PyMC model of a pool, sampled with nutpie and checked with ArviZ."""
 
-import inspect
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,13 +19,6 @@ with warnings.catch_warnings():
     import pytensor.tensor as pt
     import xarray
     from nutpie.compiled_pyfunc import from_pyfunc
-
-# Adapting to correlations halves the steps of a draw. Later nutpie renamed the option.
-_LOW_RANK: dict[str, Any] = (
-    {"adaptation": "low_rank"}
-    if "adaptation" in inspect.signature(nutpie.sample).parameters
-    else {"low_rank_modified_mass_matrix": True}
-)
 
 _START_SPREAD = 0.5  # of the chains, in rough posterior SDs
 
@@ -150,7 +142,6 @@ class Sampler:
             seed=seed,
             save_warmup=False,
             progress_bar=False,
-            **_LOW_RANK,
         )
         sampled = mean + np.asarray(trace["posterior"]["standard"]) @ factor[self._informed].T
         diverging = np.asarray(trace["sample_stats"]["diverging"], dtype=bool)
