@@ -12,6 +12,7 @@ from validation import (
     private,
     published,
     scores,
+    settling,
     studies,
     threshold,
     towns,
@@ -21,6 +22,7 @@ from validation.results import Results
 STUDIES = {
     "published": published.report,
     "studies": studies.report,
+    "settling": settling.report,
     "coverage": coverage.report,
     "scores": scores.report,
     "curvature": scores.curvature_report,

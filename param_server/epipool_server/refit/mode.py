@@ -4,6 +4,7 @@ Points are the parameters on the scale where their prior is standard normal. At 
 gradient cancels the prior's, so an error in the curvature changes the path but not where it ends.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -41,7 +42,7 @@ class Newton(NamedTuple):
     @property
     def distance(self) -> float:
         """To the mode, in standard errors over all the parameters together."""
-        return float(np.sqrt(max(self.gradient @ self.step, 0)))
+        return math.sqrt(max(float(self.gradient @ self.step), 0))
 
 
 class Step(NamedTuple):

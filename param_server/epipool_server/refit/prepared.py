@@ -46,7 +46,7 @@ class PreparedModel:
         self, surface: Surface, informed: tuple[int, ...], mode: Newton, effort: Effort, seed: int
     ) -> Chains:
         at = list(informed)
-        mean, covariance = mode.point[at], np.linalg.inv(mode.precision[np.ix_(at, at)])
+        mean, covariance = mode.point[at], np.asarray(np.linalg.inv(mode.precision[np.ix_(at, at)]))
         if not effort.tune:
             # The same normals in every round, so that draws differ only as the posterior does.
             standard = self._standard[: effort.chains, : effort.draws].copy()

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from epipool_models.errors import FormatError
 from epipool_models.protocol.publication import Publication
@@ -26,7 +26,7 @@ class RefitState(NamedTuple):
         """Earlier versions held only another optimiser's memory. After one of them, the search
         goes on from the publication's point of expansion.
         """
-        document = json.loads(stored) if stored else {"version": 1}
+        document: dict[str, Any] = json.loads(stored) if stored else {"version": 1}
         if document["version"] not in range(1, VERSION + 1):
             raise FormatError(
                 f"this release reads a refit's state of version 1 to {VERSION}, "

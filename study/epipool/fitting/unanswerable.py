@@ -159,7 +159,7 @@ def undated_exposure_causes(study: Study, model: Model) -> list[str]:
     ill = np.asarray(~np.isnan(people.onset).all(axis=1))
     pair = np.minimum(contacts.a, contacts.b) * len(ill) + np.maximum(contacts.a, contacts.b)
     _, which, meetings = np.unique(pair, return_inverse=True, return_counts=True)
-    brief = (meetings[which] < _STEADY_DAYS) & ill[contacts.a] & ill[contacts.b]
+    brief = (meetings[which] < _STEADY_DAYS) & (ill[contacts.a] | ill[contacts.b])
     dated = len(set(pair[brief].tolist())) + (ill & np.isfinite(people.exposure).all(axis=1)).sum()
     return [
         "nothing dates an exposure, as those who fell ill met day after day, so a long incubation "
