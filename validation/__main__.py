@@ -6,6 +6,7 @@ from pathlib import Path
 from epipool_server.refit import Refitter
 from validation import (
     adversity,
+    bias,
     board,
     coverage,
     groups,
@@ -29,6 +30,7 @@ STUDIES = {
     "towns": towns.report,
     "groups": groups.report,
     "threshold": threshold.report,
+    "bias": bias.report,
     "board": board.report,
     "private": private.report,
     "stopping": private.stopping_report,

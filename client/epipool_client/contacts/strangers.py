@@ -17,7 +17,7 @@ from epipool_client.contacts.signal import reweigh
 from epipool_client.formats.daily_keys import Matcher
 from epipool_client.formats.payload import ROUNDS, Payload
 from epipool_client.inference.messages import Inbox, backward_messages
-from epipool_client.inference.threshold import news
+from epipool_client.inference.threshold import news, worth_publishing
 from epipool_client.log.state import Heard, Mail, Posting, Records, Revision
 from epipool_models.curves import Floats
 from epipool_models.errors import FormatError
@@ -171,7 +171,8 @@ def drafts(mail: Mail, graph: LocalGraph, days: range) -> Iterator[Draft]:
         nats = news(
             Inbox(inbox.forward[rows], inbox.backward[rows], *np.empty((2, 0))), fresh, held
         )
-        worthy = np.bincount(owner, nats) > shared.threshold
+        published = [key.revision is not None for key in held_keys]
+        worthy = worth_publishing(np.bincount(owner, nats), published, shared.threshold)
     else:
         changed = np.bincount(owner, np.not_equal(fresh, held).any(axis=0)) > 0
         worthy = changed | [key.revision is None for key in held_keys]

@@ -3,12 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from epipool_client.inference.beliefs import update
 from epipool_client.inference.logs import Log, Logs
 from epipool_client.inference.messages import Inbox, transmission_probability
 from epipool_models.curves import Curves, Floats
+
+# Bad news comes at once, and good news a little each day. Were both held to one threshold, published
+# keys would stay too gloomy, and the asymptomatic share would rise (docs/validation.md).
+REVISION_SHARE = 0.03
 
 
 class QuietPayloads(NamedTuple):
@@ -47,9 +51,13 @@ def news(inbox: Inbox, fresh: tuple[Floats, Floats], held: tuple[Floats, Floats]
     """For each contact, in nats, how much publishing would change the reader's beliefs.
 
     `fresh` and `held` are the (forward, backward) messages that the reader would have after and
-    has now. A key is published when its contacts' news sums to more than the threshold. Good news
-    counts like bad: publishing only bad news biases what is learnt.
+    has now. Good news counts like bad: publishing only bad news biases what is learnt.
     """
     outward = [transmission_probability(forward, inbox.backward) for forward, _ in (fresh, held)]
     inward = [transmission_probability(inbox.forward, backward) for _, backward in (fresh, held)]
     return _divergence(*outward) + _divergence(*inward)
+
+
+def worth_publishing(nats: Floats, published: ArrayLike, threshold: float) -> NDArray[np.bool_]:
+    """For each key, from its contacts' summed news and whether it is on the board already."""
+    return np.asarray(nats > threshold * np.where(published, REVISION_SHARE, 1))

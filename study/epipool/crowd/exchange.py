@@ -18,7 +18,12 @@ from epipool_client.inference.groups import Group, Solution, own_factors, with_g
 from epipool_client.inference.logs import Integers, Logs
 from epipool_client.inference.messages import Inbox, Sources, backward_messages, forward_messages
 from epipool_client.inference.tables import hazard_by_type, make_tables
-from epipool_client.inference.threshold import QuietPayloads, news, quiet_payloads
+from epipool_client.inference.threshold import (
+    QuietPayloads,
+    news,
+    quiet_payloads,
+    worth_publishing,
+)
 from epipool_models.curves import Curves, Floats
 
 Item = TypeVar("Item")
@@ -193,7 +198,7 @@ class Exchange:
             beliefs = update(logs, self.curves, inbox, self.tables)
         return _Turn(block, logs, inbox, solutions, beliefs)
 
-    def _worth_publishing(self, turn: _Turn, payloads: Floats, backward: Floats) -> Floats:
+    def _worth_publishing(self, turn: _Turn, payloads: Floats, backward: Floats) -> np.ndarray:
         """Which of the turn's keys have news, keeping the tallies of the quiet ones."""
         key, weight = turn.logs.contact_key, turn.logs.events.contact_weight
         mirror = self.network.contact_mirror[self.logs.contacts_of(turn.block.people)]
@@ -205,13 +210,14 @@ class Exchange:
             Sources(board, row[mirror], echo[mirror]), weight, self.tables.transmission
         )
         nats = news(turn.inbox, (fresh, backward), (held, self._inbox.backward[mirror]))
-        worthy = np.bincount(key, nats, len(payloads)) > self.threshold
+        published = self.published.reshape(self.logs.people, -1)[turn.block.people].ravel()
+        worthy = worth_publishing(np.bincount(key, nats, len(payloads)), published, self.threshold)
         quiet = (row[mirror] >= len(self.published)) & ~worthy[key]
         for tally, forward in zip(self.quiet_forward, (held, fresh), strict=True):
             tally[turn.block.people] = np.bincount(
                 key // self.logs.steps, forward * quiet, turn.logs.people
             )
-        return np.asarray(worthy)
+        return worthy
 
     def _publish(self, turn: _Turn, damping: float) -> None:
         beliefs, key, steps = turn.beliefs, turn.logs.contact_key, self.logs.steps
@@ -223,7 +229,7 @@ class Exchange:
         present = ~self.absent[people]
         chosen = np.repeat(present, steps)
         if self.threshold:
-            chosen &= self._worth_publishing(turn, payloads, backward).astype(bool)
+            chosen &= self._worth_publishing(turn, payloads, backward)
         rows = np.add.outer(people * steps, np.arange(steps)).ravel()
         self._sources.infectious[rows[chosen]] = payloads[chosen]
         self.published[rows[chosen]] = True
