@@ -1,8 +1,8 @@
 """The inner loops of a group: belief propagation in each branch, and the branches' mixture.
 
-In a branch, one *suspect* was exposed before the other suspects, or on the same step as those who
-come later in the group; in the last branch, no suspect was exposed. With no suspects there is one
-branch, and it is plain belief propagation. The order of exposure enters a pair's messages as a
+In a branch, one member was exposed before the others, or on the same step as those who come later
+in the group; in the last branch, nobody was exposed. A group with only one branch has no such
+condition, and is plain belief propagation. The order of exposure enters a pair's messages as a
 `level`: the chance, for each of the reader's steps of exposure, that the sender's is in order.
 """
 
@@ -16,7 +16,6 @@ from epipool_client.inference.logs import Events, Integers
 from epipool_client.inference.messages import MAX_RATIO, Inbox
 from epipool_client.inference.outgoing import tell_partner
 from epipool_client.inference.recursions import (
-    SMALLEST_FACTOR,
     Local,
     apply_partners,
     band_width,
@@ -45,7 +44,6 @@ class Factors(NamedTuple):
 
 class Branches(NamedTuple):
     """contact: `(members, members, steps)`, as indices into `Tables.weights`.
-    suspect: for each member, 1 or 0.
     first: for each branch, the member who was exposed first, or `NOBODY`.
     messages: `(branches, reader, sender, LEVEL FORWARD BACKWARD, steps + 1)`.
     log_weight: of each branch, by the Bethe approximation.
@@ -53,7 +51,6 @@ class Branches(NamedTuple):
     """
 
     contact: Integers
-    suspect: Integers
     first: Integers
     messages: Floats
     log_weight: Floats
@@ -78,24 +75,8 @@ def _other(member: int, partner: int) -> int:
 
 
 @helper
-def _keep_well(
-    member: int, messages: Floats, own: Factors, factors: Factors, alone: Floats
-) -> float:
-    """The turn of a suspect who was not exposed in this branch. Returns their normaliser."""
-    survival = np.maximum(1 - messages[member, :, FORWARD].sum(axis=1), SMALLEST_FACTOR)
-    factors.states[member] = 0
-    factors.rest[member, 0], factors.rest[member, 1] = survival.prod(), 1
-    never, past = own.rest[member, 0] * survival.prod(), own.rest[member, 1]
-    for other in range(len(survival)):
-        without = max(never / survival[other] + past, 1e-300)
-        messages[other, member, BACKWARD] = max(past / without, 1 / MAX_RATIO)
-        alone[other] = without / max(never + past, 1e-300)
-    return float(never + past)
-
-
-@helper
 def _put_in_order(member: int, other: int, first: int, exposure: Floats, message: Floats) -> None:
-    """For a message between the first case and another suspect: neither infects an earlier one."""
+    """For a message between the first case and another member: neither infects an earlier one."""
     steps = message.shape[1] - 1
     tied = exposure[:steps] * (member + other - first > first)
     if member == first:
@@ -155,7 +136,7 @@ def _take_turn(
         exposure = tell_partner(weights, partner, contact, tables, fresh[FORWARD], fresh[BACKWARD])
         alone[other] = exposure[steps + 1]
         fresh[BACKWARD] = np.minimum(np.maximum(fresh[BACKWARD], 1 / MAX_RATIO), MAX_RATIO)
-        if (member == first and group.suspect[other]) or (other == first and group.suspect[member]):
+        if first in (member, other):
             _put_in_order(member, other, first, exposure, fresh)
         messages[other, member] = damping * messages[other, member] + (1 - damping) * fresh
     return weights.normaliser
@@ -184,8 +165,9 @@ def pass_messages(
             log_weight = 0.0
             for turn in range(members):
                 member = (max(first, 0) + turn) % members
-                if first == NOBODY and group.suspect[member]:
-                    found = _keep_well(member, group.messages[branch], own, factors, alone)
+                if first == NOBODY and branch:
+                    factors.states[member], factors.rest[member], alone[:] = 0.0, 1.0, 1.0
+                    found = own.rest[member].sum()
                 else:
                     found = _take_turn(
                         member, branch, group, own, tables, damping, factors, alone, ties

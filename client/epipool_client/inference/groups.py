@@ -24,13 +24,15 @@ from epipool_client.inference.messages import Inbox
 from epipool_client.inference.tables import Tables
 from epipool_models.curves import Curves, Floats
 
-# The work grows as the suspects times the square of the members.
-MOST_MEMBERS, _MOST_SUSPECTS = 12, 6
+# The work grows as the cube of the members.
+MOST_MEMBERS, _SMALL_GROUP = 12, 6
 # A ring needs someone whose infection calls for an explanation. Until then one branch is
 # nearer the truth than several, as nothing fixes when the first case was exposed.
-_SUSPECTED, _STILL_SUSPECTED = 0.5, 0.35
+_LIKELY, _STILL_LIKELY = 0.5, 0.35
 _FIRST_PASSES, _MOST_PASSES = 3, 40
 _TOLERANCE, _DAMPED_FROM, _DAMPING = 5e-4, 6, 0.3
+# While messages move by more than this, a branch's weight can be wrong by orders of magnitude.
+_NEARLY_STEADY = 0.05
 
 
 class Solution(NamedTuple):
@@ -94,15 +96,10 @@ def with_groups(inbox: Inbox, factors: Factors) -> Inbox:
     )
 
 
-def _suspects(infected: Floats, present: Integers) -> Integers:
-    """Someone stays a suspect at a lower chance, so that the branches do not flicker."""
-    likely = infected > np.where(present, _STILL_SUSPECTED, _SUSPECTED)
-    if len(infected) <= _MOST_SUSPECTS:
-        return np.full(len(infected), int(len(infected) > 2 and likely.any()))
-    chosen = np.argsort(-infected * (1 + present), kind="stable")[
-        : min(likely.sum(), _MOST_SUSPECTS)
-    ]
-    return np.isin(np.arange(len(infected)), chosen) * np.int64(len(chosen) > 1)
+def _needs_branches(infected: Floats, branched: bool) -> bool:
+    """Branches stay on less evidence than they start on, so that they do not flicker."""
+    cases = np.sum(infected > (_STILL_LIKELY if branched else _LIKELY))
+    return len(infected) > 2 and bool(cases > (len(infected) > _SMALL_GROUP and not branched))
 
 
 class Group:
@@ -110,15 +107,16 @@ class Group:
 
     def __init__(self, contact: Integers) -> None:
         self.contact = contact
-        self._branch(np.zeros(len(contact), dtype=np.int64))
+        self._start(branched=False)
+        self._last, self._change = np.zeros(len(contact) + 1), np.inf
 
-    def _branch(self, suspect: Integers) -> None:
+    def _start(self, branched: bool) -> None:
         members, _, steps = self.contact.shape
-        first = np.append(np.flatnonzero(suspect), NOBODY)
+        first = np.append(np.arange(members * branched), NOBODY)
         messages = np.ones((len(first), members, members, 3, steps + 1))
         messages[:, :, :, FORWARD] = 0
         results = np.zeros(len(first)), np.zeros((len(first), members))
-        self._branches = Branches(self.contact, suspect, first, messages, *results)
+        self._branches = Branches(self.contact, first, messages, *results)
 
     def _pass(
         self, own: Factors, tables: Tables, passes: int, damping: float, traced: bool = False
@@ -136,26 +134,34 @@ class Group:
         if traced:
             mixed = (shares @ np.nan_to_num(each).reshape(len(shares), -1) for each in ties)
             ties = Ties(*(each.reshape(members, members, -1) for each in mixed))
-        return Solution(out, log_normaliser, shares @ branches.infected, ties)
+        infected = shares @ branches.infected
+        state = np.append(infected, log_normaliser / 10)
+        self._last, self._change = state, np.abs(state - self._last).max()
+        return Solution(out, log_normaliser, infected, ties)
 
     def advance(
         self, own: Factors, tables: Tables, damping: float = 0.0, traced: bool = False
     ) -> Solution:
-        """One more pass, and a few from the start if the suspects have changed."""
-        solution = self._pass(own, tables, 1, damping, traced)
-        suspect = _suspects(solution.infected, self._branches.suspect)
-        if np.array_equal(suspect, self._branches.suspect):
+        """One more pass, and a few from the start if the branches have changed."""
+        solution, branched = (
+            self._pass(own, tables, 1, damping, traced),
+            self._branches.first[0] >= 0,
+        )
+        if _needs_branches(solution.infected, branched) == branched:
             return solution
-        self._branch(suspect)
+        self._start(not branched)
         self._pass(own, tables, _FIRST_PASSES - 1, 0.0)
         return self._pass(own, tables, 1, 0.0, traced)
 
     def settle(self, own: Factors, tables: Tables) -> Solution:
-        last = self.advance(own, tables)
+        self.advance(own, tables)
         for passes in range(_MOST_PASSES):
-            solution = self.advance(own, tables, _DAMPING * (passes >= _DAMPED_FROM))
-            change = np.abs(solution.infected - last.infected).max()
-            if max(change, abs(solution.log_normaliser - last.log_normaliser) / 10) < _TOLERANCE:
+            self.advance(own, tables, _DAMPING * (passes >= _DAMPED_FROM))
+            if self._change < _TOLERANCE:
                 break
-            last = solution
         return self._pass(own, tables, 1, 0.0, traced=True)
+
+    def trace(self, own: Factors, tables: Tables) -> Solution:
+        """As `settle`, but in one pass if the messages are nearly steady already."""
+        solution = self.advance(own, tables, traced=True)
+        return solution if self._change < _NEARLY_STEADY else self.settle(own, tables)

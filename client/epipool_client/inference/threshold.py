@@ -10,8 +10,8 @@ from epipool_client.inference.logs import Log, Logs
 from epipool_client.inference.messages import Inbox, transmission_probability
 from epipool_models.curves import Curves, Floats
 
-# Bad news comes at once, and good news a little each day. Were both held to one threshold, published
-# keys would stay too gloomy, and the asymptomatic share would rise (docs/validation.md).
+# Bad news comes at once, and good news a little each day. Were both held to one threshold,
+# published keys would stay too gloomy, and the asymptomatic share would rise (docs/validation.md).
 REVISION_SHARE = 0.03
 
 
@@ -58,6 +58,6 @@ def news(inbox: Inbox, fresh: tuple[Floats, Floats], held: tuple[Floats, Floats]
     return _divergence(*outward) + _divergence(*inward)
 
 
-def worth_publishing(nats: Floats, published: ArrayLike, threshold: float) -> NDArray[np.bool_]:
+def worth_publishing(nats: ArrayLike, published: ArrayLike, threshold: float) -> NDArray[np.bool_]:
     """For each key, from its contacts' summed news and whether it is on the board already."""
-    return np.asarray(nats > threshold * np.where(published, REVISION_SHARE, 1))
+    return np.asarray(np.greater(nats, threshold * np.where(published, REVISION_SHARE, 1)))

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -188,7 +189,9 @@ class Exchange:
         for index, rows in block.cliques:
             with self.blaming(block.people[rows]):
                 own = Factors(factors.states[rows], factors.rest[rows])
-                solutions.append(self._groups[index].advance(own, self.tables, damping, traced))
+                group = self._groups[index]
+                solve = group.trace if traced else partial(group.advance, damping=damping)
+                solutions.append(solve(own, self.tables))
             factors.states[rows], factors.rest[rows] = solutions[-1].factors
         return Heard(logs, with_groups(inbox, factors), sources, solutions)
 
@@ -281,7 +284,7 @@ class Exchange:
             result = Convergence(float(change.max()), float(np.mean(change > tolerance)))
             if sweeps > 1 and result.unsettled_share <= allowed_share:
                 break
-            if sweeps > 3 and change.mean() > 0.85 * previous:
+            if sweeps >= min(4, max_sweeps) and change.mean() > 0.85 * previous:
                 self._damping = min(self._damping + 0.15, _MOST_DAMPING)
             previous = change.mean()
         return result
