@@ -120,7 +120,7 @@ def attack(
     model, layout = posterior.model, publication.layout
     honest = refitter.refit(model, pooled, publication, 0)
     bound = bound_of(honest.publication, honest.publication.read_draws(honest.draws))
-    before = honest.publication.report["as_sampled"]
+    before = honest.publication.report["summary"]
 
     def moved(message: Likelihood, devices: int) -> tuple[float, str]:
         poison = Likelihood(message.terms * SETTINGS.message_tokens * devices)
@@ -128,7 +128,7 @@ def attack(
             poisoned = refitter.refit(model, pooled + poison, publication, 1).publication
         except RefitFailed:
             return 0.0, "the refit failed, so nothing is published"
-        after = poisoned.report["as_sampled"]
+        after = poisoned.report["summary"]
         days = abs(after[KEY]["mean"] - before[KEY]["mean"])
         alerts = implausible_moves(before, after, SETTINGS.alert_sds)
         return days / before[KEY]["sd"], f"{days:.3f} days; {'an' if alerts else 'no'} alert"

@@ -18,7 +18,8 @@ from epipool_server.runtime.embedded_redis import EmbeddedRedis
 from epipool_server.runtime.launch import Launch
 from epipool_server.runtime.processes import claim_port
 from epipool_server.runtime.trial_helper import start_helper
-from epipool_server.settings import LOCAL_SETTINGS, Settings
+from epipool_server.settings import LOCAL_SETTINGS as LOCAL_SETTINGS
+from epipool_server.settings import Settings
 from epipool_server.store import Store, connect
 
 if TYPE_CHECKING:

@@ -1,4 +1,4 @@
-"""Lists of cases, through real HTTP, Redis and PyMC, against the centralised fit."""
+"""Lists of cases, against the centralised fit."""
 
 from contextlib import closing
 from dataclasses import replace
@@ -93,7 +93,11 @@ def test_a_phone_divides_out_exactly_what_was_published(refitter):
             earlier = courier.publication()
             courier.refresh(earlier, phones.likelihoods(earlier))
             service.run_round(seed)
-        publication, shares, pool = courier.publication(), dict(courier.sent), service.pooled()
+        publication, shares, pool = (
+            courier.publication(),
+            dict(courier.outbox.sent),
+            service.pooled(),
+        )
         # Each phone's newest message is now in the pool, but not in the publication.
         courier.refresh(publication, phones.likelihoods(publication))
         assert courier.publication().round == publication.round

@@ -54,8 +54,8 @@ def test_the_log_posterior_and_its_gradient_are_pytensors(family, step):
     model, rng = Model(layout).with_family("incubation", family), np.random.default_rng(0)
     curves = CurveMap(model)
     centre = layout.coordinates(curves.evaluate(np.zeros((1, curves.size)))[1][0])
-    down, up = (root @ root.T for root in rng.normal(0, 0.2, (2, layout.dimension, 8)))
-    surface = Surface(centre, rng.normal(size=layout.dimension), down, up, 7.0)
+    root = rng.normal(0, 0.2, (layout.dimension, 8))
+    surface = Surface(centre, rng.normal(size=layout.dimension), root @ root.T)
 
     standard = pt.dvector("standard")
     with pytensor.config.change_flags(cxx=""), pm.Model(check_bounds=False):
@@ -64,12 +64,11 @@ def test_the_log_posterior_and_its_gradient_are_pytensors(family, step):
             block.root(values[name], pt).reshape((-1,)) for name, block in layout.blocks.items()
         ]
         offset = pt.concatenate(roots) @ layout.projection - centre
-        gain = offset @ up @ offset / 2
-        height = offset @ surface.gradient - offset @ down @ offset / 2
-        height += 14 * pt.tanh(gain / 7) - gain - standard @ standard / 2
+        height = offset @ surface.gradient - offset @ surface.precision @ offset / 2
+        height -= standard @ standard / 2
         outputs = [height, pytensor.grad(height, standard)]
         expected = pm.compile([standard], outputs, mode="FAST_COMPILE")
     for point in rng.standard_normal((5, curves.size)):
-        found = curves.log_posterior(point, tuple(surface))
+        found = curves.log_posterior(point, surface)
         for ours, theirs in zip(found, expected(point), strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-8)

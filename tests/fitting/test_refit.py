@@ -1,17 +1,21 @@
-"""The refit's guards, on pools built to trip them."""
+"""One refit and its verdict, on pools that are built for the purpose."""
 
+import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+from epipool_models.errors import FormatError
 from epipool_models.families.model import Model
 from epipool_models.quadratic.layout import Layout
 from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.refit import RefitFailed, Refitter
 from epipool_server.refit.effort import DRAFT
 from epipool_server.refit.marginal_likelihood import log_marginal_likelihood
-from epipool_server.refit.surface import TRUSTED_GAIN, Surface
+from epipool_server.refit.state import FRESH, RefitState
+from epipool_server.refit.surface import Surface
 
 MODEL = Model(LAYOUT := Layout())
 SHARE = LAYOUT.blocks["asymptomatic_share"].coordinates.start
@@ -37,21 +41,24 @@ def pool_on_the_share(prior, slope, curvature, infections=50, **tallies):
     )
 
 
-def test_a_distant_posterior_is_held_back_and_says_so(drafts):
+def share_in(values):
+    return LAYOUT.split(values)["asymptomatic_share"].item()
+
+
+def test_a_distant_mode_is_approached_by_steps_and_says_so(drafts):
     refitter, prior = drafts
-    published = refitter.refit(MODEL, pool_on_the_share(prior, 350, -400), prior, 0).publication
-    assert any("limited" in cause for cause in published.report["diagnostics"]["causes"])
-    # The prior's mean is 0.36, and the quadratic peaks at 0.99.
-    assert 0.5 < published.report["summary"]["asymptomatic_share"]["mean"] < 0.9
+    published = refitter.refit(MODEL, pool_on_the_share(prior, 200, -400), prior, 0).publication
+    assert any("still moving" in cause for cause in published.report["diagnostics"]["causes"])
+    assert share_in(prior.expansion) < share_in(published.expansion) < share_in(published.mean)
 
 
-def test_upward_curvature_is_kept_nearby_and_cannot_run_away(drafts):
-    pool = pool_on_the_share(drafts[1], 0, 100)
+def test_upward_curvature_keeps_its_gradient_and_cannot_run_away(drafts):
+    pool = pool_on_the_share(drafts[1], 5, 100)
     centre = LAYOUT.coordinates(drafts[1].expansion)
-    near, far = centre + np.outer([0.1, 10], np.eye(LAYOUT.dimension)[SHARE])
+    near, far = centre + np.outer([1e-4, 10], np.eye(LAYOUT.dimension)[SHARE])
     surface = Surface.of(pool, centre)
-    assert surface(near) == pytest.approx(pool(near), rel=0.01)
-    assert surface(far) < 0 < TRUSTED_GAIN < pool(far)
+    assert surface(near) == pytest.approx(pool(near) - pool(centre), rel=0.01)
+    assert surface(far) < 0 < pool(far)
 
 
 @pytest.mark.parametrize(("infections", "flagged"), [(20, False), (2000, True)])
@@ -73,12 +80,34 @@ def test_old_phones_unsettle_a_pool_where_much_infection_is_unseen(drafts, updat
     assert any("first release" in cause for cause in diagnostics["causes"]) == flagged
 
 
-@pytest.mark.parametrize(("quiet", "flagged"), [(0, False), (5, True)])
-def test_unpublished_keys_unsettle_a_very_large_pool(drafts, quiet, flagged):
+@pytest.mark.parametrize(("looped", "flagged"), [(0.01, False), (0.1, True)])
+def test_a_national_pool_is_judged_against_the_methods_error(drafts, looped, flagged):
     refitter, prior = drafts
-    pool = pool_on_the_share(prior, 0, -10, infections=50_000, quiet_assumed=quiet)
-    diagnostics = refitter.refit(MODEL, pool, prior, 0).publication.report["diagnostics"]
-    assert any("unpublished" in cause for cause in diagnostics["causes"]) == flagged
+    tallies = {"contact_weight": 1e7, "looped_infections": looped * 1e6, "home_infections": 1e6}
+    pool = pool_on_the_share(prior, 0, -1e6, infections=1e6, quiet_assumed=5, **tallies)
+    report = refitter.refit(MODEL, pool, prior, 0).publication.report
+    assert len(report["diagnostics"]["causes"]) == 1 + flagged  # a draft is always brief
+    share = report["summary"]["asymptomatic_share"]
+    assert share["method_error"] > 5 * share["sd"]
+    assert "method_error" not in report["summary"]["incubation.mean"]
+
+
+def test_independent_records_have_no_method_error(drafts):
+    refitter, prior = drafts
+    report = refitter.refit(MODEL, pool_on_the_share(prior, 0, -400), prior, 0).publication.report
+    assert not any("method_error" in row for row in report["summary"].values())
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_refit_goes_on_from_a_stored_state_of_each_version(drafts, version):
+    refitter, prior = drafts
+    stored = (Path(__file__).parents[1] / "fixtures" / f"refit-state-v{version}.json").read_bytes()
+    state, pool = RefitState.of_round(prior, stored), pool_on_the_share(prior, 20, -400)
+    assert json.loads(state.encode()) == json.loads(stored if version == 2 else FRESH.encode())
+    following = refitter.refit(MODEL, pool, prior, 0, state).publication.expansion
+    assert share_in(following) > share_in(prior.expansion)
+    with pytest.raises(FormatError, match="not 99"):
+        RefitState.of_round(prior, b'{"version": 99}')
 
 
 def test_a_refit_that_fails_its_diagnostics_gives_no_publication(drafts):

@@ -3,18 +3,27 @@
 import csv
 import json
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 
 from epipool.cli import main
+from epipool.fitting.fit import STUDY_SETTINGS, FitOptions, fit_in, fit_through, model_for
 from epipool.fitting.network_logs import StudyGrid
 from epipool.fitting.network_phones import NetworkPhones
+from epipool.fitting.pools import DirectPool
 from epipool.records import Tests as Swabs
 from epipool.simulation import Disease, Town, simulate_outbreak, write_study
+from epipool_client.inference.derivatives.curvature import Expander
+from epipool_client.inference.groups import Group, own_factors
+from epipool_client.inference.logs import Log, Logs
+from epipool_client.inference.messages import Inbox
+from epipool_client.inference.tables import make_tables
 from epipool_models.families.model import DEFAULT_TEST_SPAN, Model
 from epipool_models.quadratic.layout import Layout
 from epipool_models.quadratic.likelihood import Likelihood
+from epipool_server.local import LocalService
 from epipool_server.refit.convergence import looped_share
 
 
@@ -60,6 +69,55 @@ def test_unmatched_housemates_are_never_reported_as_settled(tmp_path, capsys):
     ill = np.isfinite(study.people.onset[:, 0])
     chance = np.array([float(row["infected"]) for row in rows])
     assert np.median(chance[ill]) > 0.9 > 0.3 > np.median(chance[~ill])
+
+
+def test_a_fit_in_one_process_has_the_sums_of_a_served_one(refitter):
+    study, options = small_study(), FitOptions(max_rounds=2)
+    model = model_for(study, options)
+    direct = DirectPool(model, refitter, options.seed)
+    summary = fit_in(direct, study, options).result.publication.report["summary"]
+    with LocalService(model, STUDY_SETTINGS, refitter=refitter) as service:
+        served = fit_through(service, refitter, study, options).result.publication.report
+        assert service.pooled() == direct.sums.likelihood
+    assert direct.sums.messages == 2 * len(study.people.ids)
+    assert served["summary"] == summary
+    assert summary["incubation.mean"]["method_error"] > 0
+
+
+def test_a_numerical_failure_names_the_person(tmp_path, capsys):
+    study = small_study()
+    person = np.flatnonzero(np.isfinite(study.people.onset[:, 0]))[0]
+    write_study(study, tmp_path / "town")
+    honest = Expander.likelihood
+    people = iter(range(len(study.people.ids)))
+
+    def overflowing(expander, counted, *arguments, **tallies):
+        value = np.inf if next(people) == person else counted.value
+        return honest(expander, counted._replace(value=value), *arguments, **tallies)
+
+    with patch.object(Expander, "likelihood", overflowing):
+        assert main(["fit", str(tmp_path / "town")]) == 2
+    message = capsys.readouterr().err.splitlines()[-1]
+    assert repr(study.people.ids[person]) in message
+    assert "check their dates" in message
+
+
+def test_a_large_household_with_one_early_case_does_not_infect_itself_in_a_ring(refitter):
+    model = Model(
+        Layout(tests=(("pcr", DEFAULT_TEST_SPAN),)), priors={"incubation.mean": (1.3, 1.9)}
+    )
+    prior = refitter.refit(model, Likelihood.zero(0), None, 0).publication
+    curves, steps = model.layout.curves(prior.expansion), 27
+    later = (np.arange(steps) >= 7).astype(float)
+    index = Log(steps, reported=np.eye(steps)[14], watched=1.0, logged_from=7, never_weight=0.0)
+    logs = Logs.of([index, *[Log(steps, background=later, logged_from=14)] * 7])
+    logs = replace(logs, weights=np.array([0.0, 1.0]))
+    tables = make_tables(curves, logs)
+    group = Group(np.repeat(1 - np.eye(8, dtype=np.int64)[..., None], steps, axis=2))
+    solution = group.settle(own_factors(logs, curves, Inbox.silent(logs), tables), tables)
+    # The seven are alike, and nobody can be infected more than once.
+    assert np.ptp(solution.infected[1:]) < 0.02
+    assert np.abs(solution.ties.slopes * tables.hazard).max() < 1
 
 
 def test_matching_repeats_bundles_the_households_again():

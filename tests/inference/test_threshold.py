@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from epipool.crowd.exchange import Exchange
 from epipool.crowd.network import connect
 from epipool_client.inference.logs import Log, TestResult
+from epipool_client.inference.threshold import worth_publishing
 from epipool_models import Curves, TestCurve
 
 STEPS, THRESHOLD = 12, 1e-3
@@ -47,6 +50,17 @@ def test_good_news_is_published_too():
     cleared = Log(STEPS, tests=[TestResult(9, "pcr", False), TestResult(10, "pcr", False)])
     exchange = settled([CASE, cleared], [(6, 0, 1)], THRESHOLD)
     assert exchange.published[STEPS + 6]
+
+
+def test_a_published_key_is_revised_on_news_too_small_to_publish_it():
+    people, meetings = [CASE, HEALTHY], [(6, 0, 1)]
+    exchange = settled(people, meetings, THRESHOLD)
+    milder = replace(CURVES, shedding=SHEDDING * 0.9)
+    before = exchange.exposure[1].sum()
+    exchange.use(milder)
+    exchange.settle(1e-6, 30)
+    assert 0.85 * before < exchange.exposure[1].sum() < 0.95 * before
+    assert not worth_publishing([THRESHOLD / 2], [False], THRESHOLD).any()
 
 
 def test_only_strangers_who_keep_meeting_count_as_unmatched():

@@ -51,7 +51,7 @@ def test_the_samplers_gradient_matches_finite_differences(family):
         return surface(layout.coordinates(curves.evaluate(points)[1])) - (points**2).sum(axis=1) / 2
 
     nudges = 1e-5 * np.eye(curves.size)
-    height, gradient = curves.log_posterior(point, tuple(surface))
+    height, gradient = curves.log_posterior(point, surface)
     assert height == pytest.approx(log_posterior(point[None])[0])
     expected = (log_posterior(point + nudges) - log_posterior(point - nudges)) / 2e-5
     np.testing.assert_allclose(gradient, expected, rtol=1e-4, atol=1e-5)

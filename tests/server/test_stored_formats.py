@@ -24,10 +24,11 @@ from epipool_models.quadratic.likelihood import (
     term_count,
     version_1_places,
 )
+from epipool_server import sums
 from epipool_server.local import LOCAL_SETTINGS, LocalService
 from epipool_server.refit.posterior import Draws, Posterior
 from epipool_server.runtime.embedded_redis import EmbeddedRedis
-from epipool_server.store import names, sums
+from epipool_server.store import names
 from epipool_server.store.backup import back_up, restore
 from epipool_server.store.pool import Arrival
 from epipool_server.store.redis.connection import Connection

@@ -76,11 +76,18 @@ for package in (epipool, epipool_server):
 
 def test_what_needs_the_embedded_redis_says_what_to_do(options, tmp_path):
     assert run(options, "simulate town --people 30 --days 10").returncode == 0
-    for words in ("fit town", "serve --port 0"):
+    for words in ("fit town --served", "serve --port 0"):
         done = run(options, words)
         assert done.returncode == 2, done.stderr
         assert "WSL" in done.stderr.splitlines()[-1]
     assert not list(tmp_path.glob("epipool-*"))
+
+
+def test_a_fit_needs_no_server(options, tmp_path):
+    (tmp_path / "cases.csv").write_text("EL,ER,SL,SR\n" + "0,1,5,6\n0,2,3,4\n0,1,7,8\n" * 5)
+    done = run(options, "fit cases.csv")
+    assert done.returncode == 0, done.stderr
+    assert "Settled" in done.stdout
 
 
 def test_a_server_runs_on_another_redis_and_its_children_follow_it(options, tmp_path):

@@ -52,7 +52,7 @@ def test_a_pool_goes_to_gamma_and_back_while_phones_sync(live, capsys):
         return live.store.rounds.sums(published(live)["round"]).likelihood
 
     def sent():
-        return sum(live.courier.sent.values(), start=live.pooled() - live.pooled())
+        return sum(live.courier.outbox.sent.values(), start=live.pooled() - live.pooled())
 
     before = sums()
     status, out, _ = run(capsys, f"family preview gamma --url {live.url}")

@@ -17,8 +17,12 @@ _MOST_NATS = 400.0
 class ImpossibleEvidence(ValueError):
     """No course of the disease fits the log of the batch's person number `person`."""
 
-    def __init__(self, person: int) -> None:
-        super().__init__("no course of the disease that the model allows fits this evidence")
+    def __init__(
+        self,
+        person: int,
+        cause: str = "no course of the disease that the model allows fits this evidence",
+    ) -> None:
+        super().__init__(cause)
         self.person = person
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from epipool_models.curves import Floats
 from epipool_models.quadratic.likelihood import ROUTES, Likelihood
+from epipool_server.refit.method_error import error_multiple
 
 # Distances from the mode, in standard errors over all the parameters together. A study's rounds
 # stop at the first. A live pool's mode moves with each day's evidence, and may be at the second.
@@ -42,8 +43,15 @@ class Noise(NamedTuple):
 NO_NOISE = Noise(0.0, ())
 
 
+def _root_of_evidence(pooled: Likelihood) -> float:
+    """What a fixed bias is multiplied by, when it is measured against the error that matters."""
+    return math.sqrt(max(pooled.tally("infections"), 1)) / error_multiple(pooled)
+
+
 class Reach(NamedTuple):
     """How far a posterior lies from where the pool describes it.
+
+    In a very large pool, the method's error takes the place of the standard error.
 
     distance: from this round's point of expansion to the mode, in standard errors.
     extrapolation: the same, or from where the pool's messages were expanded if that is further.
@@ -59,8 +67,8 @@ class Reach(NamedTuple):
     @classmethod
     def of(cls, pooled: Likelihood, distance: float, mode: Floats, beyond_span: float) -> "Reach":
         """`mode` is in coordinates."""
-        squared = max(abs(pooled.extrapolation(mode)), distance**2)
-        strain = squared / math.sqrt(4 * max(pooled.tally("infections"), 1))
+        squared = max(abs(pooled.extrapolation(mode)) / error_multiple(pooled) ** 2, distance**2)
+        strain = squared / (2 * _root_of_evidence(pooled))
         return cls(distance, math.sqrt(squared), strain, beyond_span)
 
 
@@ -86,13 +94,12 @@ def looped_share(pooled: Likelihood) -> float:
 
 
 def _loop_causes(pooled: Likelihood) -> list[str]:
-    """Their bias stays as the pool grows, so in SDs it grows with the root of the evidence."""
     share = looped_share(pooled)
     return [
         f"{share:.0%} of the evidence comes from loops, which biases the estimates by more than "
         "their intervals allow: people who all know each other are not solved as a group (they "
         "formed none, or are over 12), or infection often passes round a group with no onset seen"
-    ] * (share * math.sqrt(max(pooled.tally("infections"), 0)) > MAX_LOOPED)
+    ] * (share * _root_of_evidence(pooled) > MAX_LOOPED)
 
 
 def _first_release_causes(pooled: Likelihood) -> list[str]:
@@ -103,7 +110,7 @@ def _first_release_causes(pooled: Likelihood) -> list[str]:
     return [
         f"{share:.0%} of infections are on phones of the first release, which blame logged "
         "contacts for what people without the app pass on"
-    ] * (share * unseen * math.sqrt(infections) > MAX_LOOPED)
+    ] * (share * unseen * _root_of_evidence(pooled) > MAX_LOOPED)
 
 
 def span_causes(beyond_span: float) -> list[str]:

@@ -106,14 +106,16 @@ def _mixed(newton: Newton, points: Floats, gradients: Floats) -> Newton:
     return Newton(points[-1] - weights @ moves, gradients[-1] - weights @ changes, newton.precision)
 
 
-def next_step(newton: Newton, last: Step | None, evidence: list[float], most: float) -> Step:
+def next_step(
+    newton: Newton, distance: float, last: Step | None, evidence: list[float], most: float
+) -> Step:
     """`newton` is at this round's point of expansion. `most` is the largest damping."""
     points, gradients, damping = [newton.point.tolist()], [newton.gradient.tolist()], most
     start = newton
     if last and last.gradients:
         damping = _damping(newton, last, most)
         # New evidence moves the mode, and earlier gradients then point to the wrong place.
-        if newton.distance < _NEAR and list(last.evidence) == evidence:
+        if distance < _NEAR and list(last.evidence) == evidence:
             points = [*last.points[1 - _MEMORY :], *points]
             gradients = [*last.gradients[1 - _MEMORY :], *gradients]
             start = _mixed(newton, np.array(points), np.array(gradients))

@@ -16,6 +16,7 @@ from epipool_server.refit.convergence import CONVERGED, NO_NOISE, Noise, Reach, 
 from epipool_server.refit.effort import FULL, Effort
 from epipool_server.refit.epidemic import epidemic_of
 from epipool_server.refit.marginal_likelihood import log_marginal_likelihood
+from epipool_server.refit.method_error import error_multiple, with_method_error
 from epipool_server.refit.mode import Newton, Step, find_mode, nearest_point, next_step
 from epipool_server.refit.posterior import Posterior
 from epipool_server.refit.state import FRESH, RefitState
@@ -129,9 +130,10 @@ class Refitter:
         surface = Surface.of(pooled, layout.coordinates(expansion))
         newton = Newton.at(curves, surface, np.array(last.point))
         evidence = [*map(pooled.tally, ("phones", "contact_weight")), *pooled.daily.days[-1:]]
-        step = next_step(newton, last, evidence, model.damping)
+        distance = newton.distance / error_multiple(pooled)
+        step = next_step(newton, distance, last, evidence, model.damping)
         mode = find_mode(curves, surface, newton.point)
-        effort = self.draft if self.draft and newton.distance > CONVERGED else self.effort
+        effort = self.draft if self.draft and distance > CONVERGED else self.effort
         chains = _sample(prepared, pooled, surface, mode, effort, seed)
         standard = chains.standard.reshape(-1, chains.standard.shape[-1])
         draws, beyond_span = prepared.draws(standard) if pooled else (prepared.prior, 0.0)
@@ -146,10 +148,10 @@ class Refitter:
         spaced = draws.values[:: max(len(draws.values) // PUBLISHED_DRAWS, 1)]
         epidemic = epidemic_of(pooled, layout, spaced, rng, noise.daily_sd)
         posterior = Posterior(model, draws, prepared.prior, chains.diverging, epidemic)
-        summary = posterior.summary()
+        summary = with_method_error(posterior.summary(), pooled)
 
         at_mode = layout.coordinates(curves.values(mode.point))
-        reach = Reach.of(pooled, newton.distance, at_mode, beyond_span)
+        reach = Reach.of(pooled, distance, at_mode, beyond_span)
         doubts = [*causes(pooled, reach, effort.min_ess < FULL.min_ess), *noise.causes]
         report: dict[str, Any] = {
             "summary": summary,
@@ -200,5 +202,5 @@ class Refitter:
             unseen_draws=encode_unseen_draws(layout, spaced),
         )
         record = posterior.encode(prepared.description)
-        state = RefitState(step, (*state.course[1 - _DISTANCES_KEPT :], newton.distance))
+        state = RefitState(step, (*state.course[1 - _DISTANCES_KEPT :], distance))
         return Refit(publication, published_draws, record, state, draws.values)

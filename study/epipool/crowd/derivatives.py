@@ -9,6 +9,7 @@ import numpy as np
 from epipool.crowd.exchange import Block, Exchange, in_parallel
 from epipool.crowd.loops import looped_by_pairs
 from epipool_client.inference import routes
+from epipool_client.inference.beliefs import ImpossibleEvidence
 from epipool_client.inference.derivatives.curvature import Expander, Membership, Outside, Own
 from epipool_client.inference.derivatives.scores import Scores
 from epipool_client.inference.derivatives.trusted import looped_shares, trusted_slopes
@@ -129,16 +130,25 @@ class NetworkDerivatives:
             both_ways = self._pairs[pairs] + self._pairs[self._network.pair_mirror[pairs]]
             outside = outside.joined(Outside.of(both_ways))
         infected, (elsewhere, at_home) = self.exposure[person].sum(), self._through_groups[person]
-        return self._expander.likelihood(
-            self._counted(person),
-            self._own[person],
-            outside,
-            self._memberships.get(person, ()),
-            phones=1,
-            looped_infections=infected * min(self._looped[person], 1),
-            **routes.route_tallies(infected, at_home, self._routes[person] + [elsewhere, 0, 0]),
-            **tallies,
-        )
+        try:
+            return self._expander.likelihood(
+                self._counted(person),
+                self._own[person],
+                outside,
+                self._memberships.get(person, ()),
+                phones=1,
+                looped_infections=infected * min(self._looped[person], 1),
+                **routes.route_tallies(infected, at_home, self._routes[person] + [elsewhere, 0, 0]),
+                **tallies,
+            )
+        except ValueError as error:
+            whose = "their household's or group's" if person in self._memberships else "their"
+            raise ImpossibleEvidence(
+                person,
+                f"{error}, most likely because {whose} onsets and tests are all but impossible "
+                "under the model; check their dates and the weights of their contacts, or widen "
+                "the priors",
+            ) from None
 
     def __iter__(self) -> Iterator[Likelihood]:
         return map(self.likelihood, range(self._network.phones))

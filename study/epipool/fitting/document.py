@@ -72,7 +72,7 @@ def _comparison(fit: Fit) -> dict[str, Any]:
 def _stratum(study: Study, fit: Fit) -> dict[str, Any]:
     posterior = fit.result.posterior
     return {
-        "summary": posterior.summary(),
+        "summary": fit.result.publication.report["summary"],
         "curves": posterior.curves(),
         "records": {"used": _records(study), "skipped": 0},
         "diagnostics": fit.result.diagnostics,
@@ -85,7 +85,7 @@ def as_json(study: Study, fit: Fit) -> dict[str, Any]:
     result = fit.result
     posterior, layout = result.posterior, result.publication.layout
     document: dict[str, Any] = {
-        "summary": posterior.summary(),
+        "summary": result.publication.report["summary"],
         "prior": {key: describe(draws) for key, draws in posterior.prior.quantities.items()},
         "curves": posterior.curves() | curves_by_date(posterior.epidemic, fit.calendar),
         "routes": posterior.epidemic.get("routes", {}),

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from epipool.fitting.network_phones import Habits, NetworkPhones
 from epipool.fitting.pools import DirectPool, Pool, ServedPool
 from epipool.fitting.populations import MOST_MESSAGES, CasePhones
 from epipool.fitting.rounds import MAX_ROUNDS, Progress, Settled, refit_alone, run_rounds
+from epipool.fitting.second_mode import second_mode_causes
 from epipool.records import Study
 from epipool_client.inference.beliefs import ImpossibleEvidence
 from epipool_client.inference.jit import accelerate
@@ -202,9 +204,14 @@ def fit_in(pool: Pool, study: Study, options: FitOptions, progress: Progress = _
         exact = made_exact(start, pool.model, study, phones.evidence, pool.refitter, seed)
         return with_limits(exact, study)
 
+    new_phones = partial(make_phones, study, model.layout, options, pool.today)
     try:
-        phones = make_phones(study, model.layout, options, pool.today)
+        phones = new_phones()
         result = settle()
+        # A private pool could not afford the extra releases.
+        if study.contacts is not None and not options.private:
+            others = second_mode_causes(result, new_phones, pool.refitter, rng)
+            result = replace(result, causes=(*result.causes, *others))
     except ImpossibleEvidence as error:
         raise InputError(
             f"the person with id {study.people.ids[error.person]!r}: {error}"

@@ -13,7 +13,7 @@ from rich.text import Text
 
 from epipool_models.curves import Floats
 from epipool_server.refit.convergence import CONVERGED
-from epipool_server.reports.dashboard.wording import ROUTE_NAMES
+from epipool_server.reports.dashboard.wording import METHOD_ERROR, ROUTE_NAMES
 from epipool_server.reports.exports import spreadsheet
 
 
@@ -74,10 +74,13 @@ def as_text(document: Mapping[str, Any]) -> str:
     console = Console(
         file=file, width=max(Console().width, 110), highlight=False, force_jupyter=False
     )
-    table = Table("quantity", *["truth"] * bool(truth), "posterior (95%)", "prior (95%)", box=None)
+    inexact = any("method_error" in row for row in document["summary"].values())
+    columns = [*["truth"] * bool(truth), "posterior (95%)", *["method error"] * inexact]
+    table = Table("quantity", *columns, "prior (95%)", box=None)
     for key, row in document["summary"].items():
         posterior = "the prior's: no evidence" if row["prior_only"] else _interval(row)
-        cells = [key, *([f"{truth[key]:.4g}"] if truth else []), posterior]
+        error = f"{row['method_error']:.2g}" if "method_error" in row else ""
+        cells = [key, *([f"{truth[key]:.4g}"] if truth else []), posterior, *[error] * inexact]
         table.add_row(*map(Text, [*cells, _interval(document["prior"][key])]))
     console.print(table)
     if routes := document["routes"]:
@@ -100,6 +103,7 @@ def as_text(document: Mapping[str, Any]) -> str:
         f"{'Settled' if diagnostics['settled'] else 'NOT SETTLED'} after {diagnostics['rounds']} "
         f"rounds: R-hat {diagnostics['max_rhat']:.3f}, {diagnostics['min_ess']:.0f} effective "
         f"draws, {diagnostics['divergences']} divergences.",
+        *[METHOD_ERROR] * inexact,
         *document["corrections"],
         *(f"Do not rely on these intervals: {cause}." for cause in diagnostics["causes"]),
         *(f"Warning: {line}." for line in [*warnings_of(document)][len(diagnostics["causes"]) :]),

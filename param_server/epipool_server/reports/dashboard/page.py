@@ -19,10 +19,12 @@ from epipool_server.reports.dashboard import panels
 from epipool_server.reports.dashboard.epidemic import epidemic_panels
 from epipool_server.reports.dashboard.study import check_panels, strata_tables
 from epipool_server.reports.dashboard.wording import (
+    METHOD_ERROR,
     ROUTE_NAMES,
     Estimate,
     estimate,
     in_reading_order,
+    method_error,
     name_of,
     sentence,
 )
@@ -65,6 +67,8 @@ class Quantity(NamedTuple):
     prior: Estimate
     prior_only: bool
     fixed: bool
+    method_error: str
+    mostly_method_error: bool
 
 
 @dataclass(frozen=True)
@@ -113,7 +117,10 @@ def _environment() -> Environment:
     environment.filters["count"] = lambda number: f"{max(round(number), 0):,}"
     environment.filters["date"] = lambda day: datetime.date(1970, 1, 1) + datetime.timedelta(day)
     environment.globals.update(
-        style=Markup(_style()), policy=security_policy(), release=version("epipool")
+        style=Markup(_style()),
+        policy=security_policy(),
+        release=version("epipool"),
+        method_error=METHOD_ERROR,
     )
     return environment
 
@@ -122,10 +129,18 @@ def _quantities(result: Result) -> dict[str, Quantity]:
     found = {}
     for key in in_reading_order(result.summary):
         label, unit = name_of(key)
-        posterior = estimate(result.summary[key], unit)
+        row = result.summary[key]
         prior = estimate(describe(result.posterior.prior.quantities[key]), unit)
-        fixed = not prior.interval
-        found[key] = Quantity(key, label, posterior, prior, result.prior_only(key), fixed)
+        found[key] = Quantity(
+            key,
+            label,
+            estimate(row, unit),
+            prior,
+            result.prior_only(key),
+            fixed=not prior.interval,
+            method_error=method_error(row, unit),
+            mostly_method_error=row.get("method_error", 0) > row["sd"] / 2,
+        )
     return found
 
 

@@ -35,6 +35,11 @@ ROUTE_NAMES = {
     "unseen": "Unseen",
 }
 
+METHOD_ERROR = (
+    "The method error is the likely size of the bias from approximate inference, as measured in "
+    "simulated towns. It is not in the interval, and more data do not shrink it."
+)
+
 
 def name_of(key: str) -> Name:
     if key.startswith("sensitivity."):
@@ -79,6 +84,13 @@ def estimate(row: Mapping[str, Any], unit: Unit) -> Estimate:
         return shown
 
     return Estimate(text(mean) + sign, word, f"{text(lower)} to {text(upper)}{sign}")
+
+
+def method_error(row: Mapping[str, Any], unit: Unit) -> str:
+    if "method_error" not in row:
+        return ""
+    error = float(f"{row['method_error'] * (100 if unit == 'share' else 1):.2g}")
+    return f"±{error:f}".rstrip("0").rstrip(".") + {"share": "%", "days": " days"}.get(unit, "")
 
 
 def daily_share(row: Mapping[str, Any]) -> Estimate:

@@ -43,8 +43,12 @@ def _estimates(posterior: Floats, prior: Floats) -> list[Any]:
 
 def summary_csv(result: Result) -> bytes:
     draws, prior = result.posterior.draws.quantities, result.posterior.prior.quantities
-    rows = ([key, *_estimates(draws[key], prior[key]), result.prior_only(key)] for key in draws)
-    return _csv(result, ["quantity", *_COLUMNS], rows)
+    errors = {key: row.get("method_error", "") for key, row in result.summary.items()}
+    rows = (
+        [key, *_estimates(draws[key], prior[key]), result.prior_only(key), errors.get(key, "")]
+        for key in draws
+    )
+    return _csv(result, ["quantity", *_COLUMNS, "method_error"], rows)
 
 
 def curves_csv(result: Result) -> bytes:

@@ -1,0 +1,44 @@
+"""The error of learning from contacts by belief propagation, which more data do not shrink."""
+
+import math
+from collections.abc import Mapping
+from fnmatch import fnmatchcase
+from typing import Any
+
+from epipool_models.quadratic.likelihood import Likelihood
+
+# The root of the squared bias plus its squared standard error, from `python -m validation bias`
+# (docs/validation.md). The first are shares of the estimate, and the second are in its units.
+_RELATIVE = {
+    "incubation.*": 0.03,
+}
+_ABSOLUTE = {
+    "asymptomatic_share": 0.007,
+}
+
+# About where the standard errors of that study fall to the method's error.
+ENOUGH_INFECTIONS = 10_000
+
+
+def _applies(pooled: Likelihood) -> bool:
+    """The likelihood of independent records is exact."""
+    return pooled.tally("contact_weight") > 0
+
+
+def with_method_error(
+    summary: Mapping[str, Mapping[str, Any]], pooled: Likelihood
+) -> dict[str, dict[str, Any]]:
+    """Adds it to the row of each quantity that was learnt from contacts."""
+    rows = {key: dict(row) for key, row in summary.items()}
+    for key, row in rows.items():
+        if _applies(pooled) and not row["prior_only"] and row["sd"] > 1e-9 * abs(row["mean"]):
+            for errors, unit in ((_RELATIVE, abs(row["mean"])), (_ABSOLUTE, 1.0)):
+                for pattern, error in errors.items():
+                    if fnmatchcase(key, pattern):
+                        row["method_error"] = error * unit
+    return rows
+
+
+def error_multiple(pooled: Likelihood) -> float:
+    """The error that matters, in standard errors. In a very large pool it is the method's."""
+    return math.sqrt(max(pooled.tally("infections") * _applies(pooled) / ENOUGH_INFECTIONS, 1))
