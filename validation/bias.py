@@ -18,7 +18,7 @@ from validation.towns import Setting
 from validation.truth import MODEL, publication_at, true_parameters
 
 SETTING = Setting(Disease(seeding=0.02), Town(people=5000, days=30, uptake=0.5), DEFAULT_THRESHOLD)
-SEEDS = range(800, 854)
+SEEDS = range(800, 908)
 _TRUE = true_parameters(SETTING.disease, SETTING.town)
 _NUDGE = 1e-4
 

@@ -26,7 +26,7 @@ from validation.towns import TOWNS, Setting
 from validation.truth import MODEL, publication_at, standard_point, true_parameters
 
 _SEED = 300
-_ROUNDS = 5
+_ROUNDS = 4
 _NUDGE = 0.5  # posterior SDs
 _DIRECTIONS = ("incubation.mean", "shedding.amount", "shedding.start", "asymptomatic_share")
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from epipool.simulation import Disease, Town
+from epipool.simulation.disease import SHEDDING_DAYS
 from epipool_models.curves import Floats
 from epipool_models.families.model import DEFAULT_TEST_SPAN, Model
 from epipool_models.protocol.publication import Publication
@@ -29,6 +30,16 @@ _OF_SHEDDING = ("asymptomatic_ratio", "top_fifth_share")
 _AS_GOOD_AS_NONE = 1e-5  # no prior reaches zero
 
 
+def _passed_on(disease: Disease) -> float:
+    """The chance of infecting a stranger, summed over the days that follow a case's exposure."""
+    exposed = 1 - np.cumsum(disease.delay.daily(1 - SHEDDING_DAYS[0]))[::-1]
+    exposed = np.append(exposed, np.ones(len(SHEDDING_DAYS) - len(exposed)))
+    silent, top = disease.asymptomatic_share, disease.top_fifth_share
+    shares = np.kron([1 - silent, silent], [0.8, 0.2])
+    multiples = np.kron([1, disease.asymptomatic_ratio], [(1 - top) / 0.8, top / 0.2])
+    return float(shares @ -np.expm1(-np.outer(multiples, disease.hazard())) @ exposed)
+
+
 def true_parameters(disease: Disease, town: Town) -> dict[str, float]:
     (assay,) = disease.tests
     true: dict[str, Any] = {name: getattr(disease, name.replace(".", "_")) for name in _SAME_NAME}
@@ -36,9 +47,7 @@ def true_parameters(disease: Disease, town: Town) -> dict[str, float]:
     true |= {f"shedding.{name}": value for name, value in vars(disease.shedding).items()}
     true |= {f"sensitivity.pcr.{name}": value for name, value in vars(assay.plateau).items()}
     true |= {"sensitivity.pcr.level": assay.plateau_level, "specificity.pcr": assay.specificity}
-    mean_ratio = 1 - disease.asymptomatic_share * (1 - disease.asymptomatic_ratio)
-    unlogged = town.strangers * (1 - town.uptake)
-    true["unseen_reproduction"] = unlogged * disease.shedding_amount * mean_ratio
+    true["unseen_reproduction"] = town.strangers * (1 - town.uptake) * _passed_on(disease)
     return {name: value or _AS_GOOD_AS_NONE for name, value in true.items()}
 
 

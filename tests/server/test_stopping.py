@@ -20,7 +20,7 @@ def test_a_terminated_fit_leaves_no_folder_and_no_process(tmp_path):
     with (
         tempfile.TemporaryDirectory() as scratch,  # short enough for a socket's path
         subprocess.Popen(
-            [sys.executable, "-m", "epipool", "fit", cases],
+            [sys.executable, "-m", "epipool", "fit", cases, "--served"],
             env=os.environ | {"TMPDIR": scratch},
             stderr=subprocess.PIPE,
         ) as fit,

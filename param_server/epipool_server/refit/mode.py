@@ -6,13 +6,15 @@ gradient cancels the prior's, so an error in the curvature changes the path but 
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from epipool_models.curves import Floats
-from epipool_server.refit.log_density import CurveMap
 from epipool_server.refit.surface import Surface
+
+if TYPE_CHECKING:  # the web process reads a `Step`, and must not load PyMC
+    from epipool_server.refit.log_density import CurveMap
 
 _LONGEST_STEP = 0.8  # prior SDs, in any one parameter
 _LEAST_DAMPING, _MOST_GROWTH = 0.1, 1.3
@@ -29,7 +31,7 @@ class Newton(NamedTuple):
     precision: Floats
 
     @classmethod
-    def at(cls, curves: CurveMap, surface: Surface, point: Floats) -> "Newton":
+    def at(cls, curves: "CurveMap", surface: Surface, point: Floats) -> "Newton":
         coordinates, jacobian = curves.coordinates_with_jacobian(point)
         gradient = surface.gradient - surface.precision @ (coordinates - surface.centre)
         precision = jacobian @ surface.precision @ jacobian.T + np.eye(len(point))
@@ -65,7 +67,7 @@ def _limited(step: Floats) -> Floats:
     return np.asarray(step * min(_LONGEST_STEP / (np.abs(step).max() + 1e-300), 1))
 
 
-def find_mode(curves: CurveMap, surface: Surface, start: Floats) -> Newton:
+def find_mode(curves: "CurveMap", surface: Surface, start: Floats) -> Newton:
     """The mode nearest to `start`, by Gauss-Newton steps with a line search."""
     newton, height = Newton.at(curves, surface, start), curves.log_posterior(start, surface)[0]
     for _ in range(_MOST_ITERATIONS):
@@ -81,7 +83,7 @@ def find_mode(curves: CurveMap, surface: Surface, start: Floats) -> Newton:
     return newton
 
 
-def nearest_point(curves: CurveMap, coordinates: Floats) -> Floats:
+def nearest_point(curves: "CurveMap", coordinates: Floats) -> Floats:
     """The parameters whose curves come nearest, as after a change of family or of priors."""
     pinned = Surface(coordinates, np.zeros(len(coordinates)), 1e4 * np.eye(len(coordinates)))
     return find_mode(curves, pinned, np.zeros(curves.size)).point
