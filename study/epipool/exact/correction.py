@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special, stats
 
 from epipool.exact.evidence import Evidence
+from epipool.exact.proposal import Proposal, moments
 from epipool_models.curves import Floats
 from epipool_server.refit.effort import FULL
 from epipool_server.refit.log_density import CurveMap
@@ -23,9 +24,8 @@ from epipool_server.refit.sampling import Chains
 _PRECISE = replace(FULL, tune=300, draws=2000, target_accept=0.9)
 _MOST_PROPOSALS = 160_000
 _MOST_WORK = 1.5e9  # logarithms, at about 5 ns each
-_DEGREES_OF_FREEDOM = 6
-_PRIOR_SHARE = 0.05  # of proposals, which bounds every weight
-_ADAPTATIONS = 8
+_ADAPTATIONS, _TRIES = 12, 3
+_MOST_COMPONENTS, _DRAWS_A_PARAMETER = 16, 30  # of the proposal; and that each needs
 _GOOD_SHARE, _LEAST_SHARE = 0.6, 0.08  # of draws that are effective
 _MOST_PARETO_K = 0.7
 _DRAWS_AT_ONCE = 10_000
@@ -65,35 +65,20 @@ class Corrected(NamedTuple):
     failure: str | None
 
 
-class _Proposal(NamedTuple):
-    """A multivariate t with this scale, which is wider than the normal, and a little prior."""
-
-    mean: Floats
-    scale: Floats
-
-    @classmethod
-    def around(cls, points: Floats, weights: Floats | None = None) -> "_Proposal":
-        scale = np.atleast_2d(np.cov(points.T, aweights=weights, bias=True))
-        return cls(np.average(points, 0, weights), scale + 1e-12 * np.eye(len(scale)))
-
-    def weighed(
-        self, target: Target, count: int, rng: np.random.Generator
-    ) -> tuple[Floats, Floats]:
-        """Draws, and their log importance weights."""
-        size = len(self.mean)
-        wide = stats.multivariate_t(self.mean, self.scale, _DEGREES_OF_FREEDOM, allow_singular=True)
-        points = np.reshape(wide.rvs(count, rng), (count, size))
-        from_prior = rng.random(count) < _PRIOR_SHARE
-        points[from_prior] = rng.standard_normal((from_prior.sum(), size))
-        prior = stats.norm.logpdf(points).sum(axis=1)
-        mixed = np.logaddexp(
-            math.log1p(-_PRIOR_SHARE) + wide.logpdf(points), math.log(_PRIOR_SHARE) + prior
-        )
-        return points, target.log_likelihood(points) + prior - mixed
+def _weighed(
+    proposal: Proposal, target: Target, count: int, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Draws, and their log importance weights."""
+    points, prior_over_proposal = proposal.draw(count, rng)
+    return points, target.log_likelihood(points) + prior_over_proposal
 
 
 def _effective_share(log_weights: Floats) -> float:
     return float(1 / np.sum(special.softmax(log_weights) ** 2) / len(log_weights))
+
+
+def _resampled(points: Floats, log_weights: Floats, count: int, rng: np.random.Generator) -> Floats:
+    return points[rng.choice(len(points), count, p=special.softmax(log_weights))]
 
 
 def pareto_k(log_weights: Floats) -> float:
@@ -104,20 +89,28 @@ def pareto_k(log_weights: Floats) -> float:
 
 
 def _adapt(
-    target: Target, proposal: _Proposal, count: int, rng: np.random.Generator
-) -> tuple[_Proposal, float]:
-    """Move the proposal to the weighted draws until that stops helping."""
-    share = 0.0
+    target: Target, points: Floats, count: int, rng: np.random.Generator
+) -> tuple[Proposal, Floats, float]:
+    """Fit the proposal to its own weighted draws until that stops helping.
+
+    Returns it, the draws that it was fitted to, and the share of its last draws that was effective.
+    """
+    proposal, share, size = Proposal.fitted(points, 1, rng), 0.0, points.shape[1]
     for _ in range(_ADAPTATIONS):
-        points, log_weights = proposal.weighed(target, count, rng)
+        drawn, log_weights = _weighed(proposal, target, count, rng)
         last, share = share, _effective_share(log_weights)
         # A few draws that hold all the weight would give a scale that is far too narrow.
         while _effective_share(log_weights) < _LEAST_SHARE / 2:
             log_weights = np.maximum(log_weights, -1e12) * 0.7
-        proposal = _Proposal.around(points, special.softmax(log_weights))
-        if share > _GOOD_SHARE or _LEAST_SHARE < share < 1.2 * last:
+        effective = int(count * _effective_share(log_weights))
+        fresh = _resampled(drawn, log_weights, 2 * effective, rng)
+        points = np.vstack([points, fresh])[-count:] if last > _LEAST_SHARE / 2 else fresh
+        components = np.clip(len(points) // (_DRAWS_A_PARAMETER * size), 1, _MOST_COMPONENTS)
+        simple = share > _GOOD_SHARE and len(proposal.shares) == 1
+        proposal = Proposal.fitted(points, 1 if simple else int(components), rng)
+        if share > _GOOD_SHARE or _GOOD_SHARE / 2 < share < 1.2 * last:
             break
-    return proposal, share
+    return proposal, points, share
 
 
 def _metropolis(log_weights: Floats, draws: int, rng: np.random.Generator) -> np.ndarray:
@@ -148,20 +141,27 @@ def correct(
     effort = replace(effort, draws=effort.draws * length)
     draws = effort.chains * effort.draws
     trial = int(np.clip(affordable / 10, 300 * len(free), 1000 * len(free)))
-    proposal, share = _adapt(target, _Proposal.around(pooled[:, free]), trial, rng)
+    proposal, rough, share = _adapt(target, pooled[:, free], trial, rng)
     k = None
-    if share > _LEAST_SHARE:
+    for tries in range(1, _TRIES + 1):
+        if share <= _LEAST_SHARE / 2:
+            break
         count = max(min(int(2 * draws / share), affordable), draws)
-        points, log_weights = proposal.weighed(target, count, rng)
+        points, log_weights = _weighed(proposal, target, count, rng)
         sampled, k = points[_metropolis(log_weights, effort.draws, rng)], pareto_k(log_weights)
         chains = Chains.of(sampled, free, size, np.zeros(sampled.shape[:2], np.bool_), seed)
-        if k <= _MOST_PARETO_K and not chains.failure(replace(effort, min_ess=draws / 4)):
+        # At the last, as many effective draws will do as NUTS would need.
+        wanted = replace(effort, min_ess=draws / 4) if tries < _TRIES else effort
+        if k <= _MOST_PARETO_K and not chains.failure(wanted):
             evidence = float(special.logsumexp(log_weights) - math.log(count))
             return Corrected(chains, evidence, "importance", k, None)
+        # So many draws show where the proposal is too thin.
+        rough, share = _resampled(points, log_weights, 2 * draws, rng), 0.7 * share
+        proposal = Proposal.fitted(rough, _MOST_COMPONENTS, rng)
 
     sampler = prepared.sampler(tuple(free))
     for attempt in (effort, effort.redoubled()):
-        chains = sampler.sample(target.with_gradient, *proposal, attempt, seed)
+        chains = sampler.sample(target.with_gradient, *moments(rough), attempt, seed)
         if not (failure := chains.failure(attempt)):
             break
     sampled = chains.standard.reshape(-1, size)[:, free]
