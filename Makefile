@@ -5,6 +5,8 @@ READY := $(VENV)/.ready
 
 # The matrices are small, and BLAS threads only fight the project's own.
 export OPENBLAS_NUM_THREADS := 1
+# The tests start hundreds of processes, and each would compile the sources again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: install demo test lint validate benchmark lock installs
 

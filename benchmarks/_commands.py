@@ -21,6 +21,8 @@ class Run(NamedTuple):
 
 def epipool(*words: object, environment: Mapping[str, str] | None = None) -> Run:
     command = [sys.executable, "-P", "-m", "epipool", *map(str, words), "--json"]
+    # An installed package has its bytecode.
+    environment = {**(environment or os.environ), "PYTHONDONTWRITEBYTECODE": ""}
     start = time.monotonic()
     with tempfile.TemporaryFile() as output:
         process = subprocess.Popen(

@@ -1,7 +1,11 @@
+import gc
 import os
 from pathlib import Path
 
 import pytest
+
+# As the command does: PyMC leaves millions of objects, and each collection scans them.
+gc.set_threshold(100_000)
 
 
 @pytest.fixture(scope="session")

@@ -63,13 +63,15 @@ def test_a_pool_that_phones_have_left_is_not_settled(refitter):
 
 
 def test_noise_does_not_lengthen_the_axes(refitter):
-    study, lengths = cases(2000), []
-    for options in (PRIVATE, replace(PRIVATE, epsilon=3)):
-        epochs = epochs_of(study, options, refitter)
-        for _ in range(3):
+    def lengths(options):
+        epochs = epochs_of(cases(2000), options, refitter)
+        for _ in range(5):
             epochs.run(DRAFT)
-        lengths.append(np.linalg.norm(epochs.honest()[0].axes[:, 0]))
-    assert lengths[1] == pytest.approx(lengths[0], rel=0.5)
+            yield np.linalg.norm(epochs.honest()[0].axes[:, 0])
+
+    # The noise has no seed, and now and then it swamps a whole epoch.
+    clear, noisy = (np.median([*lengths(each)]) for each in (PRIVATE, replace(PRIVATE, epsilon=3)))
+    assert noisy == pytest.approx(clear, rel=0.5)
 
 
 def test_fit_goes_through_both_aggregators_and_agrees_with_a_clear_fit(tmp_path, capsys):

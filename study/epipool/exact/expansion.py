@@ -46,12 +46,16 @@ def messages(evidence: Evidence, values: Floats, cases_each: int = 1) -> Iterato
     slopes[at] -= np.outer(chances[at], slopes[at].sum(axis=0))
     slopes = np.pad(slopes, ((0, 1), (0, 0)))
     for rows, part in evidence.parts:
-        senders = _senders(evidence.counts[rows], cases_each)
-        expanded = part.expanded(chances, slopes, senders)
-        for cases, (value, gradient, hessian) in zip(senders.sum(axis=1), expanded, strict=True):
+        counts = evidence.counts[rows]
+        # Cases that are alike and send alone send the same message.
+        repeats = counts if cases_each == 1 else np.ones_like(counts)
+        senders = _senders(counts / repeats, cases_each)
+        sizes, expanded = senders.sum(axis=1), part.expanded(chances, slopes, senders)
+        for number, (value, gradient, hessian) in enumerate(expanded):
             bends = gradient[:-1] * bend
             bends[at] -= 2 * gradient[at] @ chances[at]
-            hessian = hessian + basis.T * bends @ basis
-            yield Likelihood.expanded(
+            hessian, cases = hessian + basis.T * bends @ basis, sizes[number]
+            message = Likelihood.expanded(
                 point, value, gradient @ slopes, hessian, phones=cases, infections=cases
             )
+            yield from [message] * (int(repeats[number]) if cases_each == 1 else 1)
