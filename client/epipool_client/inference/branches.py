@@ -28,7 +28,7 @@ from epipool_client.inference.tables import Tables
 from epipool_models.curves import Floats
 
 LEVEL, FORWARD, BACKWARD = 0, 1, 2
-NOBODY = -1
+NOBODY = ANY = -1
 
 
 class Factors(NamedTuple):
@@ -45,6 +45,7 @@ class Factors(NamedTuple):
 class Branches(NamedTuple):
     """contact: `(members, members, steps)`, as indices into `Tables.weights`.
     first: for each branch, the member who was exposed first, or `NOBODY`.
+    spreader: for each branch, 1 if that member is in the most infectious fifth, 0 if not, or `ANY`.
     messages: `(branches, reader, sender, LEVEL FORWARD BACKWARD, steps + 1)`.
     log_weight: of each branch, by the Bethe approximation.
     infected: `(branches, members)`, the chance of exposure on some step.
@@ -52,6 +53,7 @@ class Branches(NamedTuple):
 
     contact: Integers
     first: Integers
+    spreader: Integers
     messages: Floats
     log_weight: Floats
     infected: Floats
@@ -115,6 +117,8 @@ def _take_turn(
         hear_partner(contact, level, forward, backward, tables, survival[partner], onward[partner])
         rest[0] *= survival[partner, 0, steps]
     product[:] = 1
+    if member == first and group.spreader[branch] != ANY:
+        product[:, :, 1 - group.spreader[branch] :: 2] = 0
     apply_partners(survival, onward, tables, product[0], product[1])
     plus, minus = np.empty((steps, states)), np.empty((steps, states))
     multiply(own.states[member, 0], product[0], plus)

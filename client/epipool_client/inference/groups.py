@@ -8,9 +8,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from epipool_client.inference.beliefs import ImpossibleEvidence, local_factors, stranger_hazard
 from epipool_client.inference.branches import (
+    ANY,
     FORWARD,
     NOBODY,
     Branches,
@@ -23,6 +25,8 @@ from epipool_client.inference.logs import Integers, Logs
 from epipool_client.inference.messages import Inbox
 from epipool_client.inference.tables import Tables
 from epipool_models.curves import Curves, Floats
+
+Mask = NDArray[np.bool_]
 
 # The work grows as the cube of the members.
 MOST_MEMBERS, _SMALL_GROUP = 12, 6
@@ -96,10 +100,11 @@ def with_groups(inbox: Inbox, factors: Factors) -> Inbox:
     )
 
 
-def _needs_branches(infected: Floats, branched: bool) -> bool:
-    """Branches stay on less evidence than they start on, so that they do not flicker."""
-    cases = np.sum(infected > (_STILL_LIKELY if branched else _LIKELY))
-    return len(infected) > 2 and bool(cases > (len(infected) > _SMALL_GROUP and not branched))
+def _cases(infected: Floats, before: Mask) -> Mask:
+    """Those who call for branches. They stay on less evidence, so that branches do not flicker."""
+    cases = infected > np.where(before, _STILL_LIKELY, _LIKELY)
+    needed = 2 if len(infected) > _SMALL_GROUP and not before.any() else 1
+    return np.asarray(cases & (len(infected) > 2 and cases.sum() >= needed))
 
 
 class Group:
@@ -107,16 +112,25 @@ class Group:
 
     def __init__(self, contact: Integers) -> None:
         self.contact = contact
-        self._start(branched=False)
+        self._start(np.zeros(len(contact), dtype=bool), levels=1)
         self._last, self._change = np.zeros(len(contact) + 1), np.inf
 
-    def _start(self, branched: bool) -> None:
-        members, _, steps = self.contact.shape
-        first = np.append(np.arange(members * branched), NOBODY)
+    def _start(self, cases: Mask, levels: int) -> None:
+        """A case has a branch for each level of infectiousness.
+
+        Or else one who infects two housemates would be taken for the start of a chain.
+        """
+        self._cases, self._levels, (members, _, steps) = cases, levels, self.contact.shape
+        kinds = [
+            (member, level)
+            for member in range(members * cases.any())
+            for level in (range(levels) if cases[member] and levels > 1 else [ANY])
+        ]
+        first, spreader = np.array([*kinds, (NOBODY, ANY)]).T.copy()
         messages = np.ones((len(first), members, members, 3, steps + 1))
         messages[:, :, :, FORWARD] = 0
         results = np.zeros(len(first)), np.zeros((len(first), members))
-        self._branches = Branches(self.contact, first, messages, *results)
+        self._branches = Branches(self.contact, first, spreader, messages, *results)
 
     def _pass(
         self, own: Factors, tables: Tables, passes: int, damping: float, traced: bool = False
@@ -143,13 +157,12 @@ class Group:
         self, own: Factors, tables: Tables, damping: float = 0.0, traced: bool = False
     ) -> Solution:
         """One more pass, and a few from the start if the branches have changed."""
-        solution, branched = (
-            self._pass(own, tables, 1, damping, traced),
-            self._branches.first[0] >= 0,
-        )
-        if _needs_branches(solution.infected, branched) == branched:
+        if (levels := tables.types // 2) != self._levels:
+            self._start(self._cases, levels)
+        solution = self._pass(own, tables, 1, damping, traced)
+        if np.array_equal(cases := _cases(solution.infected, self._cases), self._cases):
             return solution
-        self._start(not branched)
+        self._start(cases, levels)
         self._pass(own, tables, _FIRST_PASSES - 1, 0.0)
         return self._pass(own, tables, 1, 0.0, traced)
 
