@@ -38,19 +38,19 @@ class Parameter:
     def with_interval(self, lower: float, upper: float) -> "Parameter":
         return replace(self, lower=lower, upper=upper)
 
-    def _unconstrained(self, value: float) -> float:
+    def _unconstrained(self, value: Any) -> Any:
         if self.minimum == -math.inf:
             return value
         tiny = 1e-14  # lets a value be fixed on its bound
-        above = math.log(max(value - self.minimum, tiny))
+        above = np.log(np.maximum(value - self.minimum, tiny))
         if self.maximum == math.inf:
             return above
-        return above - math.log(max(self.maximum - value, tiny))
+        return above - np.log(np.maximum(self.maximum - value, tiny))
 
     @property
     def location_and_scale(self) -> tuple[float, float]:
         """Of the normal prior on the unconstrained scale."""
-        lower, upper = self._unconstrained(self.lower), self._unconstrained(self.upper)
+        lower, upper = (float(self._unconstrained(end)) for end in (self.lower, self.upper))
         return (lower + upper) / 2, (upper - lower) / (2 * _Z95)
 
     def constrained(self, value: Any, xp: Any = np) -> Any:
@@ -63,7 +63,7 @@ class Parameter:
     def standard(self, values: Any) -> Any:
         """How many of the prior's SDs each lies from its centre; 0 if it is fixed."""
         location, scale = self.location_and_scale
-        free = np.vectorize(self._unconstrained)(values)
+        free = self._unconstrained(np.asarray(values))
         return (free - location) / scale if scale else np.zeros_like(free)
 
     def draw(self, rng: np.random.Generator) -> float:

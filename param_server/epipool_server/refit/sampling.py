@@ -1,8 +1,10 @@
 """The PyMC model of a pool, sampled with nutpie and checked with ArviZ."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -49,6 +51,17 @@ class _LogPosterior(pytensor.graph.Op):  # type: ignore[misc]
         L_op = pullback  # its name before PyTensor 3
 
 
+@contextmanager
+def _without_numba() -> Iterator[None]:
+    """ArviZ 0.23 would compile a variance in every process, which takes longer than it saves."""
+    switch = getattr(arviz, "Numba", SimpleNamespace(numba_flag=False))
+    before, switch.numba_flag = switch.numba_flag, False
+    try:
+        yield
+    finally:
+        switch.numba_flag = before
+
+
 @dataclass(frozen=True)
 class Chains:
     standard: Floats  # (chains, draws, parameters)
@@ -60,7 +73,8 @@ class Chains:
     def of(cls, sampled: Floats, informed: Any, size: int, diverging: Any, seed: int) -> "Chains":
         """`sampled` has the `informed` parameters. The others are drawn from their prior."""
         draws = xarray.Dataset({"standard": (("chain", "draw", "parameter"), sampled)})
-        with np.errstate(all="ignore"):  # a stuck chain has no variance, and fails its check
+        # A stuck chain has no variance, and fails its check.
+        with np.errstate(all="ignore"), _without_numba():
             rhat = np.asarray(arviz.rhat(draws)["standard"])
             ess = [np.asarray(arviz.ess(draws, method=m)["standard"]) for m in ("bulk", "tail")]
         standard = np.random.default_rng([seed, 1]).standard_normal((*sampled.shape[:2], size))
