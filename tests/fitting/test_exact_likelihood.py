@@ -12,6 +12,7 @@ from epipool import records
 from epipool.exact import correction
 from epipool.exact.evidence import Evidence
 from epipool.exact.expansion import messages
+from epipool.exact.proposal import Proposal
 from epipool.exact.windows import Listing
 from epipool.records import People, Study
 from epipool_models.families.delays import date_difference_rule
@@ -230,3 +231,24 @@ def test_pareto_k_tells_weights_that_miss_a_tail():
     narrower, wider = (stats.norm(0, sd).logpdf(draws) + draws**2 / 2 for sd in (0.8, 4))
     assert correction.pareto_k(narrower) < 0.3
     assert correction.pareto_k(wider) > 0.7
+
+
+def test_a_mixture_follows_a_curved_ridge_and_knows_its_own_density():
+    rng = np.random.default_rng(0)
+
+    def log_likelihood(points):
+        return -(((points[:, 1] - points[:, 0] ** 2 + 1) / 0.1) ** 2) / 2
+
+    along = np.linspace(-5, 5, 2001)
+    # Across the ridge, the likelihood and the prior are both normal.
+    evidence = np.trapezoid(
+        stats.norm.pdf(along) * stats.norm.pdf(along**2 - 1, scale=np.hypot(1, 0.1)), along
+    ) * (0.1 * np.sqrt(2 * np.pi))
+    prior = rng.standard_normal((60_000, 2))
+    posterior, effective = prior[log_likelihood(prior) > -rng.exponential(size=len(prior))], []
+    for components in (1, 12):
+        points, log_ratio = Proposal.fitted(posterior, components, rng).draw(50_000, rng)
+        weights = np.exp(log_likelihood(points) + log_ratio)
+        assert weights.mean() == pytest.approx(evidence, rel=0.04)
+        effective.append(weights.mean() ** 2 / np.mean(weights**2))
+    assert effective[1] > 4 * effective[0]

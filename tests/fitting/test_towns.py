@@ -102,7 +102,7 @@ def test_a_numerical_failure_names_the_person(tmp_path, capsys):
     assert "check their dates" in message
 
 
-def test_a_large_household_with_one_early_case_does_not_infect_itself_in_a_ring(refitter):
+def test_a_large_household_with_two_cases_does_not_infect_itself_in_a_ring(refitter):
     model = Model(
         Layout(tests=(("pcr", DEFAULT_TEST_SPAN),)), priors={"incubation.mean": (1.3, 1.9)}
     )
@@ -110,13 +110,14 @@ def test_a_large_household_with_one_early_case_does_not_infect_itself_in_a_ring(
     curves, steps = model.layout.curves(prior.expansion), 27
     later = (np.arange(steps) >= 7).astype(float)
     index = Log(steps, reported=np.eye(steps)[14], watched=1.0, logged_from=7, never_weight=0.0)
-    logs = Logs.of([index, *[Log(steps, background=later, logged_from=14)] * 7])
-    logs = replace(logs, weights=np.array([0.0, 1.0]))
+    well = Log(steps, background=later, logged_from=14)
+    logs = Logs.of([index, replace(well, reported=np.eye(steps)[18], watched=1.0), *[well] * 6])
+    logs = replace(logs, weights=np.array([0.0, 3.0]))
     tables = make_tables(curves, logs)
     group = Group(np.repeat(1 - np.eye(8, dtype=np.int64)[..., None], steps, axis=2))
     solution = group.settle(own_factors(logs, curves, Inbox.silent(logs), tables), tables)
-    # The seven are alike, and nobody can be infected more than once.
-    assert np.ptp(solution.infected[1:]) < 0.02
+    # The other six are alike, and nobody can be infected more than once.
+    assert np.ptp(solution.infected[2:]) < 0.02
     assert np.abs(solution.ties.slopes * tables.hazard).max() < 1
 
 

@@ -126,3 +126,22 @@ def test_bundles_are_exact_on_a_tree(seed):
     scenario = random_scenario(np.random.default_rng(seed), people, top_fifth_share)
     found = [person["exposure_day"] for person in infer(scenario)["people"].values()]
     np.testing.assert_allclose(found, list(enumerate_exposure_days(scenario)), atol=1e-6)
+
+
+def test_a_case_who_may_be_a_superspreader_is_not_taken_for_the_start_of_a_chain():
+    scenario = random_scenario(np.random.default_rng(0), 3, 0.9).model_dump(exclude_unset=True)
+    pairs, shedding = list(itertools.combinations("012", 2)), [0.1, 0.15, 0.1]
+    scenario["model"] |= {"incubation": [0, 0.5, 0.5], "background_rate": 1e-3}
+    scenario["model"] |= {"asymptomatic_share": 0.01, "false_onset_rate": 1e-6}
+    scenario["model"]["shedding"] |= {"first_day": -1, "symptomatic": shedding}
+    scenario |= {
+        "people": [{"id": str(id_), "onsets": [day]} for id_, day in enumerate([1, 3, 4])],
+        "known_pairs": pairs,
+        "contacts": [
+            {"day": day, "a": a, "b": b, "weight": 1}
+            for (a, b), day in itertools.product(pairs, range(DAYS))
+        ],
+    }
+    scenario = Scenario.model_validate(scenario)
+    found = [person["exposure_day"] for person in infer(scenario)["people"].values()]
+    np.testing.assert_allclose(found, list(enumerate_exposure_days(scenario)), atol=1e-6)

@@ -14,6 +14,7 @@ from epipool_client.pool.publication import HeldPublication
 from epipool_models.families.model import DEFAULT_LAYOUT, DEFAULT_TEST_SPAN, Model
 from epipool_models.protocol.signing import SIGNATURE_HEADER, Signed, sign
 from epipool_models.quadratic.likelihood import Likelihood
+from epipool_server.refit.effort import DRAFT, FULL
 from tests.phone.helpers import DAY, HOUR, Line, at, fall_ill, sent, state, warned
 from tests.support.world import KnownDisease, world
 
@@ -415,6 +416,7 @@ def test_phones_learn_through_a_real_refit(refitter):
             phone.record_test("pcr", True)
         for seed in range(3):
             town.sync(source, *phones)
+            refitter.effort = FULL if seed == 2 else DRAFT
             outcome = town.service.run_round(seed)
             assert outcome.published, outcome.reason
         learnt = outcome.publication.report["summary"]["incubation.median"]

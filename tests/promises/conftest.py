@@ -1,3 +1,7 @@
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
 import pytest
 
 from tests.support.released import RELEASES, unpack
@@ -9,8 +13,12 @@ def release(request):
 
 
 @pytest.fixture(scope="session")
-def released(release, tmp_path_factory):
-    folder = tmp_path_factory.mktemp(release)
-    if not unpack(folder, release):
-        pytest.skip(f"the git history lacks {release}; the recorded files and traffic stand in")
+def released(release, pytestconfig):
+    """Kept between runs, with all that its code has compiled."""
+    cache = pytestconfig.cache.mkdir("releases")
+    if not (folder := cache / release).exists():
+        if not unpack(fresh := Path(tempfile.mkdtemp(dir=cache)), release):
+            pytest.skip(f"the git history lacks {release}; the recorded files and traffic stand in")
+        with suppress(OSError):  # another worker was first
+            fresh.rename(folder)
     return folder

@@ -18,8 +18,9 @@ if TYPE_CHECKING:  # the web process reads a `Step`, and must not load PyMC
 
 _LONGEST_STEP = 0.8  # prior SDs, in any one parameter
 _LEAST_DAMPING, _MOST_GROWTH = 0.1, 1.3
-# Anderson acceleration needs a nearly linear problem, so it starts within this many SEs.
-_NEAR, _MEMORY, _RIDGE = 6.0, 6, 0.02
+# Anderson acceleration starts within this many SEs. Further out the posterior may not be concave,
+# and a smaller gradient then lies downhill. The demo took a fifth more rounds with 6.
+_NEAR, _MEMORY, _RIDGE = 3.0, 6, 0.02
 _MOST_ITERATIONS, _TOLERANCE = 100, 0.01
 
 
