@@ -10,14 +10,27 @@ from epipool_models.quadratic.likelihood import Likelihood
 # The root of the squared bias plus its squared standard error, from `python -m validation bias`
 # (docs/validation.md). The first are shares of the estimate, and the second are in its units.
 _RELATIVE = {
-    "incubation.*": 0.03,
+    "incubation.mean": 0.019,
+    "incubation.median": 0.019,
+    "incubation.sd": 0.031,
+    "incubation.p95": 0.025,
+    "shedding.total": 0.038,
+    "shedding.asymptomatic_ratio": 0.13,
+    "generation_time.mean": 0.015,
+    "serial_interval.mean": 0.013,
+    "serial_interval.sd": 0.033,
+    "background_rate": 0.24,
 }
 _ABSOLUTE = {
-    "asymptomatic_share": 0.007,
+    "asymptomatic_share": 0.0048,
+    "shedding.presymptomatic_share": 0.019,
+    "shedding.top_fifth_share": 0.033,
+    "sensitivity.*.peak": 0.0029,
+    "specificity.*": 0.00038,
 }
 
 # About where the standard errors of that study fall to the method's error.
-ENOUGH_INFECTIONS = 10_000
+ENOUGH_INFECTIONS = 20_000
 
 
 def _applies(pooled: Likelihood) -> bool:
