@@ -43,12 +43,16 @@ def with_method_error(
 ) -> dict[str, dict[str, Any]]:
     """Adds it to the row of each quantity that was learnt from contacts."""
     rows = {key: dict(row) for key, row in summary.items()}
+    if not _applies(pooled):
+        return rows
     for key, row in rows.items():
-        if _applies(pooled) and not row["prior_only"] and row["sd"] > 1e-9 * abs(row["mean"]):
-            for errors, unit in ((_RELATIVE, abs(row["mean"])), (_ABSOLUTE, 1.0)):
-                for pattern, error in errors.items():
-                    if fnmatchcase(key, pattern):
-                        row["method_error"] = error * unit
+        if row["prior_only"] or row["sd"] <= 1e-9 * abs(row["mean"]):
+            continue
+        if key in _RELATIVE:
+            row["method_error"] = _RELATIVE[key] * abs(row["mean"])
+        for pattern, error in _ABSOLUTE.items():
+            if fnmatchcase(key, pattern):
+                row["method_error"] = error
     return rows
 
 

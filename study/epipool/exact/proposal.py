@@ -16,9 +16,9 @@ _PRIOR_SHARE = 0.05  # of proposals, which bounds every weight
 _EM_STEPS = 15
 
 
-def moments(points: Floats, weights: Floats | None = None) -> tuple[Floats, Floats]:
-    covariance = np.atleast_2d(np.cov(points.T, aweights=weights, bias=True))
-    return np.average(points, 0, weights), covariance + 1e-12 * np.eye(len(covariance))
+def moments(points: Floats) -> tuple[Floats, Floats]:
+    covariance = np.atleast_2d(np.cov(points.T, bias=True))
+    return points.mean(axis=0), covariance + 1e-12 * np.eye(len(covariance))
 
 
 class Proposal(NamedTuple):

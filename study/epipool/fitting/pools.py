@@ -64,7 +64,7 @@ class DirectPool:
 
     def _publish(self, previous: Publication | None, seed: int) -> None:
         state, started = self._refit.state if previous else FRESH, time.monotonic()
-        pooled = self.sums.likelihood.widened(self.model.layout.dimension)
+        pooled = self.sums.likelihood
         self._refit: Any = self.refitter.refit(self.model, pooled, previous, seed, state)
         publication, number = self._refit.publication, len(self._history)
         report = {**publication.report, "alerts": []}
