@@ -25,7 +25,7 @@ from epipool_client.sync import board
 from epipool_models.families.model import DEFAULT_LAYOUT, DEFAULT_THRESHOLD
 from epipool_models.protocol.key_batch import ENTRY_BYTES, PAYLOAD_BYTES, Entry
 from epipool_models.protocol.slices import Slice, mailbox_of
-from epipool_server.store.board import Posting
+from epipool_server.store.board import KeyPosting
 from tests.support.world import HOUR, disease, world
 from validation.threshold import QUIET, until
 
@@ -110,14 +110,14 @@ def run() -> list[Figure]:
         )
         warned = met[-24 * 7 :: 7]
         for key, day, cell in warned:
-            postings = [Posting(Entry(key, day, corpus[0][1]), 0, b"", (cell,))]
+            postings = [KeyPosting(Entry(key, day, corpus[0][1]), 0, b"", (cell,))]
             for cell in _CELLS + _ELSEWHERE:
                 for at in rng.choice(len(corpus), _KEYS_AN_HOUR, replace=False):
                     entry = Entry(rng.bytes(16), today - corpus[at][0], corpus[at][1])
-                    postings.append(Posting(entry, 0, b"", (cell,)))
+                    postings.append(KeyPosting(entry, 0, b"", (cell,)))
             for _ in range(_CHUNKS_AN_HOUR):
                 entry = Entry(rng.bytes(16), today - 2, rng.bytes(PAYLOAD_BYTES))
-                postings.append(Posting(entry, 0, b"", (), mailbox))
+                postings.append(KeyPosting(entry, 0, b"", (), mailbox))
             service.store.board.post(postings, range(today - _DAYS, today))
             service.seal_keys()
         service.run_round(1)
@@ -125,9 +125,9 @@ def run() -> list[Figure]:
 
         read, spent = board.read, []
 
-        def timed(visit: board.Visit) -> None:  # type: ignore[name-defined]
+        def timed(session: board.SyncSession) -> None:  # type: ignore[name-defined]
             start = time.process_time() - meter.cpu_seconds
-            read(visit)
+            read(session)
             spent.append(time.process_time() - meter.cpu_seconds - start)
 
         meter.bodies, board.read = {}, timed

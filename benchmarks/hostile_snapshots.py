@@ -15,7 +15,7 @@ from benchmarks.figure import Figure, show
 from epipool.fitting.fit import FitOptions
 from epipool.simulation import CaseList, Disease, simulate_cases
 from epipool_models.curves import Floats
-from epipool_models.private.frame import Frame
+from epipool_models.private.projection import Projection
 from epipool_server.refit import Posterior, Refit, RefitFailed, Refitter
 from epipool_server.refit.effort import DRAFT
 from epipool_server.settings import Settings
@@ -30,24 +30,28 @@ _CORNERS = 2
 _SEED = 10  # the limits were chosen on 0 to 5
 
 
-def candidates(frame: Frame, honest: Refit, sign: int) -> Iterator[Floats]:
+def candidates(projection: Projection, honest: Refit, sign: int) -> Iterator[Floats]:
     """Snapshots, as shares of their limits."""
-    draws, rng = Posterior.decode(honest.record).draws, np.random.default_rng(frame.epoch)
-    offsets = honest.publication.layout.coordinates(draws.values) - frame.point
-    along = offsets @ np.linalg.pinv(frame.axes).T
-    mean, covariance, (slopes, bends, _) = along.mean(axis=0), np.cov(along.T), frame.groups
+    draws, rng = Posterior.decode(honest.record).draws, np.random.default_rng(projection.epoch)
+    offsets = honest.publication.layout.coordinates(draws.values) - projection.point
+    along = offsets @ np.linalg.pinv(projection.axes).T
+    mean, covariance, (gradients, curvature, _) = (
+        along.mean(axis=0),
+        np.cov(along.T),
+        projection.groups,
+    )
     with_median = (along - mean).T @ (sign * draws.quantities[KEY]) / len(along)
     upper = np.triu_indices(len(mean))
     # The spread's axis moves the median only in second order, so the derivative cannot choose.
     for spread, share in product((1, -1), _CURVATURES):
-        own = np.zeros(len(frame.limits))
+        own = np.zeros(len(projection.limits))
         for _ in range(8):  # to the corner that the derivative points at, until it stays
-            gradient, curvature, _ = frame.parts(own * frame.unit * HOSTILE)
-            inverse = np.linalg.inv(np.eye(len(mean)) + curvature @ covariance)
+            gradient, precision, _ = projection.parts(own * projection.unit * HOSTILE)
+            inverse = np.linalg.inv(np.eye(len(mean)) + precision @ covariance)
             moved = inverse.T @ (mean + covariance @ gradient)
             pull = inverse.T @ with_median
-            own[slopes], own[1] = np.sign(pull), spread
-            own[bends] = -share * np.sign(np.outer(pull, moved) + np.outer(moved, pull))[upper]
+            own[gradients], own[1] = np.sign(pull), spread
+            own[curvature] = -share * np.sign(np.outer(pull, moved) + np.outer(moved, pull))[upper]
         yield own
     for _ in range(_CORNERS):
         corner = own * rng.choice([-1, 1], len(own), p=[0.25, 0.75])
@@ -57,19 +61,19 @@ def candidates(frame: Frame, honest: Refit, sign: int) -> Iterator[Floats]:
 
 def worst_epoch(epochs: Epochs, signs: list[int], before: dict[str, float]) -> int:
     """Publish the worst that was found, and return its direction."""
-    frame, total, reports = epochs.honest()
-    honest, tried = epochs.refitted(frame, total, reports, DRAFT), []
+    projection, total, reports = epochs.honest()
+    honest, tried = epochs.refitted(projection, total, reports, DRAFT), []
     for sign in signs:
-        for own in candidates(frame, honest, sign):
-            poisoned = total + HOSTILE * np.trunc(own * frame.unit)
+        for own in candidates(projection, honest, sign):
+            poisoned = total + HOSTILE * np.trunc(own * projection.unit)
             try:
-                refit = epochs.refitted(frame, poisoned, reports + HOSTILE, DRAFT)
+                refit = epochs.refitted(projection, poisoned, reports + HOSTILE, DRAFT)
             except RefitFailed:
                 continue
             moved = refit.publication.report["summary"][KEY]["mean"] - before["mean"]
             tried.append((sign * moved, sign, poisoned))
     _, sign, poisoned = max(tried, key=lambda each: each[0])
-    epochs.refit = epochs.refitted(frame, poisoned, reports + HOSTILE)
+    epochs.refit = epochs.refitted(projection, poisoned, reports + HOSTILE)
     return sign
 
 

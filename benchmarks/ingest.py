@@ -26,7 +26,7 @@ from epipool_models.protocol.key_batch import PAYLOAD_BYTES
 from epipool_models.protocol.message import VERSION, Message
 from epipool_models.protocol.signing import SIGNATURE_HEADER
 from epipool_models.quadratic.daily import DAILY, Daily
-from epipool_models.quadratic.likelihood import Likelihood, term_count
+from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.clock import today
 from epipool_server.rounds.publisher import Publisher
 from epipool_server.runtime.embedded_redis import EmbeddedRedis
@@ -50,11 +50,13 @@ class Traffic:
     def __init__(self, version: int = VERSION) -> None:
         self.version = version
         self.rng = np.random.default_rng(0)
-        self.total = Likelihood.zero(MODEL.layout.dimension)
+        self.total = Likelihood.zero()
         self.day = today(time.time)
 
     def message(self) -> bytes:
-        change = Likelihood(self.rng.integers(-9, 10, term_count(MODEL.layout.dimension)))
+        change = Likelihood(
+            MODEL.layout.schema, self.rng.integers(-9, 10, MODEL.layout.schema.term_count)
+        )
         tallies = self.rng.integers(-9, 10, (PADDED_DAYS, len(DAILY)))
         change = change.dated(Daily(self.day + 1 - PADDED_DAYS, tallies))
         self.total += change

@@ -18,8 +18,9 @@ from benchmarks.figure import Figure, show
 from epipool.fitting.fit import FitOptions, fit_study
 from epipool.simulation import CaseList, Disease, Town, simulate_cases, simulate_outbreak
 from epipool.tables import ReadOptions, read_study
-from epipool_models.admissible import Bound, state_bound
+from epipool_models.admissible import Bound
 from epipool_models.curves import Floats
+from epipool_models.limits import state_bound
 from epipool_models.protocol.publication import Publication
 from epipool_models.quadratic.layout import Layout
 from epipool_models.quadratic.likelihood import Likelihood
@@ -51,12 +52,12 @@ class Honest:
     clipped: int = 0
     publication: Publication | None = None
     bound: Bound | None = None
-    pooled: Likelihood = field(default_factory=lambda: Likelihood.zero(0))
+    pooled: Likelihood = field(default_factory=lambda: Likelihood.zero())
 
     def __call__(self, publication: Publication, draws: Floats, _: int, change: Likelihood) -> None:
         if self.bound is None or publication is not self.publication:
             if publication.round == 0:
-                self.pooled = Likelihood.zero(0)
+                self.pooled = Likelihood.zero()
             self.publication, self.bound = publication, bound_of(publication, draws)
         self.pooled += change
         self.messages += 1
@@ -88,7 +89,10 @@ def worst_message(bound: Bound, layout: Layout, posterior: Draws, sign: int) -> 
             loose * np.outer(push, push) + tied * (tie + tie.T) + loose_aside * np.outer(side, side)
         )
         gradient = ahead * push + aside * side
-        size = bound.excess(Likelihood.expanded(bound.centre, 0.0, gradient, hessian)) / 0.999
+        size = (
+            bound.excess(Likelihood.expanded(bound.schema, bound.centre, 0.0, gradient, hessian))
+            / 0.999
+        )
         return gradient / size, hessian / size
 
     def loss(mix: Floats, side: Floats) -> float:
@@ -98,14 +102,14 @@ def worst_message(bound: Bound, layout: Layout, posterior: Draws, sign: int) -> 
 
     searches = []
     for key, quantity in posterior.quantities.items():
-        slope, _ = np.polyfit(median, quantity, 1)
-        if key != KEY and (apart := quantity - slope * median).std() > 1e-9:
+        derivative, _ = np.polyfit(median, quantity, 1)
+        if key != KEY and (apart := quantity - derivative * median).std() > 1e-9:
             side = towards(apart)
             start = [1.0, 0.1, 1.0, 0.1, 0.1]
             found = optimize.minimize(loss, start, (side,), "Nelder-Mead", options={"maxfev": 120})
             searches.append((found.fun, message(found.x, side)))
     _, (gradient, hessian) = min(searches, key=lambda search: search[0])
-    worst = Likelihood.expanded(bound.centre, 0.0, gradient, hessian)
+    worst = Likelihood.expanded(bound.schema, bound.centre, 0.0, gradient, hessian)
     assert bound.excess(worst) <= 1
     return worst
 
@@ -123,7 +127,7 @@ def attack(
     before = honest.publication.report["summary"]
 
     def moved(message: Likelihood, devices: int) -> tuple[float, str]:
-        poison = Likelihood(message.terms * SETTINGS.message_tokens * devices)
+        poison = Likelihood(message.schema, message.terms * SETTINGS.message_tokens * devices)
         try:
             poisoned = refitter.refit(model, pooled + poison, publication, 1).publication
         except RefitFailed:

@@ -35,7 +35,7 @@ def _measure(people: int) -> tuple[_Measured, Exchange, Model, Floats]:
         Disease(), Town(people, days=35, strangers=6), np.random.default_rng(0)
     ).study
     model = Model(layout := choose_layout(study))
-    values = Refitter().refit(model, Likelihood.zero(layout.dimension), None, 0).publication.mean
+    values = Refitter().refit(model, Likelihood.zero(), None, 0).publication.mean
     tracemalloc.start()
     exchange = Exchange(StudyGrid(study, 1.0).network(), layout.curves(values))
     exchange.sweep()

@@ -31,7 +31,7 @@ class _Pool:
 
     def __init__(self, study: Study, model: Model, refitter: Refitter) -> None:
         self._model, self._refitter = model, refitter
-        phones, empty = CasePhones(study, model.layout), Likelihood.zero(model.layout.dimension)
+        phones, empty = CasePhones(study, model.layout), Likelihood.zero()
         self.publication: Publication = refitter.refit(model, empty, None, 0).publication
         for seed in range(4):
             self.sums = sum((own for _, own in phones.likelihoods(self.publication)), empty)

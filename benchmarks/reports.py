@@ -12,14 +12,14 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.figure import Figure, show
-from epipool_models.families.model import Model
-from epipool_models.private.frame import Frame
+from epipool_models.families.model import DEFAULT_LAYOUT, Model
+from epipool_models.private.projection import Projection
 from epipool_models.private.report import HELPER, LEADER, Report, context_of, encoded, public_key
 from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.private.aggregator import prepare, vdaf_of
-from epipool_server.private.epochs import next_frame
+from epipool_server.private.epochs import next_projection
+from epipool_server.private.released import Held
 from epipool_server.refit import Refitter
-from epipool_server.refit.convergence import NO_NOISE
 from epipool_server.settings import Settings
 from tests.support.reports import storm
 
@@ -36,36 +36,45 @@ def _milliseconds(work: Callable[[], object]) -> float:
     return statistics.median(times[1:])
 
 
-def _default_frame() -> Frame:
+def _default_projection() -> Projection:
     """Of the default model, with two kinds of test."""
-    prior = Refitter().refit(model := Model(), Likelihood.zero(0), None, 0)
-    return next_frame(model, prior.publication, prior.values, Settings(private=True), 0, NO_NOISE)
+    prior = Refitter().refit(model := Model(), Likelihood.zero(), None, 0)
+    return next_projection(
+        model, prior.publication, prior.values, Settings(private=True), 0, Held()
+    )
 
 
 def costs() -> list[Figure]:
-    frame, rng, keys = (
-        _default_frame(),
+    projection, rng, keys = (
+        _default_projection(),
         np.random.default_rng(0),
         [bytes([1]) * 32, bytes([2]) * 32],
     )
-    public, nothing = (public_key(keys[0]), public_key(keys[1])), Likelihood.zero(0)
+    public, nothing = (public_key(keys[0]), public_key(keys[1])), Likelihood.zero()
+
+    values = np.full(DEFAULT_LAYOUT.value_count, 0.5)
 
     def on_the_phone() -> Report:
-        own = Frame.from_json(frame.to_json())  # so that nothing is kept from the last turn
-        snapshot, vdaf = own.snapshot(own.measured(nothing, own.point), rng), own.vdaf()
+        own = Projection.from_json(
+            projection.to_json()
+        )  # so that nothing is kept from the last turn
+        snapshot, vdaf = (
+            own.snapshot(own.measured(nothing, DEFAULT_LAYOUT, values), rng),
+            own.vdaf(),
+        )
         return Report.of(own, vdaf, encoded(own, vdaf, snapshot), public, secrets.token_bytes)
 
     report = on_the_phone()
     leader, helper = (
-        partial(prepare, frame, report, who, keys[who], "") for who in (LEADER, HELPER)
+        partial(prepare, projection, report, who, keys[who], "") for who in (LEADER, HELPER)
     )
     leaders = leader().verifier_share
 
     def verify() -> None:
         shares = [leaders, helper().verifier_share]
-        vdaf_of(frame).verifier_message(context_of(frame.name), shares)
+        vdaf_of(projection).verifier_message(context_of(projection.name), shares)
 
-    note = f"{len(frame.slope_limits)} axes, {len(frame.limits)} entries; it verifies"
+    note = f"{len(projection.gradient_limits)} axes, {len(projection.limits)} entries; it verifies"
     return [
         Figure("a report", len(report.encode()) / 1000, "KB", "target", 60, note),
         Figure("the phone, in NumPy", _milliseconds(on_the_phone), "ms", "target", 100, note),

@@ -23,3 +23,13 @@ def refitter():
     from epipool_server.refit import Refitter
 
     return Refitter()
+
+
+@pytest.fixture
+def compiled():
+    """The inner loops as a study runs them. `test_derivatives` holds NumPy's to these."""
+    from epipool_client.inference.jit import accelerate
+
+    accelerate()
+    yield
+    accelerate(enabled=False)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from epipool.fitting.fit import FitOptions, fit_study
-from epipool.fitting.network_phones import Habits
+from epipool.fitting.network_phones import SyncHabits
 from epipool.records import Study
 from epipool.simulation import CaseList, Disease, Screening, Town, simulate_cases, simulate_outbreak
 from epipool_server.refit import Refitter
@@ -36,7 +36,7 @@ def town(condition: str, refitter: Refitter) -> dict[str, Any]:
     uptake = 0.6 if condition == "60% uptake" else 1.0
     outbreak = simulate_outbreak(DISEASE, replace(TOWN, uptake=uptake), np.random.default_rng(0))
     study = _unmatched(outbreak.study) if condition == "no pairs matched" else outbreak.study
-    habits = Habits(absent_share=0.3 if condition == "30% missing each day" else 0.0)
+    habits = SyncHabits(absent_share=0.3 if condition == "30% missing each day" else 0.0)
     fit = fit_study(study, FitOptions(risks=True, habits=habits, max_rounds=12), refitter)
     assert fit.risks is not None
     infected = np.isfinite(outbreak.exposure_day)

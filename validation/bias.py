@@ -12,7 +12,7 @@ from epipool.simulation import Disease, Town
 from epipool_models.families.model import DEFAULT_THRESHOLD
 from epipool_server.refit import Refitter
 from epipool_server.refit.surface import Surface
-from validation.results import Results, table
+from validation.results import Results, coverable, table
 from validation.scores import AtTheTruth, Parameters, total
 from validation.towns import Setting
 from validation.truth import MODEL, publication_at, true_parameters
@@ -32,14 +32,14 @@ def _town(seed: int, refitter: Refitter) -> dict[str, Any]:
         "gradient": surface.gradient.tolist(),
         "precision": pooled.precision.tolist(),
         "infections": pooled.tally("infections"),
-        "truth": outbreak.truth,
+        "truth": coverable(outbreak.truth),
     }
 
 
 def report(results: Results, refitter: Refitter) -> str:
     towns = [results.get(f"bias {seed}", partial(_town, seed, refitter)) for seed in SEEDS]
     parameters = Parameters(_TRUE)
-    jacobian, identity = parameters.slopes, np.eye(len(parameters.point))
+    jacobian, identity = parameters.gradients, np.eye(len(parameters.point))
     precision = jacobian @ np.sum([town["precision"] for town in towns], axis=0) @ jacobian.T
     gradients = np.array([town["gradient"] for town in towns]) @ jacobian.T
     steps = np.linalg.solve(precision + identity, gradients.T).T

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from epipool.replay.diary import diary_of
-from epipool.replay.town import Town as Phones
+from epipool.replay.town import PhoneTown
 from epipool.simulation import Disease, Screening, Town, simulate_outbreak
 from epipool_models.protocol.key_batch import decode_batch
 from epipool_server.clock import today
@@ -23,7 +23,10 @@ def postings() -> dict[str, Any]:
     """For each phone and day, after the first fortnight."""
     rng, total = np.random.default_rng(0), Counter[str]()
     outbreak = simulate_outbreak(_DISEASE, _TOWN, rng)
-    with world() as stage, Phones(diary_of(outbreak.study, rng), stage.service, 0, _CELLS) as town:
+    with (
+        world() as stage,
+        PhoneTown(diary_of(outbreak.study, rng), stage.service, 0, _CELLS) as town,
+    ):
         board = stage.service.store.board
         for day in range(_TOWN.days):
             town.live(day)

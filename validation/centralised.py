@@ -4,6 +4,7 @@ It shares only its priors with the pooled fit: no grid, no quadratic and no fami
 """
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,8 +39,8 @@ def integrated_cdf(family: str, x: Any, mean: Any, cv: Any) -> Any:
     return -x * pt.expm1(-scaled) - mean * pt.gammainc(1 + inverse_shape, scaled)
 
 
-def centralised_model(study: Study, family: str) -> Any:
-    """For a list of cases whose windows are all bounded."""
+def centralised_model(study: Study, family: str, gamma: Mapping[str, float] | None = None) -> Any:
+    """For a list of cases whose windows are all bounded. `gamma` gives the mean that prior."""
     exposure, onset = (
         np.where(np.diff(window) > 0, window, window + np.array([-_INSTANT, _INSTANT]) / 2)
         for window in (study.people.exposure, study.people.onset)
@@ -48,7 +49,9 @@ def centralised_model(study: Study, family: str) -> Any:
     priors = Model().parameters
     with pytensor.config.change_flags(cxx=""), pm.Model() as model:
         mean, cv = (
-            pt.exp(pm.Normal(f"log_{name}", *priors[f"incubation.{name}"].location_and_scale))
+            pm.Gamma(name, **gamma)
+            if gamma and name == "mean"
+            else pm.LogNormal(name, *priors[f"incubation.{name}"].location_and_scale)
             for name in ("mean", "cv")
         )
         chance = pt.sum(integrated_cdf(family, corners, mean, cv) * [1, -1, -1, 1], axis=1)
@@ -81,6 +84,7 @@ def incubation_summary(family: str, mean: Floats, cv: Floats) -> dict[str, Float
 class Reference:
     summary: dict[str, tuple[float, float]]  # mean and SD
     log_evidence: float
+    of_logs: dict[str, tuple[float, float]]  # the same, of each quantity's logarithm
 
     def errors(self, summary: dict[str, dict[str, Any]]) -> tuple[float, float]:
         """A pooled fit's largest error in a mean, in SDs, and in an SD, as a share of it."""
@@ -89,9 +93,11 @@ class Reference:
         return max(means), max(sds)
 
 
-def centralised_fit(study: Study, family: str) -> Reference:
+def centralised_fit(
+    study: Study, family: str, gamma: Mapping[str, float] | None = None
+) -> Reference:
     """With two parameters the posterior can be summed on a grid, free of sampling noise."""
-    model = centralised_model(study, family)
+    model = centralised_model(study, family, gamma)
     with pytensor.config.change_flags(cxx=""):
         density = pm.compile(model.value_vars, model.logp(), mode="FAST_COMPILE")
     centre, reach = np.array([np.log(5), np.log(0.45)]), np.array([3.0, 2.0])
@@ -103,9 +109,13 @@ def centralised_fit(study: Study, family: str) -> Reference:
         weight, spacing = special.softmax(log_density), 2 * reach / (points - 1)
         centre = weight @ grid
         reach = 8 * np.maximum(np.sqrt(weight @ (grid - centre) ** 2), spacing / 3)
-    summary = {}
-    mean, cv = np.exp(grid.T)
-    for name, days in incubation_summary(family, mean, cv).items():
-        centre = weight @ days
-        summary[name] = (float(centre), float(np.sqrt(weight @ (days - centre) ** 2)))
-    return Reference(summary, float(special.logsumexp(log_density) + np.log(spacing).sum()))
+    quantities = incubation_summary(family, *np.exp(grid.T))
+
+    def moments(values: Floats) -> tuple[float, float]:
+        return float(weight @ values), float(np.sqrt(weight @ (values - weight @ values) ** 2))
+
+    return Reference(
+        {name: moments(days) for name, days in quantities.items()},
+        float(special.logsumexp(log_density) + np.log(spacing).sum()),
+        {name: moments(np.log(days)) for name, days in quantities.items()},
+    )

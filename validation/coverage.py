@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from epipool.fitting.fit import FitOptions, fit_study
-from epipool.fitting.network_phones import Habits
+from epipool.fitting.network_phones import SyncHabits
 from epipool.simulation import Assay, Disease, Plateau, Town, simulate_outbreak
 from epipool_models.curves import Floats
 from epipool_models.families.model import DEFAULT_TEST_SPAN, DEFAULT_THRESHOLD, Model
@@ -17,7 +17,7 @@ from epipool_models.quadratic.layout import Layout
 from epipool_server.refit import Refitter
 from epipool_server.refit.convergence import MAX_BEYOND_SPAN
 from epipool_server.refit.posterior import describe
-from validation.results import Results, table
+from validation.results import Results, coverable, table
 
 SEEDS = range(500, 536)
 _PLOTTED = ("incubation.mean", "shedding.total", "sensitivity.pcr.peak")
@@ -30,11 +30,14 @@ TOWN = Town(days=30)
 MODEL = Model(
     Layout(tests=(("pcr", DEFAULT_TEST_SPAN),)),
     priors={"seeding": (0.03, 0.1), "incubation.mean": (2.0, 10.0), "incubation.cv": (0.2, 0.7)},
+    reporting="complete",
 )
 
 
 def draw_disease(model: Model, rng: np.random.Generator) -> Disease:
-    drawn = {name: prior.draw(rng) for name, prior in model.parameters.items()}
+    drawn = {
+        name: float(prior.at(rng.standard_normal())) for name, prior in model.parameters.items()
+    }
 
     def plateau(curve: str) -> Plateau:
         return Plateau(
@@ -53,6 +56,7 @@ def draw_disease(model: Model, rng: np.random.Generator) -> Disease:
         seeding=drawn["seeding"],
         earlier_rate=drawn["earlier_rate"],
         false_onset_rate=drawn["false_onset_rate"],
+        false_onset_spread=drawn["false_onset_spread"],
         tests=tuple(
             Assay(
                 kind,
@@ -70,7 +74,7 @@ def one_outbreak(seed: int, refitter: Refitter) -> dict[str, Any]:
     uptake = rng.uniform(_LEAST_UPTAKE, 1)
     town = replace(TOWN, people=round(_PHONES / uptake), uptake=uptake)
     outbreak = simulate_outbreak(draw_disease(MODEL, rng), town, rng)
-    habits = Habits(DEFAULT_THRESHOLD)
+    habits = SyncHabits(DEFAULT_THRESHOLD)
     options = FitOptions(MODEL, keep_layout=True, risks=True, habits=habits, seed=seed)
     fit = fit_study(outbreak.study, options, refitter)
     if fit.result.diagnostics["beyond_span"] > MAX_BEYOND_SPAN:
@@ -86,7 +90,7 @@ def one_outbreak(seed: int, refitter: Refitter) -> dict[str, Any]:
         "incidence covered": (
             (incidence["lower"] <= cases) & (cases <= incidence["upper"])
         ).tolist(),
-        "truth": outbreak.truth,
+        "truth": coverable(outbreak.truth),
         "summary": posterior.summary(),
         "prior": {key: describe(draws) for key, draws in posterior.prior.quantities.items()},
         "diagnostics": fit.result.diagnostics,
@@ -109,6 +113,13 @@ def _deciles(outbreaks: list[dict[str, Any]]) -> Floats:
     pairs = np.concatenate([np.column_stack([o["risks"], o["infected"]]) for o in outbreaks])
     ranked = pairs[np.argsort(pairs[:, 0], kind="stable")]
     return np.array([tenth.mean(axis=0) for tenth in np.array_split(ranked, 10)])
+
+
+def calibration_table(outbreaks: list[dict[str, Any]]) -> str:
+    predicted, observed = ([f"{share:.3f}" for share in column] for column in _deciles(outbreaks).T)
+    return table(
+        ["decile", *"123456789", "10"], [["predicted", *predicted], ["observed", *observed]]
+    )
 
 
 def _plot(outbreaks: list[dict[str, Any]], path: Path) -> None:
@@ -138,7 +149,7 @@ def report(results: Results, refitter: Refitter) -> str:
     outbreaks = [
         results.get(f"coverage-{seed}", partial(one_outbreak, seed, refitter)) for seed in SEEDS
     ]
-    keys = list(outbreaks[0]["summary"])
+    keys = list(outbreaks[0]["truth"])
     rows = []
     for key in keys:
         errors = [
@@ -159,15 +170,11 @@ def report(results: Results, refitter: Refitter) -> str:
     settled = sum(o["diagnostics"]["settled"] for o in outbreaks)
     days = np.mean([day for o in outbreaks for day in o["incidence covered"]])
     _plot(outbreaks, results.folder / "coverage.png")
-    predicted, observed = ([f"{share:.3f}" for share in column] for column in _deciles(outbreaks).T)
     return "\n".join(
         [
             f"{settled} of {len(outbreaks)} settled. All keys together: {overall:.1%} covered.",
             f"The intervals for daily incidence cover on {days:.1%} of days.\n",
             table(["key", "covered", "RMS error, in SDs", "mean width, over the prior's"], rows),
-            table(
-                ["decile", *map(str, range(1, 11))],
-                [["predicted", *predicted], ["observed", *observed]],
-            ),
+            calibration_table(outbreaks),
         ]
     )

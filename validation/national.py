@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from epipool.fitting.fit import FitOptions, make_phones, model_for
-from epipool.fitting.network_phones import Habits
+from epipool.fitting.network_phones import SyncHabits
 from epipool.fitting.pools import DirectPool
 from epipool.fitting.rounds import MAX_ROUNDS, run_rounds
 from epipool_client.inference.jit import accelerate
@@ -24,14 +24,16 @@ _TIMES = 500
 class _ScaledPool(DirectPool):
     def send(self, likelihoods: Iterable[tuple[int, Likelihood]]) -> None:
         town = total([own for _, own in likelihoods])
-        whole = Likelihood(town.terms.astype(object) * _TIMES, town.daily.scaled(_TIMES))
+        whole = Likelihood(
+            town.schema, town.terms.astype(object) * _TIMES, town.daily.scaled(_TIMES)
+        )
         self.sums = Sums(round(whole.tally("phones")), whole)
 
 
 def _fitted(refitter: Refitter) -> dict[str, Any]:
     accelerate()
     study = SETTING.scaled(4).outbreak(SEEDS.stop).study
-    options = FitOptions(habits=Habits(SETTING.threshold))
+    options = FitOptions(habits=SyncHabits(SETTING.threshold))
     pool = _ScaledPool(model_for(study, options), refitter, 0)
     phones = make_phones(study, pool.model.layout, options, pool.today)
     result = run_rounds(pool, phones, MAX_ROUNDS, np.random.default_rng(0), lambda *_: None)

@@ -13,7 +13,6 @@ from epipool.fitting.fit import FitOptions, fit_study, make_phones, model_for, s
 from epipool.records import Study
 from epipool.simulation import CaseList, Disease, simulate_cases
 from epipool.tables import read_study
-from epipool_client.inference.jit import accelerate
 from epipool_server.refit import Refitter
 from epipool_server.refit.effort import DRAFT
 from epipool_server.settings import Settings
@@ -33,8 +32,6 @@ Report = dict[str, Any]
 
 def epochs_of(study: Study, options: FitOptions, refitter: Refitter) -> Epochs:
     """With the settings that `fit` would use."""
-    if study.contacts is not None:
-        accelerate()
     model = model_for(study, options)
     settings = settings_for(study, model, options) if options.private else None
     return Epochs(model, make_phones(study, model.layout, options, 0), settings, refitter)

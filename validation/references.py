@@ -55,7 +55,7 @@ def _sampled(build: Callable[[], None], draws: int) -> Mapping[str, Floats]:
 def _reference(draws: Mapping[str, Floats], *keys: str) -> Reference:
     found = incubation_summary("lognormal", draws["incubation.mean"], draws["incubation.cv"])
     found |= {key: draws[key] for key in keys}
-    return Reference({key: (d.mean(), d.std()) for key, d in found.items()}, np.nan)
+    return Reference({key: (d.mean(), d.std()) for key, d in found.items()}, np.nan, {})
 
 
 def tested_cases_fit(study: Study, model: Model, draws: int) -> Reference:

@@ -1,5 +1,6 @@
 """Real phones that live through a town day by day, against `fit` of the same town."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -7,18 +8,27 @@ import numpy as np
 
 from epipool.fitting.fit import FitOptions, fit_study
 from epipool.replay.replay import replay_study
-from epipool.simulation import Disease, Town
+from epipool.simulation import Disease, Habits, Town
 from epipool_server.refit import Refitter
 from epipool_server.refit.convergence import moves_between
 from validation.results import Results, table
 from validation.towns import Setting
 
-_TOWNS = ((200, 1.0, 1), (200, 1.0, 2), (300, 0.5, 4))  # people, uptake and seed
+_IDEAL = Setting(Disease(seeding=0.05), Town(people=200, days=25))
+_ORDINARY = Setting(
+    replace(_IDEAL.disease, false_onset_rate=0.005, false_onset_spread=0.25),
+    replace(_IDEAL.town, days=20, habits=Habits(logged_onsets=0.5, logged_negatives=0.3)),
+)
+TOWNS = {
+    "ideal users, seed 1": (_IDEAL, 1),
+    "ideal users, seed 2": (_IDEAL, 2),
+    "300 at 50% uptake": (replace(_IDEAL, town=Town(people=300, days=25, uptake=0.5)), 4),
+    "ordinary users": (_ORDINARY, 5),
+}
 
 
-def _compared(people: int, uptake: float, seed: int, refitter: Refitter) -> dict[str, Any]:
-    town = Town(people=people, days=25, uptake=uptake)
-    outbreak, options = Setting(Disease(seeding=0.05), town).outbreak(seed), FitOptions(risks=True)
+def compared(setting: Setting, seed: int, refitter: Refitter) -> dict[str, Any]:
+    outbreak, options = setting.outbreak(seed), FitOptions(risks=True)
     fits = (
         replay_study(outbreak.study, options, refitter=refitter),
         fit_study(outbreak.study, options, refitter),
@@ -34,11 +44,10 @@ def _compared(people: int, uptake: float, seed: int, refitter: Refitter) -> dict
 
 def report(results: Results, refitter: Refitter) -> str:
     rows = []
-    for people, uptake, seed in _TOWNS:
-        name = f"--people {people} --uptake {uptake:g} --seed {seed}"
-        found = results.get(f"replay {name}", partial(_compared, people, uptake, seed, refitter))
+    for name, (setting, seed) in TOWNS.items():
+        found = results.get(f"replay {name}", partial(compared, setting, seed, refitter))
         settled, brier = found["settled"], ", ".join(f"{each:.3f}" for each in found["brier"])
         rounds = f"{sum(settled)} of {len(settled)}"
-        rows.append([f"`{name}`", found["largest"], rounds, sum(settled[-5:]), brier])
+        rows.append([name, found["largest"], rounds, sum(settled[-5:]), brier])
     header = ["town", "largest difference, SDs", "rounds settled", "of the last five"]
     return table([*header, "Brier score, and `fit`'s"], rows)

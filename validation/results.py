@@ -46,6 +46,11 @@ def interval(row: dict[str, Any]) -> str:
     return "{mean:.3g} ({lower:.3g}-{upper:.3g})".format(**row)
 
 
+def coverable(truth: dict[str, float]) -> dict[str, float]:
+    """Ideal users log everything, and no interval for a share reaches 1."""
+    return {key: x for key, x in truth.items() if not (key.startswith("logging.") and x == 1)}
+
+
 def auc_among_the_silent(study: Study, risks: Floats, infected: Any) -> float:
     """Among people with no onset and no positive test: how well the risks rank the infected."""
     silent = np.asarray(np.isnan(study.people.onset).all(axis=1))

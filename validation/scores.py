@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from epipool.fitting.network_logs import StudyGrid
-from epipool.fitting.network_phones import Habits, NetworkPhones
+from epipool.fitting.network_phones import NetworkPhones, SyncHabits
 from epipool.records import Study
 from epipool_client.inference.jit import accelerate
 from epipool_models.curves import Floats
-from epipool_models.pressure import generation_days, pressure_of
+from epipool_models.force_of_infection import force_of_infection, generation_days
 from epipool_models.protocol.publication import Publication
 from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.refit import Refitter
@@ -32,19 +32,19 @@ _DIRECTIONS = ("incubation.mean", "shedding.amount", "shedding.start", "asymptom
 
 
 def total(likelihoods: list[Likelihood]) -> Likelihood:
-    return sum(likelihoods, Likelihood.zero(0))
+    return sum(likelihoods, Likelihood.zero())
 
 
 class AtTheTruth:
-    """A study's phones at fixed curves, with the pressure and quiet default that they lead to."""
+    """A study's phones at fixed curves, with the force of infection and quiet default of those."""
 
     def __init__(self, study: Study, truth: Publication, threshold: float) -> None:
         accelerate()
-        self.phones = NetworkPhones(StudyGrid(study, 1.0), truth.day, habits=Habits(threshold))
+        self.phones = NetworkPhones(StudyGrid(study, 1.0), truth.day, habits=SyncHabits(threshold))
         self.publication = truth
 
     def likelihoods(self, values: Floats) -> list[Likelihood]:
-        """Once the messages, the pressure and the quiet default have all settled at `values`."""
+        """Once the messages, the force of infection and the quiet default have settled."""
         generation = generation_days(self.publication.layout, values)
         for _ in range(_ROUNDS):
             likelihoods = [
@@ -54,7 +54,9 @@ class AtTheTruth:
             pooled = total(likelihoods)
             self.publication = replace(
                 self.publication,
-                pressure=pressure_of(pooled.daily, pooled.tally("stranger_infections"), generation),
+                pressure=force_of_infection(
+                    pooled.daily, pooled.tally("stranger_infections"), generation
+                ),
                 quiet_multiple=quiet_multiple(
                     *map(pooled.tally, ("quiet_assumed", "quiet_believed"))
                 ),
@@ -69,7 +71,7 @@ class Parameters:
         self._curves, self.point = CurveMap(MODEL), standard_point(true)
         steps = 1e-4 * np.eye(len(self.point))
         ahead, behind = (self.coordinates(sign * steps) for sign in (1, -1))
-        self.slopes = (ahead - behind) / 2e-4
+        self.gradients = (ahead - behind) / 2e-4
 
     def values(self, offsets: Floats) -> Floats:
         return self._curves.evaluate(np.atleast_2d(self.point + offsets))[1]
@@ -95,7 +97,7 @@ def z_scores(setting: Setting, seed: int, refitter: Refitter) -> dict[str, Any]:
     study, town, parameters = _prepared(setting, seed, refitter)
     likelihoods = town.likelihoods(town.publication.expansion)
     point = MODEL.layout.coordinates(town.publication.expansion)
-    scores = np.array([parameters.slopes @ gradient(own, point) for own in likelihoods])
+    scores = np.array([parameters.gradients @ gradient(own, point) for own in likelihoods])
     assert study.people.household is not None
     by_household = np.zeros((study.people.household.max() + 1, scores.shape[1]))
     np.add.at(by_household, study.people.household, scores)
@@ -116,8 +118,8 @@ def curvatures(setting: Setting, seed: int, refitter: Refitter) -> dict[str, flo
     """
     _, town, parameters = _prepared(setting, seed, refitter)
     pooled = total(town.likelihoods(town.publication.expansion))
-    slopes, names = parameters.slopes, list(MODEL.parameters)
-    covariance = np.linalg.inv(slopes @ pooled.precision @ slopes.T + np.eye(len(names)))
+    gradients, names = parameters.gradients, list(MODEL.parameters)
+    covariance = np.linalg.inv(gradients @ pooled.precision @ gradients.T + np.eye(len(names)))
     ratios = {}
     for name in _DIRECTIONS:
         row = covariance[names.index(name)]

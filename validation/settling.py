@@ -20,8 +20,7 @@ _PEOPLE, _UPTAKE = (150, 4000), (0.3, 1.0)
 def _town(seed: int, refitter: Refitter) -> dict[str, Any]:
     rng = np.random.default_rng([seed, 1])
     people, uptake = round(np.exp(rng.uniform(*np.log(_PEOPLE)))), round(rng.uniform(*_UPTAKE), 2)
-    found = fitted(Setting(Disease(), Town(people=people, uptake=uptake)), seed, refitter)
-    return found | {"people": people, "uptake": uptake}
+    return fitted(Setting(Disease(), Town(people=people, uptake=uptake)), seed, refitter)
 
 
 def _covered(town: dict[str, Any], key: str) -> bool:
@@ -31,6 +30,10 @@ def _covered(town: dict[str, Any], key: str) -> bool:
 
 def report(results: Results, refitter: Refitter) -> str:
     towns = [results.get(f"settling {seed}", partial(_town, seed, refitter)) for seed in SEEDS]
+    return tables(SEEDS, towns)
+
+
+def tables(seeds: range, towns: list[dict[str, Any]]) -> str:
     keys = list(towns[0]["truth"])
     covered = np.array([[_covered(town, key) for key in keys] for town in towns])
     z = np.array([list(errors(town).values()) for town in towns])
@@ -40,8 +43,8 @@ def report(results: Results, refitter: Refitter) -> str:
     ]
     rounds = [town["diagnostics"]["rounds"] for town in towns]
     doubts = [
-        f"- {town['people']} people at {town['uptake']:.0%}, seed {seed}: {cause}"
-        for seed, town in zip(SEEDS, towns, strict=True)
+        f"- {len(town['risks'])} phones, seed {seed}: {cause}"
+        for seed, town in zip(seeds, towns, strict=True)
         for cause in town["diagnostics"]["causes"]
     ]
     return "\n".join(

@@ -49,11 +49,11 @@ def until(study: Study, day: int) -> Study:
 def shifts(setting: Setting, refitter: Refitter) -> dict[str, float]:
     """How many SDs the default threshold's change in the pooled gradient moves each parameter."""
     study, true = setting.outbreak(0).study, true_parameters(setting.disease, setting.town)
-    truth, slopes = publication_at(true, refitter), Parameters(true).slopes
+    truth, gradients = publication_at(true, refitter), Parameters(true).gradients
     towns = [AtTheTruth(study, truth, threshold) for threshold in (0.0, DEFAULT_THRESHOLD)]
     every, default = (total(town.likelihoods(truth.expansion)) for town in towns)
-    covariance = np.linalg.inv(slopes @ every.precision @ slopes.T + np.eye(len(slopes)))
-    change = slopes @ gradient(default - every, truth.layout.coordinates(truth.expansion))
+    covariance = np.linalg.inv(gradients @ every.precision @ gradients.T + np.eye(len(gradients)))
+    change = gradients @ gradient(default - every, truth.layout.coordinates(truth.expansion))
     moved = covariance @ change / np.sqrt(np.diag(covariance))
     return dict(zip(MODEL.parameters, moved.tolist(), strict=True))
 

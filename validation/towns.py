@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from epipool.fitting.fit import FitOptions, fit_study
-from epipool.fitting.network_phones import Habits
+from epipool.fitting.network_phones import SyncHabits
 from epipool.simulation import Disease, Outbreak, Town, simulate_outbreak
-from epipool_models.families.model import DEFAULT_THRESHOLD
+from epipool_models.families.model import DEFAULT_THRESHOLD, Model
 from epipool_server.refit import Refitter
-from validation.results import Results, interval, table
+from validation.results import Results, coverable, interval, table
 
 
 @dataclass(frozen=True)
@@ -41,11 +41,20 @@ TOWNS = {
 _SEED = 400
 
 
-def fitted(setting: Setting, seed: int, refitter: Refitter) -> dict[str, Any]:
+def fitted(
+    setting: Setting, seed: int, refitter: Refitter, model: Model | None = None
+) -> dict[str, Any]:
     outbreak = setting.outbreak(seed)
-    options = FitOptions(habits=Habits(setting.threshold))
-    result = fit_study(outbreak.study, options, refitter).result
-    return {**result.publication.report, "truth": outbreak.truth, "diagnostics": result.diagnostics}
+    options = FitOptions(model or Model(), risks=True, habits=SyncHabits(setting.threshold))
+    fit = fit_study(outbreak.study, options, refitter)
+    assert fit.risks is not None
+    return {
+        **fit.result.publication.report,
+        "truth": coverable(outbreak.truth),
+        "diagnostics": fit.result.diagnostics,
+        "risks": fit.risks.round(5).tolist(),
+        "infected": np.isfinite(outbreak.exposure_day).tolist(),
+    }
 
 
 def errors(found: dict[str, Any]) -> dict[str, float]:
@@ -77,7 +86,7 @@ def report(results: Results, refitter: Refitter) -> str:
 
     quarter = partial(fitted, TOWNS["default"].scaled(1 / 4), _SEED + len(TOWNS), refitter)
     small, large = results.get("a quarter", quarter)["summary"], towns[1]["summary"]
-    narrowing = [[f"`{key}`", f"{row['sd'] / small[key]['sd']:.2f}"] for key, row in large.items()]
+    narrowing = [[f"`{k}`", f"{large[k]['sd'] / small[k]['sd']:.2f}"] for k in towns[1]["truth"]]
     return "\n".join(
         [
             table(["truth: estimate", *TOWNS], rows),

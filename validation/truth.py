@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from epipool.simulation import Disease, Town
 from epipool.simulation.disease import SHEDDING_DAYS
@@ -15,7 +14,7 @@ from epipool_models.quadratic.layout import Layout
 from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.refit import Refitter
 
-MODEL = Model(Layout(tests=(("pcr", DEFAULT_TEST_SPAN),)))
+MODEL = Model(Layout(tests=(("pcr", DEFAULT_TEST_SPAN),)), reporting="complete")
 _SAME_NAME = (
     "incubation.mean",
     "incubation.cv",
@@ -25,6 +24,7 @@ _SAME_NAME = (
     "seeding",
     "earlier_rate",
     "false_onset_rate",
+    "false_onset_spread",
 )
 _OF_SHEDDING = ("asymptomatic_ratio", "top_fifth_share")
 _AS_GOOD_AS_NONE = 1e-5  # no prior reaches zero
@@ -53,17 +53,10 @@ def true_parameters(disease: Disease, town: Town) -> dict[str, float]:
 
 def standard_point(parameters: dict[str, float], model: Model = MODEL) -> Floats:
     """The standard normal draw that gives these parameters."""
-    point = []
-    for name, prior in model.parameters.items():
-        value, (location, scale) = parameters[name], prior.location_and_scale
-        if prior.maximum < np.inf:
-            value = special.logit((value - prior.minimum) / (prior.maximum - prior.minimum))
-        elif prior.minimum > -np.inf:
-            value = np.log(value - prior.minimum)
-        point.append((value - location) / scale)
-    return np.array(point)
+    priors = model.parameters.items()
+    return np.array([prior.standard(parameters.get(name, prior.lower)) for name, prior in priors])
 
 
 def publication_at(parameters: dict[str, float], refitter: Refitter) -> Publication:
     fixed = replace(MODEL, priors={name: (value, value) for name, value in parameters.items()})
-    return refitter.refit(fixed, Likelihood.zero(0), None, 0).publication
+    return refitter.refit(fixed, Likelihood.zero(), None, 0).publication

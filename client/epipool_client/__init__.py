@@ -6,7 +6,7 @@ from epipool_client.errors import NotReady, PhoneError
 from epipool_client.log.state import Onset, Sighting, Test
 from epipool_client.network.transport import HttpTransport, Reply, Transport
 from epipool_client.phone import Pairing, Phone, Repeat
-from epipool_client.sync.visit import SyncReport
+from epipool_client.sync.session import SyncReport
 
 __all__ = [
     "Advice",

@@ -5,11 +5,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from epipool_client.beliefs.forgetting import Retention, drop_contacts
-from epipool_client.beliefs.own_log import Standpoint
+from epipool_client.beliefs.own_log import InferenceContext
 from epipool_client.errors import NotReady, PhoneError, WrongClock
 from epipool_client.formats.daily_keys import DAY_SECONDS, Random, day_of
 from epipool_client.log.state import Identity, Memory, State, Whereabouts
 from epipool_client.log.storage import Storage
+from epipool_client.pool import ledger
 from epipool_client.pool.publication import HeldPublication
 from epipool_models.protocol.publication import Publication
 
@@ -42,7 +43,9 @@ class Device:
         self._held: HeldPublication | None = None
         stored = storage.load()
         self.state = stored or self._new_state()
-        if not stored:
+        if storage.version < 4 and self.ready:
+            ledger.name_blocks(self.state, self.held.publication.layout)
+        if not stored or storage.version < 4:
             self.save()
 
     def _new_state(self) -> State:
@@ -127,13 +130,13 @@ class Device:
         known = [self.state.memory.kept_from, self.held.publication.day if self.ready else 0]
         return max(self.clock(), max(known) * DAY_SECONDS)
 
-    def standpoint(self, now: float) -> Standpoint:
+    def context(self, now: float) -> InferenceContext:
         held, today = self.held, day_of(now)
         if (days := today - self.state.memory.first_day) > _LONGEST_GRID:
             raise WrongClock(
                 f"the clock is {days:,} days past the start of the log: check the date"
             )
-        return Standpoint(
+        return InferenceContext(
             today,
             now % DAY_SECONDS // 3600 / 24,
             held.background(self.state.whereabouts.region),

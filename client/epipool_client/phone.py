@@ -38,7 +38,7 @@ from epipool_client.network.api import Api, Setback
 from epipool_client.network.transport import HttpTransport, Reply, Transport
 from epipool_client.pool import illness, ledger
 from epipool_client.sync import daily
-from epipool_client.sync.visit import SyncReport, Terms
+from epipool_client.sync.session import SharingTerms, SyncReport
 from epipool_models.costs import Costs
 from epipool_models.protocol.slices import CELLS, COMMON
 from epipool_models.protocol.tokens import CREDENTIAL_BYTES
@@ -79,6 +79,7 @@ class Pairing:
         return self._partner
 
     def challenge(self) -> bytes:
+        """The bytes to hand to the other phone's `finish`, once the codes agree."""
         partner = self._agreed()
         with self._device.changing("identity") as state:
             return pairing.challenge(
@@ -139,7 +140,7 @@ class Phone:
         if not isinstance(server_key, bytes) or len(server_key) != _SERVER_KEY_BYTES:
             raise ValueError(f"server_key is {_SERVER_KEY_BYTES} raw bytes; decode it from base64")
         self._transport = HttpTransport(server) if isinstance(server, str) else server
-        self._server_key, self._terms = server_key, Terms(contribute, helper_key, privacy)
+        self._server_key, self._terms = server_key, SharingTerms(contribute, helper_key, privacy)
         self._on_air: tuple[int, int, int | None, bytes] | None = None
         retention = Retention(keep_days, immunity_days)
         storage = Storage(None if path is None else Path(path))
@@ -151,6 +152,7 @@ class Phone:
         self.groups = Groups(self._device)
 
     def close(self) -> None:
+        """Release the file, so that another `Phone` can open it."""
         with self._device.line, self._device.lock:
             self._on_air = None
             self._device.storage.close()
@@ -205,7 +207,7 @@ class Phone:
         device = self._device
         if not (isinstance(old, Onset | Test) and device.state.account.from_illness):
             return nullcontext()
-        return illness.correcting(device.state, device.held.shared, device.standpoint(device.now()))
+        return illness.correcting(device.state, device.held.shared, device.context(device.now()))
 
     def _put(self, entry: Entry, first_day: int) -> None:
         checks.check(entry, first_day, self._device.now())
@@ -301,6 +303,7 @@ class Phone:
             state.mail.owners.pop(entry.id, None)
 
     def regions(self) -> list[str]:
+        """The names that `set_region` takes."""
         with self._device.lock:
             return list(self._device.held.publication.regions)
 
@@ -344,15 +347,15 @@ class Phone:
             shared = device.held.divided(ledger.snapshot_share(state.snapshots, publication))
         else:
             shared = device.held.divided(ledger.share(state.account, publication))
-        return build_graph(state, shared, device.standpoint(device.now()))
+        return build_graph(state, shared, device.context(device.now()))
 
     def _kinds(self, days: float = math.inf) -> dict[str, str | None]:
         """What each kind of test recorded in the last so many days counts as."""
         device = self._device
-        standpoint, curves = device.standpoint(device.now()), device.held.shared.curves
+        context, curves = device.context(device.now()), device.held.shared.curves
         tests = (entry for entry in self.entries() if isinstance(entry, Test) and not entry.who)
-        names = {test.kind for test in tests if standpoint.today - test.day < days}
-        return {name: standpoint.kind_of(name, curves) for name in sorted(names)}
+        names = {test.kind for test in tests if context.today - test.day < days}
+        return {name: context.kind_of(name, curves) for name in sorted(names)}
 
     def risk(self) -> Risk:
         """From what the phone holds now, with no network."""
@@ -374,7 +377,7 @@ class Phone:
             contact_rate=contact_rate,
             rules=Rules.from_json(publication.rules, ignore_unknown=True),
             quiet_multiple=publication.quiet_multiple,
-            company=graph.company,
+            company=graph.marginals,
         )
         return with_sentences(advice, words.about_kinds(kinds))
 
@@ -414,6 +417,7 @@ class Phone:
         return Pairing(self._device, name)
 
     def partners(self) -> list[str]:
+        """The names of those who have paired with this phone."""
         with self._device.lock:
             return list(self._device.state.mail.partners)
 

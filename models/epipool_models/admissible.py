@@ -1,58 +1,29 @@
 """How far one message may move the posterior. Phones fit the bound, and the server enforces it.
 
 To first order, adding a log-likelihood moves any posterior mean by their covariance, so a message
-is measured on the published draws, in posterior SDs. One honest case counts for about
-`1 / sqrt(cases)` of an SD, and the limits shrink in step. docs/threat-model.md lists them.
+is measured on the published draws, in posterior SDs. The constants here were chosen against the
+attacks in `benchmarks/poisoning.py`, and docs/threat-model.md lists the measures.
 """
 
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from epipool_models.curves import Floats
 from epipool_models.errors import FormatError
+from epipool_models.limits import VERSION, tally_limits
 from epipool_models.protocol.publication import Publication
 from epipool_models.quadratic.layout import Layout
-from epipool_models.quadratic.likelihood import ROUTES, TALLIES, Likelihood, Stack
+from epipool_models.quadratic.likelihood import Likelihood, Stack
+from epipool_models.quadratic.schema import Schema
 
-VERSION = 1
+_MEASURES = ("incubation", "shift", "curvature", "far", "distance", "gradient", "precision")
 
-_MEASURES = (
-    "incubation",
-    "shift",
-    "curvature",
-    "far",
-    "distance",
-    "gradient",
-    "precision",
-    *TALLIES,
-    "daily",
-)
-
-# Multiples of one case's weight, set above all but one honest message in 1,000 in a simulated town.
-_RELATIVE = {"incubation": 8.0, "shift": 18.0, "curvature": 6.0}
-# In coordinates, for what this family cannot see but a later one might.
-_ABSOLUTE = {"gradient": 100.0, "precision": 5000.0}
-_TALLIES = {
-    **dict.fromkeys(["phones", "infections", "looped_infections", "daily"], 2.0),
-    **{f"{route}_infections": 2.0 for route in ROUTES},
-    **dict.fromkeys(["contact_weight", "unmatched_weight"], 2e4),
-}
-_OTHER_TALLY = 100.0
-# Squared standard errors. Unbounded, one message could keep every later round from settling.
-_DISTANCE = 4.0
-
-# A pool this small still jumps from round to round, and its phones' corrections are large.
-_SMALL_POOL = 1000
-# Someone swabbed ten times can say more than the whole of a broad prior.
-_HEAVIEST_CASE = 2.0
 # Loosening the incubation period's posterior, or tying it to another, multiplies a later push.
 _LEVERAGE = 2.0
 # Where incubation is known loosely, a distant curve is only some tens of nats less likely, and a
 # message that is mild nearby could raise it to the top. The limit grows as the variance falls.
-_FAR_NATS = 8.0
 _FAR_VARIANCE = 0.078**2
 _FAR_POWER = 1.25  # above 1, to leave room for the rarest exactly dated cases
 _FAR_STRETCHES = [0.3, 0.5, 0.7, 1.4, 2.0, 3.0, 4.5]
@@ -61,17 +32,6 @@ _FAR_WIDTHS = [0.15, 0.3, 0.6, 1.0]
 _NORMAL_TAIL = 16.0
 # Room for rounding, and for arithmetic that differs between a phone and the server.
 _MARGIN = 0.99
-
-
-def state_bound(phones: float, infections: float, multiple: float = 1.0) -> dict[str, float]:
-    """The value of `limits["bound"]` for a pool with this much evidence."""
-    small = 1 + (_SMALL_POOL / max(phones, 1)) ** 2
-    one_case = min(small / math.sqrt(max(infections, 1)), _HEAVIEST_CASE)
-    limits = {name: limit * one_case for name, limit in _RELATIVE.items()} | _ABSOLUTE
-    limits |= {"far": _FAR_NATS * small**2, "distance": _DISTANCE * small}
-    stated = {name: float(f"{limit * multiple:.3g}") for name, limit in limits.items()}
-    tallies = {name: _TALLIES.get(name, _OTHER_TALLY) for name in (*TALLIES, "daily")}
-    return {"version": VERSION, **stated, **tallies, "tail_power": round(1 / small, 3)}
 
 
 def incubation_patterns(incubation: Floats) -> Floats:
@@ -123,6 +83,8 @@ def _tail_factors(layout: Layout, offsets: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Bound:
+    """The limits that a publication states, with what is needed to measure a message by them."""
+
     limits: Mapping[str, float]
     centre: Floats  # (coordinates,): the posterior mean
     root: Floats  # (coordinates, coordinates): `root @ root.T` is the covariance, with tails
@@ -132,6 +94,7 @@ class Bound:
     far: Floats  # (curves, incubation's coordinates): offsets from the centre
     far_weight: float
     far_from: int = 0  # the first of those coordinates
+    schema: Schema = field(default_factory=Schema)  # of the coordinates
 
     @classmethod
     def of(cls, publication: Publication, draws: Floats) -> "Bound | None":
@@ -145,8 +108,8 @@ class Bound:
         coordinates = layout.coordinates(draws)
         centre = coordinates.mean(axis=0)
         offsets = coordinates - centre
-        reach = offsets * _tail_factors(layout, offsets) ** limits["tail_power"]
-        variances, directions = np.linalg.eigh(reach.T @ reach / count)
+        stretched = offsets * _tail_factors(layout, offsets) ** limits["tail_power"]
+        variances, directions = np.linalg.eigh(stretched.T @ stretched / count)
         # Directions with no spread beyond rounding are given that much.
         spreads = np.sqrt(np.maximum(variances, 1e-14 * variances[-1] + 1e-300))
         patterns = incubation_patterns(layout.split(draws)["incubation"])
@@ -154,33 +117,37 @@ class Bound:
         weights = np.delete(patterns, 1, axis=0) * np.c_[[1.0, *[_LEVERAGE] * 3]] / count
         variance = offsets[:, layout.blocks["incubation"].coordinates].var(0).sum()
         return cls(
-            {**_TALLIES, **limits},  # the first release stated fewer
+            {**tally_limits(), **limits},  # earlier releases stated fewer
             centre,
             root=directions * spreads,
-            median=patterns[0] @ reach @ directions / (count * spreads),
+            median=patterns[0] @ stretched @ directions / (count * spreads),
             on_gradient=weights @ offsets,
             on_precision=np.array([(offsets.T * row @ offsets).ravel() / -2 for row in weights]),
             far=_far_offsets(layout, draws),
             far_weight=min(float(variance) / _FAR_VARIANCE, 1.0) ** _FAR_POWER,
             far_from=layout.blocks["incubation"].coordinates.start,
+            schema=layout.schema,
         )
 
+    @property
+    def _measures(self) -> tuple[str, ...]:
+        return (*_MEASURES, *self.schema.tallies, "daily")
+
     def _sizes(self, changes: Sequence[Likelihood]) -> Floats:
-        """`(changes, _MEASURES)`. All are norms, so a message and its withdrawal are alike."""
-        count, size = len(changes), len(self.centre)
-        stack = Stack.of(changes, size)
+        """`(changes, measures)`. All are norms, so a message and its withdrawal are alike."""
+        count, stack = len(changes), Stack.of(changes, self.schema)
         precision, flat = stack.precision, stack.precision.reshape(count, -1)
         gradient = stack.linear - precision @ self.centre
         curvature = self.root.T @ precision @ self.root
         covariances = gradient @ self.on_gradient.T + flat @ self.on_precision.T
         near = slice(self.far_from, self.far_from + self.far.shape[1])
-        slopes = gradient[:, None, near] - self.far @ precision[:, near, near] / 2
+        halfway = gradient[:, None, near] - self.far @ precision[:, near, near] / 2
         return np.column_stack(
             [
                 np.hypot(_norms(covariances), _LEVERAGE * _norms(curvature @ self.median)),
                 _norms(gradient @ self.root),
                 _norms(curvature.reshape(count, -1)),
-                self.far_weight * np.abs(np.vecdot(self.far, slopes)).max(axis=1),
+                self.far_weight * np.abs(np.vecdot(self.far, halfway)).max(axis=1),
                 np.abs(stack.extrapolation(self.centre)),
                 _norms(gradient),
                 _norms(flat),
@@ -190,14 +157,16 @@ class Bound:
         )
 
     def measures(self, change: Likelihood) -> dict[str, float]:
-        return dict(zip(_MEASURES, self._sizes([change])[0].tolist(), strict=True))
+        """The size of one message by each measure that has a limit."""
+        return dict(zip(self._measures, self._sizes([change])[0].tolist(), strict=True))
 
     def excesses(self, changes: Sequence[Likelihood]) -> Floats:
         """The size of each as a multiple of the bound: up to 1 is admissible."""
-        limits = [self.limits[name] for name in _MEASURES]
+        limits = [self.limits[name] for name in self._measures]
         return np.asarray((self._sizes(changes) / limits).max(axis=1))
 
     def excess(self, change: Likelihood) -> float:
+        """As `excesses`, for one message."""
         return float(self.excesses([change])[0])
 
     def fit(self, change: Likelihood) -> Likelihood:

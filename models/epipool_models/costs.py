@@ -71,9 +71,11 @@ class Costs:
         return cls(**known_settings("costs", cls, document, ignore_unknown))
 
     def to_json(self) -> dict[str, Any]:
+        """The settings, as `from_json` reads them."""
         return {**vars(self), "tests": dict(self.tests)}
 
     def test(self, kind: str) -> float:
+        """The cost of one test of that kind."""
         return self.tests.get(kind, self.other_test)
 
     @property
@@ -92,6 +94,6 @@ class Costs:
 
     @property
     def infection(self) -> float:
-        """The cost of one infection, with those that follow from it."""
+        """The cost of one infection, with those that follow from it (Tang 2020, section 6)."""
         own = self.fatality * self.life_lost + self.hospital_days * self.hospital_day
         return own * self.chain_length

@@ -14,13 +14,21 @@ TOP_FIFTH = 0.2
 
 @dataclass(frozen=True, eq=False)
 class TestCurve:
-    """One kind of test. `sensitivity[i]` applies `first_step + i` steps after onset."""
+    """One kind of test. `sensitivity[i]` applies `first_step + i` steps after onset.
+
+    The rest are chances that someone takes it: `prompted` for each illness, and the others daily.
+    `repeated` follows a first test for symptoms. With no `routine`, tests follow a protocol.
+    """
 
     __test__ = False  # not a pytest class, whatever its name
 
     first_step: int
     sensitivity: Floats
     specificity: float
+    routine: float = 0.0
+    prompted: float = 0.0
+    repeated: float = 0.0
+    after_positive: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,3 +54,11 @@ class Curves:
     seeding: float = 0.0
     earlier_rate: float = 0.0
     unseen_reproduction: float = 0.0
+    logged_onsets: float = 1.0  # the chance that a true onset is reported
+    logged_negatives: float = 1.0
+    false_onset_spread: float = 0.0  # that a housemate's false onset leads to one's own
+    # Of those whom symptoms will prompt to test and who have not yet, the share who do on that day.
+    tested_on_day_0: float = 0.5
+    tested_on_day_1: float = 0.5
+    tested_on_day_2: float = 0.5
+    tested_later: float = 0.5

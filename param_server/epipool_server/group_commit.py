@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import Generic, TypeVar
 
 _Item = TypeVar("_Item")
@@ -58,3 +59,27 @@ class GroupCommit(Generic[_Item, _Result]):
             self._busy = bool(successor)
         for ticket in batch[1:] + successor:
             ticket.asleep.release()
+
+
+def together_or_alone(
+    work: Callable[[list[_Item]], Sequence[_Result | None]],
+    destination: Callable[[_Item], object],
+    trouble: type[Exception],
+) -> GroupCommit[_Item, _Result | None]:
+    """A call gives None where its item must be handled alone.
+
+    That is so if its `destination` is not that of the batch's first item, or if the batch meets
+    `trouble`, which may be one other item's alone.
+    """
+
+    def run(items: list[_Item]) -> list[_Result | None]:
+        alike = [destination(item) == destination(items[0]) for item in items]
+        try:
+            results = iter(work(list(compress(items, alike))))
+        except trouble:
+            if len(items) == 1:
+                raise
+            return [None] * len(items)
+        return [next(results) if done else None for done in alike]
+
+    return GroupCommit(run)

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Self
 from epipool_models.families.model import Model
 from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.clock import SharedClock, today
+from epipool_server.private.epochs import with_private_defaults
 from epipool_server.rounds.publisher import Outcome, Publisher
 from epipool_server.rounds.worker import Worker
 from epipool_server.runtime.embedded_redis import EmbeddedRedis
@@ -72,6 +73,8 @@ class LocalService:
                 self.settings = settings = replace(settings, helper_url=self.helper.launch.url)
             self.helper_key = self.helper.key if self.helper else None
             connection = stack.enter_context(closing(connect(settings)))
+            if settings.private:
+                self._model = with_private_defaults(self._model)
             self.store = Store.create(connection, self._model, settings.shards, settings.private)
             self.store.models.set(self._model)
             self.signing_key = self.store.public_key
@@ -119,9 +122,11 @@ class LocalService:
         return self.store.pooled()
 
     def set_model(self, model: Model) -> None:
+        """Use this model from the next round on."""
         self.store.models.set(model)
 
     def enrolment_codes(self, count: int) -> list[str]:
+        """That many new codes, each of which enrols one phone."""
         return self.store.devices.new_codes(count, today(self.clock))
 
     def work(self, stop: threading.Event | None = None) -> None:

@@ -3,18 +3,23 @@
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
 from epipool_models.errors import FormatError
+from epipool_models.protocol import legacy
 from epipool_models.quadratic.daily import DAILY, NO_DAYS, Daily
-from epipool_models.quadratic.likelihood import Likelihood, from_version_1
+from epipool_models.quadratic.layout import Layout
+from epipool_models.quadratic.likelihood import Likelihood
+from epipool_models.quadratic.schema import Schema
 
-VERSION = 2
+VERSION = 3
 
 _MAGIC = b"EPS"
 _HEADER = struct.Struct("<3sBQ")
-# From version 2: how many days of tallies follow the terms, and the first of them.
+# From version 2: how many days of tallies follow the terms, and the first of them. From version
+# 3, the schema comes next.
 _CALENDAR = struct.Struct("<QQ")
 # Room for 2**88 of the largest messages; beyond it, encoding raises and does not wrap.
 _TERM_BYTES = 16
@@ -29,16 +34,16 @@ class Sums:
 
     @classmethod
     def zero(cls) -> "Sums":
-        return cls(0, Likelihood(Likelihood.zero(0).terms.astype(object)))
+        return cls(0, Likelihood(Schema(), Likelihood.zero().terms.astype(object)))
 
     @classmethod
     def of(cls, changes: Sequence[Likelihood]) -> "Sums":
         """Terms of messages are below 2**39, so 2**24 add safely in 64 bits."""
-        width = max(change.dimension for change in changes)
-        terms = np.sum([change.widened(width).terms for change in changes], axis=0)
+        schema = reduce(Schema.union, (change.schema for change in changes))
+        terms = np.sum([change.placed(schema).terms for change in changes], axis=0)
         daily = sum((change.daily for change in changes), NO_DAYS).trimmed()
         daily = Daily(daily.first_day, daily.terms.astype(object))
-        return cls(len(changes), Likelihood(terms.astype(object), daily))
+        return cls(len(changes), Likelihood(schema, terms.astype(object), daily))
 
     def __add__(self, other: "Sums") -> "Sums":
         return Sums(self.messages + other.messages, self.likelihood + other.likelihood)
@@ -48,23 +53,25 @@ class Sums:
         terms = [*self.likelihood.terms.tolist(), *daily.terms.ravel().tolist()]
         body = b"".join(term.to_bytes(_TERM_BYTES, "little", signed=True) for term in terms)
         calendar = _CALENDAR.pack(len(daily.days), daily.first_day)
-        return _HEADER.pack(_MAGIC, VERSION, self.messages) + calendar + body
+        header = _HEADER.pack(_MAGIC, VERSION, self.messages)
+        return header + calendar + self.likelihood.schema.encode() + body
 
     @classmethod
-    def decode(cls, data: bytes) -> "Sums":
-        if len(data) % _TERM_BYTES != _HEADER.size or data[:3] != _MAGIC or data[3] not in (1, 2):
+    def decode(cls, data: bytes, layout: Layout) -> "Sums":
+        """`layout` is the pool's, and names the blocks of an old version."""
+        version = data[3] if len(data) > 3 and data[:3] == _MAGIC else 0
+        start, schema = _HEADER.size + _CALENDAR.size * (version > 1), None
+        if not 1 <= version <= VERSION or len(data) < start:
             raise FormatError(f"not pooled sums of version 1 to {VERSION}")
-        _, version, messages = _HEADER.unpack_from(data)
-        starts = range(_HEADER.size + _CALENDAR.size * (version > 1), len(data), _TERM_BYTES)
-        terms = np.array(
-            [int.from_bytes(data[at : at + _TERM_BYTES], "little", signed=True) for at in starts],
-            dtype=object,
-        )
-        if version == 1:
-            return cls(messages, Likelihood(from_version_1(terms)))
-        days, first_day = _CALENDAR.unpack_from(
-            data.ljust(_HEADER.size + _CALENDAR.size), _HEADER.size
-        )
-        if days * len(DAILY) > len(terms):
-            raise FormatError(f"pooled sums of {len(data)} bytes cannot hold {days} days")
-        return cls(messages, Likelihood.from_flat(terms, first_day, days))
+        days, first_day = _CALENDAR.unpack_from(data, _HEADER.size) if version > 1 else (0, 0)
+        if version > legacy.LAST_VERSION:
+            schema, start = Schema.decode(data, start)
+        count, rest = divmod(len(data) - start, _TERM_BYTES)
+        if rest or (schema and count != schema.term_count + days * len(DAILY)):
+            raise FormatError(f"pooled sums of {len(data)} bytes are cut short, or too long")
+        terms = (data[at : at + _TERM_BYTES] for at in range(start, len(data), _TERM_BYTES))
+        flat = np.array([int.from_bytes(each, "little", signed=True) for each in terms], object)
+        messages = _HEADER.unpack_from(data)[2]
+        if schema is None:
+            return cls(messages, legacy.likelihood(layout, version, flat, first_day, days))
+        return cls(messages, Likelihood.from_flat(schema, flat, first_day, days))

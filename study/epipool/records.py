@@ -13,6 +13,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from epipool_models.findings import Finding
+
 UNKNOWN, NO, YES = -1, 0, 1
 NO_HOUSEHOLD = -1
 
@@ -89,8 +91,7 @@ class Study:
     origin: date | None = None  # None where the files give day numbers
     readings: tuple[str, ...] = ()  # how the columns were read, a sentence each
     skipped: tuple[SkippedRow, ...] = ()
-    warnings: tuple[str, ...] = ()  # of what may have been misread
-    doubts: tuple[str, ...] = ()  # the same, where no result should then be relied on
+    findings: tuple[Finding, ...] = ()  # of what may have been misread
     headers: Mapping[str, str] = field(default_factory=dict)  # of the people's columns, as written
     strata: Mapping[str, "Study"] = field(default_factory=dict)
 

@@ -7,27 +7,21 @@ import pytest
 from epipool.cli import main
 from epipool.crowd.exchange import Exchange
 from epipool.crowd.network import connect
-from epipool.simulation import Day, Disease, Meetings, Town
+from epipool.simulation import Day, Disease, Habits, Meetings, Town
 from epipool.trial.advised import Advised
 from epipool.trial.compare import Trial
-from epipool.trial.design import Design, Outcome, run_outbreak
+from epipool.trial.design import Design, TrialOutcome, run_outbreak
 from epipool.trial.phones import true_curves
 from epipool.trial.rules import FixedRules
 from epipool_client.advice import advise
 from epipool_client.inference.beliefs import update
-from epipool_client.inference.jit import accelerate
 from epipool_client.inference.logs import Log, TestResult
 from epipool_models.costs import Costs
 
 SMALL = Design(Town(people=24, days=10, strangers=1.5), Disease(seeding=0.15), tests_a_day=2)
 NOBODY = np.empty(0, dtype=np.int64)
 
-
-@pytest.fixture(autouse=True)
-def _compiled():
-    accelerate()
-    yield
-    accelerate(False)
+pytestmark = pytest.mark.usefixtures("compiled")
 
 
 class Audited(Advised):
@@ -152,7 +146,10 @@ def test_only_people_with_the_app_are_logged_or_traced_and_few_keys_are_publishe
 
 def test_intervals_are_paired():
     sizes = np.random.default_rng(0).integers(10, 200, 40)
-    outcomes = [[Outcome(4 * n, 0, 0), Outcome(2 * n, 10 * n, 0), Outcome(n, n, 0)] for n in sizes]
+    outcomes = [
+        [TrialOutcome(4 * n, 0, 0), TrialOutcome(2 * n, 10 * n, 0), TrialOutcome(n, n, 0)]
+        for n in sizes
+    ]
     advice = Trial(SMALL, Costs(), range(40)).report(outcomes)["arms"][2]
     change = advice["change_from_quarantine"]
     assert list(change["infections"].values()) == pytest.approx([-0.5] * 3)
@@ -198,3 +195,16 @@ def test_the_command_gives_json_a_table_and_a_plot(tmp_path, capsys):
 def test_a_bad_option_is_refused_before_any_work(options, cause, capsys):
     assert main(["trial", *options]) == 2
     assert cause in capsys.readouterr().err
+
+
+def test_a_policy_hears_only_of_the_results_that_are_entered():
+    class Listening(FixedRules):
+        results = ()
+
+        def isolate(self, day, tested, positive):
+            self.results += tuple(positive)
+            return super().isolate(day, tested, positive)
+
+    design = replace(SMALL, town=replace(SMALL.town, habits=Habits(logged_negatives=0)))
+    outcome = run_outbreak(design, 1, policy := Listening(design, 1, tracing=False))
+    assert 0 < sum(policy.results) == len(policy.results) < outcome.tests

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from epipool.fitting.courier import Courier
 from epipool.fitting.fit import FitOptions, fit_study, fit_through
 from epipool.fitting.grid import choose_layout
 from epipool.fitting.populations import CasePhones
+from epipool.fitting.uploader import BatchUploader
 from epipool.simulation import CaseList, Disease, simulate_cases
 from epipool.tables import read_study
 from epipool_models.families.model import Model
@@ -86,22 +86,22 @@ def test_a_phone_divides_out_exactly_what_was_published(refitter):
     days = np.arange(layout.incubation_steps) * layout.step
     with (
         LocalService(model, refitter=refitter) as service,
-        closing(Courier(service.url)) as courier,
+        closing(BatchUploader(service.url)) as uploader,
     ):
         service.publish_prior(0)
         for seed in range(2):
-            earlier = courier.publication()
-            courier.refresh(earlier, phones.likelihoods(earlier))
+            earlier = uploader.publication()
+            uploader.refresh(earlier, phones.likelihoods(earlier))
             service.run_round(seed)
         publication, shares, pool = (
-            courier.publication(),
-            dict(courier.outbox.sent),
+            uploader.publication(),
+            dict(uploader.outbox.sent),
             service.pooled(),
         )
         # Each phone's newest message is now in the pool, but not in the publication.
-        courier.refresh(publication, phones.likelihoods(publication))
-        assert courier.publication().round == publication.round
-        draws = courier.draws(publication)
+        uploader.refresh(publication, phones.likelihoods(publication))
+        assert uploader.publication().round == publication.round
+        draws = uploader.draws(publication)
     leave_one_out, means = (
         LeaveOneOut(publication.layout, publication.mean, draws),
         layout.split(draws)["incubation"] @ days,

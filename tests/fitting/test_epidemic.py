@@ -1,4 +1,4 @@
-"""The epidemic by date: the pressure that phones are given, and what epidemiologists are shown."""
+"""The epidemic by date: what phones are given, and what epidemiologists are shown."""
 
 import csv
 import json
@@ -9,30 +9,31 @@ import pytest
 from epipool.cli import main
 from epipool.simulation import Disease, Town, simulate_outbreak, write_study
 from epipool_models.families.model import DEFAULT_LAYOUT as LAYOUT
-from epipool_models.pressure import generation_days, pressure_of
+from epipool_models.force_of_infection import force_of_infection, generation_days
 from epipool_models.quadratic.daily import Daily
+from tests.support.findings import codes
 from tests.support.world import disease
 
 VALUES = disease(LAYOUT)
 DAYS = np.arange(100, 160)
 
 
-def pressure_at(values, growth=0.1):
+def force_at(values, growth=0.1):
     exposed = np.exp(growth * (DAYS - DAYS[-1]))
     daily = Daily.of(DAYS[0], np.column_stack([0 * DAYS + 1e4, exposed, 0 * DAYS]))
-    return pressure_of(daily, 0.0, generation_days(LAYOUT, values))
+    return force_of_infection(daily, 0.0, generation_days(LAYOUT, values))
 
 
-def test_a_steady_incidence_is_its_own_pressure():
-    pressure = pressure_at(VALUES, growth=0)
-    assert pressure.infectious_on([99, 159, 400]) == pytest.approx([0, 1e-4, 1e-4], rel=1e-3)
+def test_a_steady_incidence_is_its_own_force():
+    force = force_at(VALUES, growth=0)
+    assert force.infectious_on([99, 159, 400]) == pytest.approx([0, 1e-4, 1e-4], rel=1e-3)
 
 
 @pytest.mark.parametrize("lag", [3, 7, 12])
-def test_the_pressures_tilt_is_its_slope_in_the_shedding_curve(lag):
+def test_the_forces_tilt_is_its_derivative_in_the_shedding_curve(lag):
     nudge = 1e-6 * np.eye(LAYOUT.value_count)[LAYOUT.blocks["shedding_hazard"].values][lag]
-    ahead, behind = (pressure_at(VALUES + s * nudge).infectious_on(DAYS[10:]) for s in (1, -1))
-    tilt = pressure_at(VALUES).tilt_on(DAYS[10:], LAYOUT, VALUES)[:, lag]
+    ahead, behind = (force_at(VALUES + s * nudge).infectious_on(DAYS[10:]) for s in (1, -1))
+    tilt = force_at(VALUES).log_gradient_on(DAYS[10:], LAYOUT, VALUES)[:, lag]
     np.testing.assert_allclose(tilt, np.log(ahead / behind) / 2e-6, rtol=1e-4, atol=1e-6)
 
 
@@ -67,7 +68,7 @@ def test_real_phones_live_through_a_study(tmp_path, capsys):
     assert main(["replay", str(tmp_path / "town"), "--json", "--risks", str(risks)]) == 0
     result = json.loads(capsys.readouterr().out)
     assert result["diagnostics"]["rounds"] == town.days
-    assert not any("syncs had a problem" in cause for cause in result["diagnostics"]["causes"])
+    assert "sync_failed" not in codes(result["diagnostics"])
     with risks.open() as file:
         chance = np.array([float(row["infected"]) for row in csv.DictReader(file)])
     ill = np.isfinite(outbreak.study.people.onset[:, 0])

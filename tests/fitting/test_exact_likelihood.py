@@ -1,4 +1,4 @@
-"""The exact likelihood against integration and enumeration, and its slopes against differences."""
+"""The exact likelihood against integration and enumeration, and finite differences."""
 
 from dataclasses import replace
 from itertools import product
@@ -10,10 +10,10 @@ from scipy import integrate, stats
 
 from epipool import records
 from epipool.exact import correction
-from epipool.exact.evidence import Evidence
+from epipool.exact.evidence import ExactLikelihood
 from epipool.exact.expansion import messages
 from epipool.exact.proposal import Proposal
-from epipool.exact.windows import Listing
+from epipool.exact.windows import Ascertainment
 from epipool.records import People, Study
 from epipool_models.families.delays import date_difference_rule
 from epipool_models.families.model import Model
@@ -52,9 +52,9 @@ def small_values(seed):
     return values
 
 
-def ratio(study, listing, layout=SMALL, values=None):
+def ratio(study, ascertainment, layout=SMALL, values=None):
     values = np.array([small_values(0), small_values(1)]) if values is None else values
-    return np.diff(Evidence(study, layout, listing).log_likelihood(values)).item()
+    return np.diff(ExactLikelihood(study, layout, ascertainment).log_likelihood(values)).item()
 
 
 def by_integration(exposure, onset, cut_off, delay, rate, found_by):
@@ -91,7 +91,7 @@ def test_a_cases_likelihood_ratio_of_two_diseases(exposure, onset, cut_off, rate
     days, rule = date_difference_rule(FINE, with_tail=True)
     values = np.full((2, FINE.value_count), 0.3)
     values[:, FINE.blocks["incubation"].values] = [delay.pdf(days) @ rule for delay in DELAYS]
-    found = ratio(study_of(exposure, onset, cut_off), Listing(rate, found_by), FINE, values)
+    found = ratio(study_of(exposure, onset, cut_off), Ascertainment(rate, found_by), FINE, values)
     expected = [by_integration(exposure, onset, cut_off, d, rate, found_by) for d in DELAYS]
     assert found == pytest.approx(np.diff(expected).item(), abs=0.01)
 
@@ -125,24 +125,26 @@ def test_a_tested_case_is_the_sum_over_its_courses(exposure, onset, rate):
         return np.log(total)
 
     expected = enumerated(small_values(1)) - enumerated(small_values(0))
-    assert ratio(study_of(exposure, onset, tests=SWABS), Listing(rate)) == pytest.approx(expected)
+    assert ratio(study_of(exposure, onset, tests=SWABS), Ascertainment(rate)) == pytest.approx(
+        expected
+    )
 
 
 ANY = (-inf, inf)
 
 
 @pytest.mark.parametrize(
-    ("first_exposure", "exposure", "onset", "cut_off", "listing"),
+    ("first_exposure", "exposure", "onset", "cut_off", "ascertainment"),
     [
-        (ANY, ANY, (13, 14), inf, Listing()),
-        (ANY, ANY, (9, 10), inf, Listing(0.2)),
-        ((6, 9), (9, 12), (12, 15), inf, Listing()),
-        ((6, 9), (9, 12), (12, 15), inf, Listing(0.2)),
-        ((-inf, 8), (10, inf), (13, 14), inf, Listing(-0.1, "onset")),
-        (ANY, ANY, (12, 13), 14, Listing()),
+        (ANY, ANY, (13, 14), inf, Ascertainment()),
+        (ANY, ANY, (9, 10), inf, Ascertainment(0.2)),
+        ((6, 9), (9, 12), (12, 15), inf, Ascertainment()),
+        ((6, 9), (9, 12), (12, 15), inf, Ascertainment(0.2)),
+        ((-inf, 8), (10, inf), (13, 14), inf, Ascertainment(-0.1, "onset")),
+        (ANY, ANY, (12, 13), 14, Ascertainment()),
     ],
 )
-def test_a_pair_is_the_sum_over_its_routes(first_exposure, exposure, onset, cut_off, listing):
+def test_a_pair_is_the_sum_over_its_routes(first_exposure, exposure, onset, cut_off, ascertainment):
     def enumerated(values):
         part, seen, listed = SMALL.split(values), 0, 0
         shedding = -np.expm1(-part["shedding_hazard"])
@@ -150,11 +152,11 @@ def test_a_pair_is_the_sum_over_its_routes(first_exposure, exposure, onset, cut_
             chance = (
                 part["incubation"][[first, second]].prod() * shedding[lag + 3] * (first + lag > 0)
             )
-            tilt = np.exp(-listing.growth_rate * first)
+            tilt = np.exp(-ascertainment.growth_rate * first)
             days = (10 - first, 10 + lag, 10 + lag + second)
             seen += chance * tilt * all(map(within, days, (first_exposure, exposure, onset)))
-            if listing.found_by == "onset":
-                listed += chance * np.exp(-listing.growth_rate * (first + lag + second))
+            if ascertainment.found_by == "onset":
+                listed += chance * np.exp(-ascertainment.growth_rate * (first + lag + second))
             else:
                 listed += chance * (tilt if first_exposure[0] == -inf else 1) * (days[2] < cut_off)
         return np.log(seen / listed)
@@ -163,7 +165,7 @@ def test_a_pair_is_the_sum_over_its_routes(first_exposure, exposure, onset, cut_
         exposure, onset, cut_off, infector_exposure=first_exposure, infector_onset=(10, 11)
     )
     expected = enumerated(small_values(1)) - enumerated(small_values(0))
-    assert ratio(study, listing) == pytest.approx(expected)
+    assert ratio(study, ascertainment) == pytest.approx(expected)
 
 
 STUDIES = {
@@ -175,7 +177,7 @@ STUDIES = {
 
 @pytest.mark.parametrize("shape", STUDIES)
 def test_messages_and_gradients_are_those_of_the_exact_likelihood(shape):
-    evidence, values = Evidence(STUDIES[shape], SMALL, Listing(0.1)), small_values(0)
+    evidence, values = ExactLikelihood(STUDIES[shape], SMALL, Ascertainment(0.1)), small_values(0)
     direction = np.random.default_rng(2).standard_normal(SMALL.dimension)
     block, length = SMALL.blocks["incubation"], 1e-3
 
@@ -188,17 +190,22 @@ def test_messages_and_gradients_are_those_of_the_exact_likelihood(shape):
 
     points = np.array([moved(side * length * direction) for side in (-1, 0, 1)])
     behind, here, ahead = evidence.log_likelihood(points)
-    slope, bend = (ahead - behind) / (2 * length), (ahead - 2 * here + behind) / length**2
+    derivative, second_derivative = (
+        (ahead - behind) / (2 * length),
+        (ahead - 2 * here + behind) / length**2,
+    )
     for cases_each in (1, 5):
-        pool = sum(messages(evidence, values, cases_each), Likelihood.zero(0))
+        pool = sum(messages(evidence, values, cases_each), Likelihood.zero())
         point = SMALL.coordinates(values)
         assert pool.tally("phones") == evidence.counts.sum()
         assert pool(point) == pytest.approx(here, abs=1e-3)
-        assert (pool.linear - pool.precision @ point) @ direction == pytest.approx(slope, rel=1e-3)
-        assert -direction @ pool.precision @ direction == pytest.approx(bend, rel=1e-3)
+        assert (pool.linear - pool.precision @ point) @ direction == pytest.approx(
+            derivative, rel=1e-3
+        )
+        assert -direction @ pool.precision @ direction == pytest.approx(second_derivative, rel=1e-3)
     height, gradient = evidence.with_gradient(values)
     assert height == pytest.approx(here)
-    assert gradient @ (points[2] - points[0]) / (2 * length) == pytest.approx(slope, rel=1e-3)
+    assert gradient @ (points[2] - points[0]) / (2 * length) == pytest.approx(derivative, rel=1e-3)
 
 
 @pytest.mark.parametrize("sampler", ["importance", "nuts"])
@@ -206,7 +213,7 @@ def test_either_sampler_finds_the_exact_posterior_from_a_poor_start(sampler, ref
     onset = np.c_[[3, 4, 4, 6, 7, 9, 15]] + np.array([0.0, 1.0])
     study = study_of([(0, 2)] * len(onset), onset)
     prepared = refitter.prepare(Model(replace(SMALL, incubation_steps=40, tests=())))
-    target = correction.Target(prepared, Evidence(study, prepared.model.layout))
+    target = correction.Target(prepared, ExactLikelihood(study, prepared.model.layout))
     if sampler == "nuts":
         monkeypatch.setattr(correction, "_MOST_PARETO_K", -inf)
     start = 1.5 + 0.05 * prepared.prior_chains.standard[0]
@@ -221,7 +228,9 @@ def test_either_sampler_finds_the_exact_posterior_from_a_poor_start(sampler, ref
     errors = reference.errors({key: {"mean": d.mean(), "sd": d.std()} for key, d in draws.items()})
     assert (found.sampler, found.failure) == (sampler, None)
     assert errors[0] < 0.1
-    assert errors[1] < 0.07
+    # With seven cases the tails are so long that a sample's SD is only known to 6%. Logs are tamer.
+    for key, (_, sd) in reference.of_logs.items():
+        assert np.log(draws[key]).std() == pytest.approx(sd, rel=0.05)
     # The reference does not divide by the two days of each exposure window.
     assert found.log_evidence == pytest.approx(reference.log_evidence - 7 * np.log(2), abs=0.05)
 

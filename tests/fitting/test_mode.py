@@ -6,7 +6,7 @@ from scipy import optimize
 
 from epipool.fitting.pools import DirectPool
 from epipool.fitting.rounds import run_rounds
-from epipool.fitting.second_mode import second_mode_causes
+from epipool.fitting.second_mode import second_mode_findings
 from epipool_models.families.model import Model
 from epipool_models.quadratic.layout import Layout
 from epipool_models.quadratic.likelihood import Likelihood
@@ -37,9 +37,14 @@ class Phone:
         value = np.logaddexp.reduce(terms := self.terms(point[SHARE]))
         gradient = self.precision * np.exp(terms - value) @ (self.centres - point[SHARE])
         hessian = -self.misstated * self.precision * np.diag(along)
-        yield 0, Likelihood.expanded(point, value, gradient * along, hessian, infections=50)
+        yield (
+            0,
+            Likelihood.expanded(
+                LAYOUT.schema, point, value, gradient * along, hessian, infections=50
+            ),
+        )
 
-    def doubts(self):
+    def findings(self):
         return []
 
 
@@ -69,5 +74,5 @@ def test_an_error_in_the_curvature_does_not_move_the_mode(refitter, misstated):
 )
 def test_a_second_mode_is_reported_unless_it_has_no_mass(refitter, shares, flagged):
     result, rng = fit(Phone(*shares), refitter), np.random.default_rng(2)
-    causes = second_mode_causes(result, lambda: Phone(*shares), refitter, rng)
-    assert ["asymptomatic_share is" in cause for cause in causes] == [True] * flagged
+    causes = second_mode_findings(result, lambda: Phone(*shares), refitter, rng)
+    assert ["asymptomatic_share is" in cause.message for cause in causes] == [True] * flagged

@@ -16,6 +16,7 @@ from epipool_server.refit.effort import DRAFT
 from epipool_server.refit.marginal_likelihood import log_marginal_likelihood
 from epipool_server.refit.state import FRESH, RefitState
 from epipool_server.refit.surface import Surface
+from tests.support.findings import codes
 
 MODEL = Model(LAYOUT := Layout())
 SHARE = LAYOUT.blocks["asymptomatic_share"].coordinates.start
@@ -24,16 +25,17 @@ SHARE = LAYOUT.blocks["asymptomatic_share"].coordinates.start
 @pytest.fixture(scope="module")
 def drafts():
     refitter = Refitter(DRAFT)
-    return refitter, refitter.refit(MODEL, Likelihood.zero(LAYOUT.dimension), None, 0).publication
+    return refitter, refitter.refit(MODEL, Likelihood.zero(), None, 0).publication
 
 
-def pool_on_the_share(prior, slope, curvature, infections=50, **tallies):
+def pool_on_the_share(prior, derivative, curvature, infections=50, **tallies):
     along = np.eye(LAYOUT.dimension)[SHARE]
     point = LAYOUT.coordinates(prior.expansion)
     return Likelihood.expanded(
+        LAYOUT.schema,
         point,
         0,
-        slope * along,
+        derivative * along,
         curvature * np.diag(along),
         phones=1,
         infections=infections,
@@ -48,7 +50,7 @@ def share_in(values):
 def test_a_distant_mode_is_approached_by_steps_and_says_so(drafts):
     refitter, prior = drafts
     published = refitter.refit(MODEL, pool_on_the_share(prior, 200, -400), prior, 0).publication
-    assert any("still moving" in cause for cause in published.report["diagnostics"]["causes"])
+    assert "still_moving" in codes(published.report["diagnostics"])
     assert share_in(prior.expansion) < share_in(published.expansion) < share_in(published.mean)
 
 
@@ -68,7 +70,7 @@ def test_loops_unsettle_a_pool_once_it_is_large_enough_for_their_bias_to_show(
     refitter, prior = drafts
     pool = pool_on_the_share(prior, 0, -10, infections=infections, looped_infections=infections / 2)
     diagnostics = refitter.refit(MODEL, pool, prior, 0).publication.report["diagnostics"]
-    assert any("as a group" in cause for cause in diagnostics["causes"]) == flagged
+    assert ("loops" in codes(diagnostics)) == flagged
 
 
 @pytest.mark.parametrize(("updated", "flagged"), [(1000, True), (2000, False)])
@@ -77,14 +79,23 @@ def test_old_phones_unsettle_a_pool_where_much_infection_is_unseen(drafts, updat
     routes = {"home_infections": updated / 2, "unseen_infections": updated / 2}
     pool = pool_on_the_share(prior, 0, -10, infections=2000, **routes)
     diagnostics = refitter.refit(MODEL, pool, prior, 0).publication.report["diagnostics"]
-    assert any("first release" in cause for cause in diagnostics["causes"]) == flagged
+    assert ("old_phones" in codes(diagnostics)) == flagged
+
+
+@pytest.mark.parametrize(("updated", "flagged"), [(1000, True), (1990, False)])
+def test_phones_that_assume_ideal_users_unsettle_a_pool_if_they_are_many(drafts, updated, flagged):
+    refitter, prior = drafts
+    pool = pool_on_the_share(prior, 0, -10, 2000, contact_weight=1e4, habit_infections=updated)
+    diagnostics = refitter.refit(MODEL, pool, prior, 0).publication.report["diagnostics"]
+    assert ("ideal_user_evidence" in codes(diagnostics)) == flagged
 
 
 @pytest.mark.parametrize(("looped", "flagged"), [(0.01, False), (0.1, True)])
 def test_a_national_pool_is_judged_against_the_methods_error(drafts, looped, flagged):
     refitter, prior = drafts
     tallies = {"contact_weight": 1e7, "looped_infections": looped * 1e6, "home_infections": 1e6}
-    pool = pool_on_the_share(prior, 0, -1e6, infections=1e6, quiet_assumed=5, **tallies)
+    tallies |= {"habit_infections": 1e6, "quiet_assumed": 5}
+    pool = pool_on_the_share(prior, 0, -1e6, infections=1e6, **tallies)
     report = refitter.refit(MODEL, pool, prior, 0).publication.report
     assert len(report["diagnostics"]["causes"]) == 1 + flagged  # a draft is always brief
     share = report["summary"]["asymptomatic_share"]

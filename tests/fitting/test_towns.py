@@ -15,7 +15,7 @@ from epipool.fitting.network_phones import NetworkPhones
 from epipool.fitting.pools import DirectPool
 from epipool.records import Tests as Swabs
 from epipool.simulation import Disease, Town, simulate_outbreak, write_study
-from epipool_client.inference.derivatives.curvature import Expander
+from epipool_client.inference.derivatives.message import Assembler
 from epipool_client.inference.groups import Group, own_factors
 from epipool_client.inference.logs import Log, Logs
 from epipool_client.inference.messages import Inbox
@@ -25,6 +25,7 @@ from epipool_models.quadratic.layout import Layout
 from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.local import LocalService
 from epipool_server.refit.convergence import looped_share
+from tests.support.findings import codes
 
 
 def small_study(seed=0):
@@ -61,7 +62,7 @@ def test_unmatched_housemates_are_never_reported_as_settled(tmp_path, capsys):
     output = capsys.readouterr()
     diagnostics = json.loads(output.out)["diagnostics"]
     assert not diagnostics["settled"]
-    assert any("not matched" in cause for cause in diagnostics["causes"])
+    assert "unmatched_repeats" in codes(diagnostics)
     assert "not matched" in output.err
     with risks.open() as file:
         rows = list(csv.DictReader(file))
@@ -88,14 +89,14 @@ def test_a_numerical_failure_names_the_person(tmp_path, capsys):
     study = small_study()
     person = np.flatnonzero(np.isfinite(study.people.onset[:, 0]))[0]
     write_study(study, tmp_path / "town")
-    honest = Expander.likelihood
+    honest = Assembler.message
     people = iter(range(len(study.people.ids)))
 
-    def overflowing(expander, counted, *arguments, **tallies):
+    def overflowing(assembler, counted, *arguments, **tallies):
         value = np.inf if next(people) == person else counted.value
-        return honest(expander, counted._replace(value=value), *arguments, **tallies)
+        return honest(assembler, counted._replace(value=value), *arguments, **tallies)
 
-    with patch.object(Expander, "likelihood", overflowing):
+    with patch.object(Assembler, "message", overflowing):
         assert main(["fit", str(tmp_path / "town")]) == 2
     message = capsys.readouterr().err.splitlines()[-1]
     assert repr(study.people.ids[person]) in message
@@ -106,7 +107,7 @@ def test_a_large_household_with_two_cases_does_not_infect_itself_in_a_ring(refit
     model = Model(
         Layout(tests=(("pcr", DEFAULT_TEST_SPAN),)), priors={"incubation.mean": (1.3, 1.9)}
     )
-    prior = refitter.refit(model, Likelihood.zero(0), None, 0).publication
+    prior = refitter.refit(model, Likelihood.zero(), None, 0).publication
     curves, steps = model.layout.curves(prior.expansion), 27
     later = (np.arange(steps) >= 7).astype(float)
     index = Log(steps, reported=np.eye(steps)[14], watched=1.0, logged_from=7, never_weight=0.0)
@@ -118,7 +119,7 @@ def test_a_large_household_with_two_cases_does_not_infect_itself_in_a_ring(refit
     solution = group.settle(own_factors(logs, curves, Inbox.silent(logs), tables), tables)
     # The other six are alike, and nobody can be infected more than once.
     assert np.ptp(solution.infected[2:]) < 0.02
-    assert np.abs(solution.ties.slopes * tables.hazard).max() < 1
+    assert np.abs(solution.edges.gradients * tables.hazard).max() < 1
 
 
 def test_matching_repeats_bundles_the_households_again():
@@ -135,7 +136,7 @@ def test_matching_repeats_bundles_the_households_again():
 
 def test_groups_too_large_to_solve_count_as_loops(refitter):
     model = Model(Layout(tests=(("pcr", DEFAULT_TEST_SPAN),)))
-    prior = refitter.refit(model, nothing := Likelihood.zero(0), None, 0).publication
+    prior = refitter.refit(model, nothing := Likelihood.zero(), None, 0).publication
     for size, share in ((2, 0), (4, 0), (13, 1)):
         town = Town(people=26, days=12, strangers=1, household_sizes=(*[0] * (size - 1), 1))
         study = simulate_outbreak(Disease(seeding=0.2), town, np.random.default_rng(0)).study
@@ -153,8 +154,8 @@ def test_an_index_case_alone_is_no_evidence(refitter):
     people = replace(study.people, index_case=ill, followed=followed, household=None)
     none = np.zeros(0, dtype=np.int64)
     study = replace(study, people=people, tests=Swabs(none, none * 1.0, (), none > 0))
-    model = Model()
-    nothing = Likelihood.zero(model.layout.dimension)
+    model = Model(reporting="complete")  # as `fit` takes a study with index cases to be
+    nothing = Likelihood.zero()
     prior = refitter.refit(model, nothing, None, 0).publication
 
     def pull_on_shedding(study):
@@ -170,7 +171,7 @@ def test_an_index_case_alone_is_no_evidence(refitter):
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
-        (["--incubation", "normal"], "lognormal, gamma, weibull"),
+        (["--incubation", "lognormol"], "lognormal, gamma, weibull"),
         (["--prior", "incubation.men=1:2"], "no parameter 'incubation.men'"),
         (["--risks", "/no/such/folder/risks.csv"], "cannot write"),
         (["--growth-rate", "0.1"], "list of cases"),

@@ -24,6 +24,14 @@ VALUES = LAYOUT.join(
         "seeding": 0.05,
         "earlier_rate": 0.01,
         "false_onset_rate": 0.002,
+        "logging.onsets": 0.7,
+        "logging.negatives": 0.4,
+        "false_onset_spread": 0.2,
+        "testing.on_day_0": 0.2,
+        "testing.pcr.routine": 0.05,
+        "testing.pcr.prompted": 0.6,
+        "testing.pcr.repeated": 0.1,
+        "testing.pcr.after_positive": 0.02,
         "shedding_hazard": 0.15 * np.exp(-np.abs(np.arange(12) - 2) / 3),
         "asymptomatic_ratio": 0.6,
         "top_fifth_share": 0.55,
@@ -39,9 +47,17 @@ PEOPLE = [
         tests=[TestResult(4, "pcr", True), TestResult(2, "pcr", False)],
         logged_from=1,
         seeded=True,
+        testing=1.0,
+        ill_at_home=(DAY < 6) / 6,
     ),
-    Log(STEPS, reported=(DAY >= 7) / 2, watched=DAY > 1, tests=[TestResult(8, "pcr", True)]),
-    Log(STEPS, tests=[TestResult(6, "pcr", False)], past_weight=0.1, pressure=DAY / 300),
+    Log(
+        STEPS,
+        reported=(DAY >= 7) / 2,
+        watched=DAY > 1,
+        testing=DAY > 1,
+        tests=[TestResult(8, "pcr", True)],
+    ),
+    Log(STEPS, tests=[TestResult(6, "pcr", False)], testing=0.5, past_weight=0.1, force=DAY / 300),
 ]
 HOUSEHOLD = [(day, 0, 1, True) for day in range(1, STEPS)]
 MEETINGS = {
@@ -62,7 +78,7 @@ def summed(meetings, values):
     network = connect(PEOPLE, step, a, b, np.full(len(a), 2.0), known > 0)
     exchange = Exchange(network, LAYOUT.curves(values))
     exchange.settle(1e-9, 40)
-    pool = sum(NetworkDerivatives(LAYOUT, values, exchange), Likelihood.zero(0))
+    pool = sum(NetworkDerivatives(LAYOUT, values, exchange), Likelihood.zero())
     return pool(point), pool.linear - pool.precision @ point, -pool.precision
 
 
@@ -75,7 +91,7 @@ def moved(direction):
     return values
 
 
-def slope_of(meetings, direction, length=5e-3):
+def derivative_of(meetings, direction, length=5e-3):
     behind, ahead = (summed(meetings, moved(s * length * direction))[0] for s in (-1, 1))
     return (ahead - behind) / (2 * length)
 
@@ -95,7 +111,7 @@ def direction_in(blocks, rng):
 )
 def test_the_gradients_of_phones_that_met_sum_to_the_wholes(meetings, block):
     direction = direction_in([block], np.random.default_rng(0))
-    expected = slope_of(meetings, direction)
+    expected = derivative_of(meetings, direction)
     assert summed(meetings, VALUES)[1] @ direction == pytest.approx(expected, rel=5e-3, abs=2e-3)
 
 

@@ -44,7 +44,9 @@ def test_the_samplers_gradient_matches_finite_differences(family):
     point, centre = rng.normal(0, 0.7, (2, curves.size))
     centre = layout.coordinates(curves.evaluate(centre[None])[1][0])
     indefinite = rng.standard_normal((layout.dimension, layout.dimension))
-    pooled = Likelihood.expanded(centre, 0, rng.standard_normal(layout.dimension), indefinite)
+    pooled = Likelihood.expanded(
+        layout.schema, centre, 0, rng.standard_normal(layout.dimension), indefinite
+    )
     surface = Surface.of(pooled, centre)
 
     def log_posterior(points):
@@ -69,7 +71,7 @@ def test_a_prior_puts_95_percent_in_its_interval(prior):
         (Model(priors={"incubation.maen": (1, 2)}), "no parameter 'incubation.maen'"),
         (Model(priors={"asymptomatic_share": (0.2, 30)}), "between 0.0 and 1.0"),
         (Model(priors={"incubation.mean": (6, 3)}), "backwards"),
-        (Model(families={"incubation": "normal"}), "lognormal, gamma, weibull"),
+        (Model(families={"incubation": "lognormol"}), "lognormal, gamma, weibull"),
         (Model(families={"incubation": "absent.py:family"}), "no such file"),
     ],
 )

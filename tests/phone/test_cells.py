@@ -10,12 +10,11 @@ import pytest
 
 from epipool.cli import main
 from epipool.replay.diary import diary_of
-from epipool.replay.town import Town as Phones
+from epipool.replay.town import PhoneTown
 from epipool.simulation import Disease, Town, simulate_outbreak
 from epipool_client import HttpTransport
 from epipool_client.contacts.cells import MOST_CELL_DAYS
 from epipool_client.formats.daily_keys import broadcast_at, day_of, transmit_power_of
-from epipool_client.inference.jit import accelerate
 from epipool_client.log.state import Posting
 from epipool_client.network.transport import Reply
 from epipool_models.errors import FormatError
@@ -243,16 +242,13 @@ def test_a_bad_cell_is_refused(cell):
         town.phone().set_cell(cell)
 
 
-def test_a_town_with_cells_and_commuters_hears_all_that_one_board_gives(request):
-    accelerate()  # as `replay` does
-    request.addfinalizer(lambda: accelerate(enabled=False))
-
+def test_a_town_with_cells_and_commuters_hears_all_that_one_board_gives(compiled):
     def lived(cells):
         rng = np.random.default_rng(0)
         study = simulate_outbreak(Disease(seeding=0.25), Town(24, 7), rng).study
         with (
             world(mailbox_bits=cells) as stage,
-            Phones(diary_of(study, rng), stage.service, 0, cells) as town,
+            PhoneTown(diary_of(study, rng), stage.service, 0, cells) as town,
         ):
             for day in range(7):
                 town.live(day)

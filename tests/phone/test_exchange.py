@@ -8,7 +8,7 @@ from epipool.scenarios.infer import infer
 from epipool.scenarios.scenario import Scenario, read_scenario
 from epipool.scenarios.wire import _DAY_ZERO, _Town, infer_by_wire
 from epipool_client.beliefs.local_graph import build_graph
-from epipool_client.beliefs.own_log import Standpoint
+from epipool_client.beliefs.own_log import InferenceContext
 from epipool_client.contacts import partners, strangers
 from epipool_client.log.state import Sighting
 from epipool_models.protocol.key_batch import decode_batch
@@ -23,7 +23,7 @@ def read_through(town, phone, last):
         strangers.read(phone, batch, [town.shared])
         partners.read(phone.mail, batch, len(town.days))
         phone.mail.last_batch = batch.number
-    return build_graph(phone, town.shared, Standpoint(town.days[-1]))
+    return build_graph(phone, town.shared, InferenceContext(town.days[-1]))
 
 
 def two_people(a_onset, b_onset):

@@ -49,8 +49,8 @@ def test_months_of_forgetting_change_neither_risk_nor_what_the_pool_holds(town, 
     for name in ("phones", "contact_weight"):
         assert forgetful.tally(name) == pytest.approx(whole.tally(name))
     # Not equal: what is archived is not revised by what the phone learns months later.
-    slopes = [each.linear - each.precision @ point for each in (forgetful, whole)]
-    assert np.linalg.norm(slopes[0] - slopes[1]) < 0.25 * np.linalg.norm(slopes[1])
+    gradients = [each.linear - each.precision @ point for each in (forgetful, whole)]
+    assert np.linalg.norm(gradients[0] - gradients[1]) < 0.25 * np.linalg.norm(gradients[1])
 
 
 def test_expired_contacts_and_keys_leave_the_file(town, tmp_path):

@@ -153,7 +153,7 @@ def test_any_bytes_are_a_sound_letter_or_are_refused(at, patch, cut_short):
     for day in found.days:
         assert 0 <= day.forward < 1
         assert 0 < day.backward < math.inf
-        assert math.isfinite(sum(day.slopes))
+        assert math.isfinite(sum(day.gradients))
 
 
 def test_a_letter_with_unsound_numbers_is_refused():

@@ -9,7 +9,6 @@ from epipool.crowd.derivatives import NetworkDerivatives
 from epipool.crowd.exchange import Exchange
 from epipool.crowd.network import connect
 from epipool_client import PhoneError
-from epipool_client.inference.jit import accelerate
 from epipool_client.inference.logs import LEAD_IN_DAYS, Log, TestResult
 from epipool_models.families.model import DEFAULT_LAYOUT
 from epipool_models.quadratic.likelihood import Likelihood
@@ -21,12 +20,7 @@ POINT = DEFAULT_LAYOUT.coordinates(VALUES)
 WEIGHT = 4.0
 
 
-@pytest.fixture(autouse=True)
-def compiled():
-    """For speed. `test_derivatives` holds NumPy's loops to the compiled ones."""
-    accelerate()
-    yield
-    accelerate(enabled=False)
+pytestmark = pytest.mark.usefixtures("compiled")
 
 
 def form(*phones, name="home", home=True):
@@ -65,7 +59,7 @@ def in_a_study(steps, days, onsets):
     return exchange
 
 
-def slope(likelihood, block):
+def derivative(likelihood, block):
     return (likelihood.linear - likelihood.precision @ POINT)[
         DEFAULT_LAYOUT.blocks[block].coordinates
     ]
@@ -90,11 +84,11 @@ def test_a_household_has_the_risks_and_the_likelihood_that_it_has_in_a_study(tow
     assert 0.2 < risks[2].infected < 0.9
     assert {each.group for each in risks[2].transmissions} == {"home"}
 
-    nothing = Likelihood.zero(0)
+    nothing = Likelihood.zero()
     found = sum(map(sent, phones), nothing)
     wanted = sum(NetworkDerivatives(DEFAULT_LAYOUT, VALUES, exchange), nothing)
     for block in ("incubation", "shedding_hazard", "sensitivity.pcr"):
-        ours, theirs = slope(found, block), slope(wanted, block)
+        ours, theirs = derivative(found, block), derivative(wanted, block)
         assert np.linalg.norm(ours - theirs) < 0.05 * np.linalg.norm(theirs)
         at = DEFAULT_LAYOUT.blocks[block].coordinates
         ours, theirs = found.precision[at, at], wanted.precision[at, at]
@@ -187,11 +181,11 @@ def test_a_long_gone_outbreak_at_home_stays_in_the_pool(town):
         town.next_day(5)
         town.service.run_round()
         town.sync(*phones)
-        totals.append(sum(map(sent, phones), Likelihood.zero(0)))
+        totals.append(sum(map(sent, phones), Likelihood.zero()))
     assert not phones[0].entries()
     early, late = totals[3], totals[-1]
     assert late.tally("home_infections") == pytest.approx(early.tally("home_infections"), abs=0.1)
-    ours, theirs = (slope(each, "shedding_hazard") for each in (late, early))
+    ours, theirs = (derivative(each, "shedding_hazard") for each in (late, early))
     assert np.linalg.norm(ours - theirs) < 0.1 * np.linalg.norm(theirs)
 
 

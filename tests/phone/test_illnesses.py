@@ -12,7 +12,7 @@ from tests.support.world import disease, gap
 POINT = DEFAULT_LAYOUT.coordinates(disease(DEFAULT_LAYOUT))
 
 
-def slope(phone, block=None):
+def derivative(phone, block=None):
     held = sent(phone)
     gradient = held.linear - held.precision @ POINT
     return gradient[DEFAULT_LAYOUT.blocks[block].coordinates] if block else gradient
@@ -36,7 +36,9 @@ def test_reporting_one_illness_again_changes_almost_nothing(town):
         daily.record_symptoms(town.now - age * DAY)
     town.sync(once, daily)
     assert gap(once.risk(), daily.risk()) < 0.01
-    assert np.linalg.norm(slope(once) - slope(daily)) < 0.05 * np.linalg.norm(slope(once))
+    assert np.linalg.norm(derivative(once) - derivative(daily)) < 0.05 * np.linalg.norm(
+        derivative(once)
+    )
 
 
 def test_a_real_onset_after_a_false_one_is_found(town):
@@ -59,8 +61,8 @@ def test_a_second_illness_warns_contacts_and_outlasts_the_first_in_the_log(town)
     assert reader.risk().infected > 0.15
     assert recently(phone) > 0.9 * recently(once)
     assert sent(phone).tally("infections") == pytest.approx(2, abs=0.1)
-    # Neither illness is taken for a false alarm, which would have a slope of over one.
-    assert slope(phone, "false_onset_rate") < 0.1
+    # Neither illness is taken for a false alarm, which would have a gradient of over one.
+    assert derivative(phone, "false_onset_rate") < 0.1
 
     exposed = max(phone.risk().exposure, key=phone.risk().exposure.get)
     wait(town, 24, phone, once, stride=8)
@@ -81,8 +83,8 @@ def test_a_mistaken_illness_leaves_the_pool_after_its_contacts_have_expired(town
 
     def difference():
         """A transmission is scored by its sender, whom a late correction cannot reach."""
-        slopes = [slope(phone, "shedding_hazard") for phone in everyone]
-        return np.linalg.norm([1, -1, 1, -1] @ np.array(slopes))
+        gradients = [derivative(phone, "shedding_hazard") for phone in everyone]
+        return np.linalg.norm([1, -1, 1, -1] @ np.array(gradients))
 
     wait(town, 5, *everyone)
     onset, test = fall_ill(mistaken)
@@ -106,5 +108,7 @@ def test_a_mistaken_illness_leaves_the_pool_after_its_contacts_have_expired(town
     # A negative that comes so late cannot add what it would have said of the expired meeting.
     left = 0.01 if how == "deleted" else 0.1
     assert difference() < left * wrong
-    assert np.linalg.norm(slope(mistaken, "incubation") - slope(well, "incubation")) < left
+    assert (
+        np.linalg.norm(derivative(mistaken, "incubation") - derivative(well, "incubation")) < left
+    )
     assert town.service.pooled() - before == sum(map(sent, everyone[1:]), sent(cases[0]))

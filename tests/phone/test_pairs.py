@@ -96,7 +96,7 @@ def test_a_couple_reaches_the_bundled_answer(town):
     assert risk.transmissions[0].inward == pytest.approx(outward[0], abs=0.003)
     assert all(each.inward >= risk.exposure[each.date] - 0.01 for each in risk.transmissions)
 
-    # What they tell the pool, slopes and all, is what the same couple gives in a study.
+    # What they tell the pool, gradients and all, is what the same couple gives in a study.
     town.service.run_round()
     town.sync(ill, well)
     expected = list(NetworkDerivatives(DEFAULT_LAYOUT, VALUES, exchange))

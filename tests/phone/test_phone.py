@@ -19,6 +19,7 @@ from epipool_client.inference.messages import Inbox
 from epipool_client.log.checks import contact_weight
 from epipool_client.log.state import Posting
 from epipool_models.families.model import DEFAULT_LAYOUT, Model
+from epipool_models.protocol.message import message_size
 from epipool_models.protocol.signing import new_private_key, public_key
 from epipool_models.quadratic.layout import Layout
 from tests.phone.helpers import DAY, FIXTURE, HOUR, Line, fall_ill, state, warned
@@ -116,7 +117,7 @@ def test_healthy_phones_publish_nothing_but_send_the_same_messages(town):
     sizes = [[len(body) for body in line.bodies("/v1/messages")] for line in lines]
     assert sizes[0] == sizes[1]
     assert len(sizes[0]) == 3
-    assert max(sizes[0]) <= 10_000
+    assert set(sizes[0]) == {message_size(DEFAULT_LAYOUT, days=96)}
 
 
 def test_repeats_within_a_day_merge_into_one_contact(town):

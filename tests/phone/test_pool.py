@@ -20,7 +20,7 @@ from tests.support.world import KnownDisease, world
 
 
 def held(phones):
-    return sum(map(sent, phones), Likelihood.zero(0))
+    return sum(map(sent, phones), Likelihood.zero())
 
 
 def share(phone):

@@ -48,7 +48,9 @@ def vectors():
     size = LAYOUT.dimension
     point, gradient = np.full(size, 0.5), np.arange(size) / 4
     hessian = -(np.eye(size) + 0.25)
-    change = Likelihood.expanded(point, -1.5, gradient, hessian, phones=1, infections=0.5)
+    change = Likelihood.expanded(
+        LAYOUT.schema, point, -1.5, gradient, hessian, phones=1, infections=0.5
+    )
     change = change.dated(Daily.of(DAY - 1, np.array([[1, 0.5, 0.25], [1, 0, 0]])))
     message = Message(KEY, DAY, LAYOUT, change).encode()
     story = np.full((bulletins.story_days(15) + bulletins.DAYS_AHEAD, 6), -0.5)
@@ -79,7 +81,7 @@ def vectors():
         "bulletin": digest(bulletin.encode()),
         "fingerprint": LAYOUT.fingerprint.hex(),
         "basis, row 3": numbers(LAYOUT.blocks["incubation"].basis[3, :5]),
-        "coordinates": numbers(LAYOUT.coordinates(values)[[1, 15, 16, 20]]),
+        "coordinates": numbers(LAYOUT.coordinates(values)[[1, 15, 16, 27]]),
         "first terms": " ".join(map(str, change.terms[:20])),
         "message": digest(message),
     }

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from epipool_models.errors import FormatError
-from epipool_models.private.frame import Frame
+from epipool_models.private.projection import Projection
 from epipool_models.private.report import HEADER_BYTES, HELPER, LEADER, Report, encoded
 from epipool_server.errors import SetupError
 from epipool_server.private.aggregator import bearer_of, derived, vdaf_of
@@ -49,8 +49,8 @@ def filled(sender, count=LEAST):
     return np.sum(snapshots, axis=0)
 
 
-def released(service, frame):
-    total, count = Leader(service.store, service.settings).release(frame)
+def released(service, projection):
+    total, count = Leader(service.store, service.settings).release(projection)
     return total.tolist(), count
 
 
@@ -72,25 +72,25 @@ def flipped(data, at=-1):
 
 def test_bad_reports_are_refused_and_leave_the_sum_as_it_was(service):
     sender = Sender(service, seed=100)
-    frame, vdaf, total = sender.frame, vdaf_of(sender.frame), filled(sender)
+    projection, vdaf, total = sender.projection, vdaf_of(sender.projection), filled(sender)
 
     def new():
         return sender.report(sender.snapshot())
 
     def out_of_range(bit):
-        elements = encoded(frame, vdaf, sender.snapshot()).copy()
+        elements = encoded(projection, vdaf, sender.snapshot()).copy()
         elements[5] = bit
-        return Report.of(frame, vdaf, elements, sender.keys, sender.rng.bytes)
+        return Report.of(projection, vdaf, elements, sender.keys, sender.rng.bytes)
 
     def sealed_to(keys):
-        elements = encoded(frame, vdaf, sender.snapshot())
-        return Report.of(frame, vdaf, elements, keys, sender.rng.bytes)
+        elements = encoded(projection, vdaf, sender.snapshot())
+        return Report.of(projection, vdaf, elements, keys, sender.rng.bytes)
 
     first, one = sender.report(snapshot := sender.snapshot()), new()
     same_id = Report.of(
-        frame,
+        projection,
         vdaf,
-        encoded(frame, vdaf, snapshot),
+        encoded(projection, vdaf, snapshot),
         sender.keys,
         lambda size: first.id if size == len(first.id) else sender.rng.bytes(size),
     )
@@ -109,14 +109,14 @@ def test_bad_reports_are_refused_and_leave_the_sum_as_it_was(service):
         (one._replace(for_leader=flipped(one.for_leader, 99)), "malformed"),
         (one._replace(public=flipped(one.public)), "malformed"),
         (one._replace(id=flipped(one.id)), "malformed"),
-        (one._replace(frame_name=flipped(frame.name)), "epoch_closed"),
+        (one._replace(projection_name=flipped(projection.name)), "epoch_closed"),
     ]
     reports, codes = zip(*expected, strict=True)
     assert sender.post(*reports) == list(codes)
     assert [sender.post(report)[0] for report in reports] == list(codes)
     for body in (b"", one.encode()[:-1], one.encode() + b"?", flipped(one.encode(), 3)):
         assert post(service, "/v1/reports", body=body).status == 400
-    assert released(service, frame) == ((total + snapshot).tolist(), LEAST + 1)
+    assert released(service, projection) == ((total + snapshot).tolist(), LEAST + 1)
 
 
 def test_a_report_that_the_helper_missed_counts_once_it_is_back(service):
@@ -127,31 +127,31 @@ def test_a_report_that_the_helper_missed_counts_once_it_is_back(service):
     assert service.store.status()["new_messages"] == LEAST
     service.helper.web.restart()
     service.helper.web.wait_until(service.helper.launch.web_answers)
-    assert released(service, sender.frame) == ((total + snapshot).tolist(), LEAST + 1)
+    assert released(service, sender.projection) == ((total + snapshot).tolist(), LEAST + 1)
     assert sender.post(late) == ["accepted"]
 
 
 def test_an_epoch_is_released_once_and_never_below_the_minimum(service):
     sender = Sender(service, seed=102)
-    frame, total = sender.frame, filled(sender, LEAST - 1)
+    projection, total = sender.projection, filled(sender, LEAST - 1)
     outcome = service.run_round()
     assert (outcome.status, outcome.reason[:9]) == ("skipped", "2 reports")
 
-    def asked(frame):
-        reports, checksum, _ = service.store.reports.tally(sender.frame.name)
-        text = json.dumps(frame.to_json())
+    def asked(projection):
+        reports, checksum, _ = service.store.reports.tally(sender.projection.name)
+        text = json.dumps(projection.to_json())
         return ask_helper(
             service, "release", frame=text, reports=reports, checksum=f"{checksum:064x}"
         )
 
     # A leader that does not keep to the minimum, or states another.
-    assert asked(frame).json()["error"]["code"] == "too_few"
-    assert asked(replace(frame, min_batch=1)).status == 409
+    assert asked(projection).json()["error"]["code"] == "too_few"
+    assert asked(replace(projection, min_batch=1)).status == 409
     total += filled(sender, 1)
-    share = asked(frame).json()["share"]
+    share = asked(projection).json()["share"]
     assert sender.post(sender.report(sender.snapshot())) == ["invalid"]
-    assert asked(frame).json()["share"] == share
-    assert released(service, frame) == (total.tolist(), LEAST)
+    assert asked(projection).json()["share"] == share
+    assert released(service, projection) == (total.tolist(), LEAST)
 
 
 def test_the_helper_keeps_its_own_minimum():
@@ -161,7 +161,7 @@ def test_the_helper_keeps_its_own_minimum():
         with closing(connect(settings)) as redis:
             helper = Helper(redis, replace(settings, min_batch=LEAST + 1))
             with pytest.raises(Exception, match="has 3 reports, and needs 4"):
-                helper.release(sender.frame, *helper.reports.tally(sender.frame.name)[:2])
+                helper.release(sender.projection, *helper.reports.tally(sender.projection.name)[:2])
 
 
 def test_an_epoch_that_one_aggregator_has_lost_part_of_is_discarded(service):
@@ -169,12 +169,14 @@ def test_an_epoch_that_one_aggregator_has_lost_part_of_is_discarded(service):
     filled(sender, 2 * LEAST)
     with closing(connect(service.helper.launch.settings)) as redis:
         states = [
-            key for key in redis.keys(names.PREFIX) if sender.frame.name.hex() + ":state" in key
+            key
+            for key in redis.keys(names.PREFIX)
+            if sender.projection.name.hex() + ":state" in key
         ]
         redis.write(command("DEL", states[0]))
     outcome = service.run_round()
     assert (outcome.published, outcome.new_messages, service.pooled()) == (True, 0, before)
-    assert Sender(service).frame.epoch > sender.frame.epoch
+    assert Sender(service).projection.epoch > sender.projection.epoch
 
 
 def test_a_void_brings_back_the_earlier_sum_and_discards_the_open_epoch(service):
@@ -190,14 +192,14 @@ def test_a_void_brings_back_the_earlier_sum_and_discards_the_open_epoch(service)
 
 def test_neither_server_holds_a_snapshot_or_can_open_the_others_share(service):
     sender = Sender(service, seed=105)
-    report = sender.report(np.zeros(len(sender.frame.limits), dtype=int))
+    report = sender.report(np.zeros(len(sender.projection.limits), dtype=int))
     assert sender.post(report) == ["accepted"]
     with closing(connect(settings := service.helper.launch.settings)) as redis:
         tallies = [Helper(redis, settings).reports, service.store.reports]
-        shares = [each.tally(sender.frame.name).total for each in tallies]
+        shares = [each.tally(sender.projection.name).total for each in tallies]
         helpers_key = redis.read("HGET", names.HELPER, "key")
     assert all(np.mean(share > 2**56) > 0.95 for share in shares)
-    assert set(vdaf_of(sender.frame).field.add(*shares).tolist()) == {sender.frame.unit}
+    assert set(vdaf_of(sender.projection).field.add(*shares).tolist()) == {sender.projection.unit}
     leaders_key = derived(service.store.token_seed, "leader key")
     assert report.share(LEADER, leaders_key)
     for who, key in ((HELPER, leaders_key), (LEADER, helpers_key)):
@@ -227,13 +229,13 @@ def test_only_the_leader_can_ask_the_helper(shared, route):
 @pytest.fixture(scope="module")
 def sample(shared):
     sender = Sender(shared, seed=106)
-    return sender.frame, sender.report(sender.snapshot()).encode()
+    return sender.projection, sender.report(sender.snapshot()).encode()
 
 
 @seeded
 @given(data=st.data())
 def test_a_damaged_report_gets_no_5xx_and_never_counts(shared, sample, data):
-    frame, whole = sample
+    projection, whole = sample
     body = data.draw(damaged(whole)) if data.draw(st.booleans()) else anywhere(data.draw, whole)
     if body != whole:
         before, reply = (
@@ -243,7 +245,7 @@ def test_a_damaged_report_gets_no_5xx_and_never_counts(shared, sample, data):
         assert reply.status == 400 or reply.json()["results"][0]["status"] == "refused"
         assert shared.store.status()["new_messages"] == before
     item = base64.b64encode(body[: HEADER_BYTES + data.draw(st.integers(0, 64))]).decode()
-    text = json.dumps(replace(frame, pool="another").to_json())
+    text = json.dumps(replace(projection, pool="another").to_json())
     reply = ask_helper(shared, "reports", frame=text, reports=[item])
     assert reply.status == 400 or reply.json() == {"accepted": [False]}
 
@@ -255,14 +257,16 @@ JSON = st.recursive(
 
 @seeded
 @given(data=st.data())
-def test_a_damaged_frame_is_refused_or_usable(sample, data):
+def test_a_damaged_projection_is_refused_or_usable(sample, data):
     document = sample[0].to_json()
     document[data.draw(st.sampled_from(sorted(document)))] = data.draw(JSON)
     with suppress(FormatError):
-        frame = Frame.from_json(document)
-        snapshot = frame.snapshot(np.full(len(frame.limits), 9.0), np.random.default_rng(0))
-        assert frame.likelihood(*frame.parts(snapshot), 1).tally("phones") == 1
-        assert np.abs(snapshot).max() <= frame.unit
+        projection = Projection.from_json(document)
+        snapshot = projection.snapshot(
+            np.full(len(projection.limits), 9.0), np.random.default_rng(0)
+        )
+        assert projection.likelihood(*projection.parts(snapshot), 1).tally("phones") == 1
+        assert np.abs(snapshot).max() <= projection.unit
 
 
 def test_kills_of_both_servers_lose_and_double_nothing(tmp_path):

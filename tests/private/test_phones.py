@@ -44,12 +44,12 @@ def test_the_pool_is_one_epochs_snapshots_and_each_phone_knows_its_share():
             assert 0.99 < pooled.tally("infections") < 2
             shares = [ledger.snapshot_share(state(p).snapshots, latest(town)) for p in phones]
             total = sum(shares[1:], shares[0])
-            frame = Sender(town.service).frame
+            projection = Sender(town.service).projection
             for name in ("infections", "contact_weight"):
                 assert total.tally(name) == pytest.approx(pooled.tally(name), abs=1e-4)
             assert shares[0].tally("infections") == pytest.approx(1, abs=0.01)
             town.next_day()
-        assert frame.epoch == 2
+        assert projection.epoch == 2
         assert phones[1].risk().infected > 5 * phones[2].risk().infected
 
 

@@ -11,6 +11,7 @@ from epipool.fitting.fit import FitOptions
 from epipool.simulation import CaseList, Disease, simulate_cases
 from epipool_server.private.noise import draw_noise
 from epipool_server.refit.effort import DRAFT
+from tests.support.findings import codes
 from validation.private import after, epochs_of
 
 PRIVATE, KEY = FitOptions(private=True), "incubation.median"
@@ -21,27 +22,33 @@ def cases(count):
 
 
 @pytest.fixture(scope="module")
-def noisy_frame(refitter):
+def noisy_projection(refitter):
     return epochs_of(cases(20), replace(PRIVATE, epsilon=3), refitter).honest()[0]
 
 
-def test_no_snapshot_exceeds_the_sensitivity_that_the_noise_assumes(noisy_frame):
-    frame, rng = noisy_frame, np.random.default_rng(0)
-    measured = rng.normal(size=(3000, len(frame.limits))) * np.geomspace(0.01, 100, 3000)[:, None]
-    snapshots = frame.snapshot(measured, rng)
-    for group in frame.groups:
-        assert 0.99 * frame.unit < np.linalg.norm(snapshots[:, group], axis=1).max() <= frame.unit
+def test_no_snapshot_exceeds_the_sensitivity_that_the_noise_assumes(noisy_projection):
+    projection, rng = noisy_projection, np.random.default_rng(0)
+    measured = (
+        rng.normal(size=(3000, len(projection.limits))) * np.geomspace(0.01, 100, 3000)[:, None]
+    )
+    snapshots = projection.snapshot(measured, rng)
+    for group in projection.groups:
+        assert (
+            0.99 * projection.unit
+            < np.linalg.norm(snapshots[:, group], axis=1).max()
+            <= projection.unit
+        )
 
 
-def test_noise_has_the_stated_spread(noisy_frame):
-    drawn = np.array([draw_noise(noisy_frame) for _ in range(300)]) / noisy_frame.unit
-    for group, scale in zip(noisy_frame.groups, noisy_frame.noise, strict=True):
+def test_noise_has_the_stated_spread(noisy_projection):
+    drawn = np.array([draw_noise(noisy_projection) for _ in range(300)]) / noisy_projection.unit
+    for group, scale in zip(noisy_projection.groups, noisy_projection.noise, strict=True):
         assert drawn[:, group].std() == pytest.approx(scale, rel=0.15)
 
 
-def test_rounding_adds_up_without_bias(noisy_frame):
-    measured = np.full((10_000, len(noisy_frame.limits)), 0.1 / noisy_frame.unit)
-    total = noisy_frame.snapshot(measured, np.random.default_rng(0)).sum(axis=0)
+def test_rounding_adds_up_without_bias(noisy_projection):
+    measured = np.full((10_000, len(noisy_projection.limits)), 0.1 / noisy_projection.unit)
+    total = noisy_projection.snapshot(measured, np.random.default_rng(0)).sum(axis=0)
     assert total == pytest.approx(1000, abs=150)
 
 
@@ -50,7 +57,7 @@ def test_noise_that_overwhelms_a_result_unsettles_it(refitter):
     clear = after(epochs_of(study, FitOptions(), refitter), 3)
     epochs = epochs_of(study, replace(PRIVATE, epsilon=1), refitter)
     report = epochs.run().report
-    assert any("noise that protects privacy" in each for each in report["diagnostics"]["causes"])
+    assert "privacy_noise" in codes(report["diagnostics"])
     assert report["summary"][KEY]["sd"] > 3 * clear["summary"][KEY]["sd"]
 
 

@@ -31,8 +31,8 @@ FIXTURE = FIXTURES / "private-and-slices-v1.json.gz"
 SETTINGS = replace(LOCAL_SETTINGS, private=True, min_batch=2, aggregator_secret="s" * 16)
 
 
-def steps(frame, times):
-    return (np.arange(len(frame.limits)) % 7 - 3) * times
+def steps(projection, times):
+    return (np.arange(len(projection.limits)) % 7 - 3) * times
 
 
 @contextmanager
@@ -64,9 +64,9 @@ def test_both_aggregators_go_on_from_the_middle_of_an_epoch(tmp_path):
             Report.first_of(base64.b64decode(each)) for each in stored["reports"]
         )
         sender = Sender(service)
-        assert sender.post(counted, sender.report(steps(sender.frame, 4))) == ["accepted"] * 2
-        total, count = Leader(service.store, service.settings).release(sender.frame)
-        assert (total.tolist(), count) == (steps(sender.frame, 1 + 2 + 4).tolist(), 3)
+        assert sender.post(counted, sender.report(steps(sender.projection, 4))) == ["accepted"] * 2
+        total, count = Leader(service.store, service.settings).release(sender.projection)
+        assert (total.tolist(), count) == (steps(sender.projection, 1 + 2 + 4).tolist(), 3)
         assert sender.post(journalled) == ["accepted"]
         assert service.run_round().new_messages == 3
 
@@ -82,7 +82,7 @@ def test_both_aggregators_go_on_from_the_middle_of_an_epoch(tmp_path):
 
 def test_a_restored_leader_keeps_its_sum_and_discards_its_open_epoch(tmp_path):
     with holding(tmp_path, json.loads(gzip.decompress(FIXTURE.read_bytes()))) as service:
-        pooled, epoch = service.pooled(), Sender(service).frame.epoch
+        pooled, epoch = service.pooled(), Sender(service).projection.epoch
         back_up(service.store, tmp_path / "backup", NOON)
         with EmbeddedRedis(tmp_path / "new", durable=False) as redis:
             settings = replace(service.settings, redis=redis.url, port=0)
@@ -93,7 +93,7 @@ def test_a_restored_leader_keeps_its_sum_and_discards_its_open_epoch(tmp_path):
                 assert restored.run_round().published
                 assert restored.pooled() == pooled
                 sender = Sender(restored)
-                assert sender.frame.epoch > epoch
+                assert sender.projection.epoch > epoch
                 assert (
                     sender.post(*(sender.report(sender.snapshot()) for _ in "ab"))
                     == ["accepted"] * 2
@@ -125,10 +125,10 @@ def write_fixture():
                 }
             )
         sender = Sender(service, seed=1)
-        sender.post(*(sender.report(steps(sender.frame, 0)) for _ in range(2)))
+        sender.post(*(sender.report(steps(sender.projection, 0)) for _ in range(2)))
         assert service.run_round().published
         sender.refresh()
-        reports = [sender.report(steps(sender.frame, times)) for times in (1, 2)]
+        reports = [sender.report(steps(sender.projection, times)) for times in (1, 2)]
         sender.post(reports[0])
         helper.web.kill()
         assert post(service, "/v1/reports", body=reports[1].encode()).status == 503

@@ -44,7 +44,8 @@ def describe(name, thing):
             yield f"{name}()", arguments(thing.__init__)
         fields = dataclasses.fields(thing) if dataclasses.is_dataclass(thing) else ()
         yield from ((f"{name}.{field.name}", None) for field in fields)
-        for member in vars(thing):
+        own = (each for each in thing.__mro__ if each.__module__.startswith("epipool"))
+        for member in dict.fromkeys(member for each in own for member in vars(each)):
             if not member.startswith("_"):
                 value = getattr(thing, member)
                 is_method = inspect.isfunction(value) or inspect.ismethod(value)

@@ -93,9 +93,10 @@ def test_a_released_phone_reports_to_a_private_pool(released, release):
     with world(private=True, min_batch=2) as town, old_phone(released, town) as old:
         town.next_day()
         fall_ill(old)
-        sync(town, old, town.phone())
+        sync(town, old, well := town.phone())
+        both = old.risk()["infected"] + well.risk().infected
         assert town.service.run_round().new_messages == 2
-        assert town.service.pooled().tally("infections") == pytest.approx(1, abs=0.05)
+        assert town.service.pooled().tally("infections") == pytest.approx(both, abs=0.05)
 
 
 def test_a_file_that_the_released_phone_wrote_opens_whole_and_goes_on(released, tmp_path):

@@ -3,12 +3,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
-
 from epipool_client import HttpTransport, Phone
 from epipool_models.families.model import Model
 from epipool_models.families.model_file import read_model
-from epipool_models.quadratic.likelihood import from_version_1
+from epipool_models.protocol import legacy
 from epipool_server.local import LocalService
 from tests.support.released import RELEASES, environment
 
@@ -25,9 +23,9 @@ def test_a_folder_that_the_released_server_wrote_opens_whole_and_goes_on(
     with LocalService(Model(), data_dir=tmp_path / "data", refitter=refitter) as service:
         service.clock.set(held["now"])
         assert service.signing_key.hex() == held["key"]
-        terms = np.array(held["sum"])
-        terms = from_version_1(terms) if release == RELEASES[0] else terms
-        assert service.pooled().terms.tolist() == terms.tolist()
+        then = legacy.schema(service.store.models.current().layout, RELEASES.index(release) + 1)
+        assert service.pooled().placed(then).terms.tolist() == held["sum"]
+        assert service.pooled().placed(then) == service.pooled()
         assert service.pooled().daily.terms.tolist() == held["daily"]
         http = HttpTransport(service.url)
         assert b"Round 1" in http("GET", "/", b"", {}).body

@@ -9,7 +9,7 @@ from epipool_models.families.model import Model
 from epipool_models.protocol.key_batch import PAYLOAD_BYTES
 from epipool_models.protocol.message import LARGEST_TERM, Message
 from epipool_models.quadratic.layout import Layout
-from epipool_models.quadratic.likelihood import Likelihood, term_count
+from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.clock import DAY_SECONDS, today
 from epipool_server.local import LOCAL_SETTINGS, LocalService
 
@@ -47,7 +47,7 @@ def refusal(reply):
 
 
 def noise(largest=LARGEST_TERM, layout=LAYOUT):
-    return Likelihood(rng.integers(-largest, largest + 1, term_count(layout.dimension)))
+    return Likelihood(layout.schema, rng.integers(-largest, largest + 1, layout.schema.term_count))
 
 
 def faint():
@@ -70,7 +70,9 @@ def send(service, *changes):
 def total(changes):
     """In Python's own integers, apart from the code under test."""
     columns = zip(*(change.terms.tolist() for change in changes), strict=True)
-    return Likelihood(np.array([sum(column) for column in columns], dtype=object))
+    return Likelihood(
+        changes[0].schema, np.array([sum(column) for column in columns], dtype=object)
+    )
 
 
 def text(data):

@@ -10,7 +10,7 @@ from epipool_server.runtime.embedded_redis import EmbeddedRedis
 from epipool_server.settings import Settings
 from epipool_server.store import Store, names
 from epipool_server.store.backup import SPARE_NUMBERS, back_up, restore
-from epipool_server.store.board import Posting
+from epipool_server.store.board import KeyPosting
 from epipool_server.store.pool import Arrival
 from epipool_server.store.redis.connection import Connection
 from tests.server.helpers import DAY, MODEL, NOON, faint, message, rng, total
@@ -37,7 +37,7 @@ def test_a_restored_pool_goes_on_and_voids_what_came_after_the_backup(
     store.pool.accept([published])
     Publisher(store, SETTINGS, lambda: NOON, refitter).run_round()
     store.pool.accept([waiting])
-    posting = Posting(Entry(bytes(16), DAY - 1, bytes(256)), 0, b"secret")
+    posting = KeyPosting(Entry(bytes(16), DAY - 1, bytes(256)), 0, b"secret")
     store.board.post([posting], DAYS)
     store.devices.enrol(b"device")
     path = tmp_path / "backup"

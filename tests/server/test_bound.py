@@ -7,7 +7,8 @@ import pytest
 from benchmarks.poisoning import KEY, worst_message
 from epipool_models.admissible import Bound
 from epipool_models.protocol.publication import Publication
-from epipool_models.quadratic.likelihood import TALLIES, Likelihood
+from epipool_models.quadratic.likelihood import Likelihood
+from epipool_models.quadratic.schema import TALLIES
 from epipool_server.refit import Posterior
 from epipool_server.store.pool import Arrival
 from tests.server.helpers import (
@@ -34,11 +35,17 @@ TRUTH /= TRUTH.sum()
 def case(day):
     """One phone whose incubation period was exactly `day` days: 2 log(root), to second order."""
     root, basis = np.sqrt(TRUTH), INCUBATION.basis
-    point, slope = np.zeros((2, LAYOUT.dimension))
+    point, derivative = np.zeros((2, LAYOUT.dimension))
     point[INCUBATION.coordinates] = root @ basis
-    slope[INCUBATION.coordinates] = basis[day] / root[day]
+    derivative[INCUBATION.coordinates] = basis[day] / root[day]
     return Likelihood.expanded(
-        point, 0.0, 2 * slope, -2 * np.outer(slope, slope), phones=1, infections=1
+        LAYOUT.schema,
+        point,
+        0.0,
+        2 * derivative,
+        -2 * np.outer(derivative, derivative),
+        phones=1,
+        infections=1,
     )
 
 
@@ -55,9 +62,13 @@ def filled(refitter):
         service.clock.set(NOON)
         assert refusal(post(service, "/v1/messages", body=message(faint()))) == (503, "not_ready")
         service.publish_prior()
-        slope = np.zeros(LAYOUT.dimension)
-        slope[LAYOUT.blocks["asymptomatic_share"].coordinates] = 10
-        early = message(Likelihood.expanded(0 * slope, 0.0, slope, np.diag(0 * slope)))
+        derivative = np.zeros(LAYOUT.dimension)
+        derivative[LAYOUT.blocks["asymptomatic_share"].coordinates] = 10
+        early = message(
+            Likelihood.expanded(
+                LAYOUT.schema, 0 * derivative, 0.0, derivative, np.diag(0 * derivative)
+            )
+        )
         assert post(service, "/v1/messages", body=early).json() == {"rounds": [1]}
         # Past the route: phones would reach this pool over several rounds, starting at the prior.
         for day, count in enumerate(np.rint(3000 * TRUTH).astype(int).tolist()):
@@ -73,7 +84,7 @@ def test_a_message_beyond_the_bound_is_refused_for_good(filled):
     reply = post(filled, "/v1/messages", body=message(case(5)) + body)
     assert refusal(reply) == (422, "inadmissible")
     assert "shift is" in reply.json()["error"]["message"]
-    same_id = body[:32] + bytes(len(body) - 32)
+    same_id = body[:32] + message(noise(0))[32:]
     assert refusal(post(filled, "/v1/messages", body=message(case(5)) + same_id))[0] == 422
     assert filled.pooled() == before
 
@@ -103,11 +114,11 @@ def test_all_but_the_rarest_honest_cases_pass_whole(filled):
 
 def test_a_phone_beyond_the_bound_gets_there_in_steps_and_can_leave_no_trace(filled):
     _, bound = published_bound(filled)
-    before, sent, strong = filled.pooled(), Likelihood.zero(0), case(26)
+    before, sent, strong = filled.pooled(), Likelihood.zero(), case(26)
     assert bound.excess(strong) > 1
-    for target in (strong, Likelihood.zero(0)):
+    for target in (strong, Likelihood.zero()):
         while sent != target:
-            step = bound.fit((target - sent).widened(LAYOUT.dimension))
+            step = bound.fit((target - sent).placed(LAYOUT.schema))
             send(filled, step)
             sent += step
         assert filled.pooled() - before == target
@@ -116,7 +127,9 @@ def test_a_phone_beyond_the_bound_gets_there_in_steps_and_can_leave_no_trace(fil
 @pytest.mark.parametrize("tally", TALLIES)
 def test_tallies_are_bounded_too(filled, tally):
     nothing = np.zeros(LAYOUT.dimension)
-    boast = Likelihood.expanded(nothing, 0.0, nothing, np.diag(nothing), **{tally: -1e5})
+    boast = Likelihood.expanded(
+        LAYOUT.schema, nothing, 0.0, nothing, np.diag(nothing), **{tally: -1e5}
+    )
     assert refusal(post(filled, "/v1/messages", body=message(boast))) == (422, "inadmissible")
 
 
@@ -125,7 +138,7 @@ def test_one_message_cannot_claim_a_distant_point_of_expansion(filled):
     # No pull on anything, and a curvature too slight to matter, but said to hold far away.
     along = np.eye(LAYOUT.dimension)[LAYOUT.blocks["incubation"].coordinates.start]
     far, hessian = bound.centre + 30 * along, -0.05 * np.diag(along)
-    claim = Likelihood.expanded(far, 0.0, hessian @ (far - bound.centre), hessian)
+    claim = Likelihood.expanded(LAYOUT.schema, far, 0.0, hessian @ (far - bound.centre), hessian)
     reply = post(filled, "/v1/messages", body=message(claim))
     assert refusal(reply) == (422, "inadmissible")
     assert reply.json()["error"]["message"].endswith("bound: distance is 45, over 4.45")

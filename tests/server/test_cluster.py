@@ -9,7 +9,7 @@ from epipool_server.errors import Unavailable
 from epipool_server.settings import Settings
 from epipool_server.store import Store, names
 from epipool_server.store.backup import back_up
-from epipool_server.store.board import Posting
+from epipool_server.store.board import KeyPosting
 from epipool_server.store.pool import Arrival
 from epipool_server.store.redis.connection import Connection
 from tests.server.helpers import DAY, MODEL, NOON, documented_acl, message, noise, rng, total
@@ -45,7 +45,7 @@ def answers(step):
 
 
 def posting():
-    return Posting(Entry(rng.bytes(16), DAY - 1, rng.bytes(PAYLOAD_BYTES)), 0, b"secret")
+    return KeyPosting(Entry(rng.bytes(16), DAY - 1, rng.bytes(PAYLOAD_BYTES)), 0, b"secret")
 
 
 def test_a_key_is_kept_when_its_slot_moves_just_after_a_seal(nodes, redis):

@@ -26,6 +26,7 @@ from epipool_models.protocol.signing import (
 from epipool_models.protocol.slices import COMMON, Index, Slice
 from epipool_models.protocol.tokens import Shown
 from epipool_models.quadratic.likelihood import Likelihood
+from epipool_models.quadratic.schema import Schema
 from epipool_server.sums import Sums
 from tests.server.helpers import (
     LAYOUT,
@@ -153,13 +154,14 @@ def test_an_index_comes_back_exactly_and_a_damaged_one_never_crashes(days, bits,
 
 
 @seeded
-@given(st.lists(st.integers(-(2**126), 2**126), min_size=1, max_size=20), st.data())
+@given(st.lists(st.integers(-(2**126), 2**126), min_size=6, max_size=6), st.data())
 def test_stored_sums_come_back_exactly_or_not_at_all(terms, data):
-    stored = Sums(len(terms), Likelihood(np.array(terms, dtype=object))).encode()
-    assert Sums.decode(stored).likelihood.terms.tolist() == terms
+    schema = Schema(("phones",), (("seeding", 1),))
+    stored = Sums(len(terms), Likelihood(schema, np.array(terms, dtype=object))).encode()
+    assert Sums.decode(stored, LAYOUT).likelihood.terms.tolist() == terms
     broken = data.draw(damaged(stored))
     with suppress(FormatError):
-        assert Sums.decode(broken).encode() == broken
+        assert Sums.decode(broken, LAYOUT).encode() == broken
 
 
 @seeded

@@ -81,7 +81,7 @@ def test_any_order_gives_the_same_sums_bit_for_bit(service):
         (GOOD + b"\n", (400, "wrong_size"), "1 bytes are left"),
         (GOOD + bytes(50), (400, "wrong_size"), "50 bytes are left"),
         (b"{" + GOOD[1:], (400, "malformed"), "not an epipool message"),
-        (GOOD[:3] + b"\x03" + GOOD[4:], (400, "wrong_version"), "got 3"),
+        (GOOD[:3] + b"\x09" + GOOD[4:], (400, "wrong_version"), "got 9"),
         (message(noise(layout=OTHER), layout=OTHER), (409, "wrong_model"), OTHER.fingerprint.hex()),
         (GOOD + message(noise(layout=GROWN), layout=GROWN), (409, "wrong_model"), "message 2"),
         (GOOD + message(noise(), DAY - 15), (410, "expired"), str(DAY - 15)),
@@ -129,8 +129,10 @@ def test_a_body_in_chunks_is_read_whole(service):
 
 
 def test_sums_do_not_wrap_at_64_bits(store):
-    change = Likelihood(np.full_like(noise().terms, LARGEST_TERM))
-    nearly_full = Sums(1, Likelihood(np.full(len(change.terms), 2**63 - 5, dtype=object)))
+    change = Likelihood(LAYOUT.schema, np.full_like(noise().terms, LARGEST_TERM))
+    nearly_full = Sums(
+        1, Likelihood(LAYOUT.schema, np.full(len(change.terms), 2**63 - 5, dtype=object))
+    )
     shard = store.pool.shards.all[0]
     for key, value in ((shard.sums, nearly_full.encode()), (shard.counts, 1)):
         store.redis.read("HSET", key, 1, value)

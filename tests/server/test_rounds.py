@@ -73,7 +73,9 @@ def asymptomatic_share_is(share, cases):
     point, hessian = np.zeros(LAYOUT.dimension), np.zeros((LAYOUT.dimension,) * 2)
     point[place], hessian[place, place] = np.arcsin(np.sqrt(share)), -4 * cases
     # With few infections behind it, the refit would take so long a step over several rounds.
-    return Likelihood.expanded(point, 0.0, np.zeros_like(point), hessian, infections=100_000)
+    return Likelihood.expanded(
+        LAYOUT.schema, point, 0.0, np.zeros_like(point), hessian, infections=100_000
+    )
 
 
 def test_a_publication_is_signed_cacheable_and_immutable(service):
@@ -215,7 +217,9 @@ def test_the_operator_changes_the_model_and_goes_back(service, operator):
     assert operator.run_job("models/previous")["round"] == number + 2
     assert latest(service).regions == MODEL.regions
     assert service.pooled() == before
-    assert Sums.decode(operator.send("GET", f"rounds/{number}/sums").data).likelihood == before
+    assert (
+        Sums.decode(operator.send("GET", f"rounds/{number}/sums").data, LAYOUT).likelihood == before
+    )
 
     unknown = MODEL.to_json() | {"families": {"incubation": "cauchy"}}
     assert (

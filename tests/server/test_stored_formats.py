@@ -11,19 +11,16 @@ import pytest
 
 from epipool_client.network.tokens import TokenRequest, enrolment
 from epipool_models.families.model import Model
+from epipool_models.protocol import legacy
 from epipool_models.protocol.key_batch import decode_batch
 from epipool_models.protocol.message import Message
 from epipool_models.protocol.publication import Publication
 from epipool_models.protocol.signing import SIGNATURE_HEADER, Signed, verify
 from epipool_models.protocol.tokens import TOKEN_HEADER
-from epipool_models.quadratic.daily import Daily
+from epipool_models.quadratic.daily import NO_DAYS, Daily
 from epipool_models.quadratic.layout import Layout, Span
-from epipool_models.quadratic.likelihood import (
-    Likelihood,
-    from_version_1,
-    term_count,
-    version_1_places,
-)
+from epipool_models.quadratic.likelihood import Likelihood
+from epipool_models.quadratic.schema import Schema
 from epipool_server import sums
 from epipool_server.local import LOCAL_SETTINGS, LocalService
 from epipool_server.refit.posterior import Draws, Posterior
@@ -42,12 +39,15 @@ VERSION = sums.VERSION  # the newest among the formats in a pool
 
 
 def steps(version, times):
-    count = term_count(MODEL.layout.dimension)
-    if version == 1:
-        terms = np.arange(len(version_1_places(MODEL.layout.dimension))) - 50
-        return Likelihood(from_version_1(terms * times))
-    daily = Daily(DAY - 2, np.arange(1, 7).reshape(2, 3) * times)
-    return Likelihood((np.arange(count) - 50) * times, daily)
+    if version > legacy.LAST_VERSION:  # the fixture keeps the names that it was written with
+        notes = FIXTURES / f"server-v{version}.json"
+        schema = MODEL.layout.schema
+        if notes.exists():
+            schema = Schema.from_json(json.loads(notes.read_text())["schema"])
+    else:
+        schema = legacy.schema(MODEL.layout, version)
+    daily = Daily(DAY - 2, np.arange(1, 7).reshape(2, 3) * times) if version > 1 else NO_DAYS
+    return Likelihood(schema, (np.arange(schema.term_count) - 50) * times, daily)
 
 
 def numbered(number, version=VERSION):
@@ -155,6 +155,7 @@ def write_fixtures():
         notes = {
             "signing_key": text(store.public_key),
             "code": code,
+            "schema": MODEL.layout.schema.to_json(),
             "headers": headers,
             "unfolded": [
                 [key, text(field), text(value)]

@@ -68,15 +68,15 @@ def test_exposures_follow_the_recorded_contacts(outbreak):
     shedding = (x >= -7) & (x <= 16) & (days > exposure[:, None])
     hazard = 0.4 * plateau(x, -3, 6, 1, 1.5) / plateau(np.arange(-7, 17), -3, 6, 1, 1.5).sum()
     hazard = np.where(shedding, hazard, 0) * np.where(outbreak.asymptomatic, 0.3, 1)[:, None]
-    pressure = np.zeros(hazard.shape)
+    force = np.zeros(hazard.shape)
     day = contacts.time.astype(int)
-    np.add.at(pressure, (contacts.a, day), contacts.weight * hazard[contacts.b, day])
-    np.add.at(pressure, (contacts.b, day), contacts.weight * hazard[contacts.a, day])
-    chance = 1 - np.exp(-pressure) * (1 - 0.004) * np.where(days == 0, 1 - 0.03, 1)
+    np.add.at(force, (contacts.a, day), contacts.weight * hazard[contacts.b, day])
+    np.add.at(force, (contacts.b, day), contacts.weight * hazard[contacts.a, day])
+    chance = 1 - np.exp(-force) * (1 - 0.004) * np.where(days == 0, 1 - 0.03, 1)
 
     at_risk = ~(exposure[:, None] < days)
     exposed = (exposure[:, None] == days)[at_risk]
-    strength = np.digitize(pressure, [1e-12, 0.01, 0.03, 0.1, 0.2])
+    strength = np.digitize(force, [1e-12, 0.01, 0.03, 0.1, 0.2])
     for groups in (0 * strength, strength, np.broadcast_to(days, at_risk.shape)):
         assert_calibrated(exposed, chance[at_risk], groups[at_risk])
     earlier = np.arange(-7, 0)

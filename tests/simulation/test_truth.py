@@ -44,6 +44,9 @@ def test_every_key(family, mean, cv):
     np.testing.assert_allclose(disease.delay.daily(800), chance[:, 0], atol=1e-7)
     assert true_summary(disease) == pytest.approx(
         {
+            "logging.onsets": 1,
+            "logging.negatives": 1,
+            "false_onset_rate": disease.false_onset_rate,
             "incubation.mean": delay.mean(),
             "incubation.median": delay.median(),
             "incubation.sd": delay.std(),

@@ -71,8 +71,8 @@ def test_open_exposures_during_a_decline(fit):
 
 def test_a_last_exposure_bounds_no_delay_from_above(fit):
     causes = fit("last-exposure-only.csv")["causes"]
-    assert "nothing in the data bounds a delay from above" in causes
-    found = fit("last-exposure-only.csv", re.search("--column .*", causes)[0])
+    assert "Nothing in the data bounds a delay from above" in causes
+    found = fit("last-exposure-only.csv", re.search("--column .*'", causes)[0])
     assert found["settled"]
     assert found["incubation.mean"]["mean"] == pytest.approx(5.18, abs=0.04)
 
@@ -94,7 +94,7 @@ def test_delays_of_years_are_told_their_prior_at_once(fit, refusal):
 @pytest.mark.parametrize("start", [5, 10])
 def test_households_that_date_no_exposure_say_so(fit, start):
     found = fit(f"household-start-{start}", "--max-rounds 4")
-    assert "nothing dates an exposure" in found["causes"]
+    assert "Nothing dates an exposure" in found["causes"]
     assert "--prior incubation.mean" in found["causes"]
     assert ("add a household column" in found["warnings"]) == (start == 5)
 

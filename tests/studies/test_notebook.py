@@ -134,6 +134,6 @@ def test_swabs_with_no_exposure_dates_leave_incubation_open_above(real_data, ref
     monkeypatch.setattr("epipool.fitting.exact_rounds._LENGTHS", (1,))
     result = fit_study(read_study(real_data / "hellewell"), FitOptions(), refitter).result
     (cause,) = result.causes
-    assert "from above" in cause
-    assert "--prior incubation.mean" in cause
+    assert "from above" in cause.message
+    assert "--prior incubation.mean" in cause.action
     assert 5.3 < result.posterior.summary()["incubation.mean"]["lower"] < 6.1

@@ -15,7 +15,7 @@ import numpy as np
 import urllib3
 
 from epipool_models.families.model import Model
-from epipool_models.private.frame import Frame
+from epipool_models.private.projection import Projection
 from epipool_models.private.report import Report, encoded
 from epipool_models.protocol.publication import Publication
 from epipool_server.errors import Unavailable
@@ -55,16 +55,18 @@ class Sender:
 
     def refresh(self) -> None:
         section = Publication.decode(self._request("GET", "/v1/posterior").data).report["private"]
-        self.frame = Frame.from_json(section["frame"])
+        self.projection = Projection.from_json(section["frame"])
         self.keys = base64.b64decode(section["leader_key"]), self._helper_key
 
     def snapshot(self) -> np.ndarray:
-        return self.rng.integers(-self.frame.unit, self.frame.unit + 1, len(self.frame.limits))
+        return self.rng.integers(
+            -self.projection.unit, self.projection.unit + 1, len(self.projection.limits)
+        )
 
     def report(self, snapshot: np.ndarray) -> Report:
-        vdaf = vdaf_of(self.frame)
-        elements = encoded(self.frame, vdaf, snapshot)
-        return Report.of(self.frame, vdaf, elements, self.keys, self.rng.bytes)
+        vdaf = vdaf_of(self.projection)
+        elements = encoded(self.projection, vdaf, snapshot)
+        return Report.of(self.projection, vdaf, elements, self.keys, self.rng.bytes)
 
     def post(self, *reports: Report) -> list[str]:
         """`accepted`, or a refusal's code, for each."""
@@ -82,13 +84,13 @@ class Result:
     faults: dict[str, int]
 
 
-def _send(sender: Sender, done: threading.Event, taken: list[tuple[Frame, Any]]) -> int:
+def _send(sender: Sender, done: threading.Event, taken: list[tuple[Projection, Any]]) -> int:
     """Returns how many repeats got another answer."""
     changed = 0
     while not done.is_set():
         report = sender.report(snapshot := sender.snapshot())
         if (answer := sender.post(report)) == ["accepted"]:
-            taken.append((sender.frame, snapshot))
+            taken.append((sender.projection, snapshot))
         elif answer == ["epoch_closed"]:
             sender.refresh()
         else:
@@ -122,7 +124,7 @@ def storm(folder: Path, reports: int, kills: int, min_batch: int, seed: int = 0)
             [Sender(service, seed * CLIENTS + n) for n in range(CLIENTS)],
             threading.Event(),
         )
-        taken: list[tuple[Frame, Any]] = []
+        taken: list[tuple[Projection, Any]] = []
         with ThreadPoolExecutor(CLIENTS) as threads:
             sending = [threads.submit(_send, sender, done, taken) for sender in senders]
             try:
@@ -141,19 +143,22 @@ def storm(folder: Path, reports: int, kills: int, min_batch: int, seed: int = 0)
         return replace(result, retries=sum(s.retries for s in senders), mishaps=Counter(mishaps))
 
 
-def _audit(service: LocalService, taken: list[tuple[Frame, Any]]) -> Result:
-    frames, snapshots = {frame.name: frame for frame, _ in taken}, defaultdict(list)
-    for frame, snapshot in taken:
-        snapshots[frame.name].append(snapshot)
+def _audit(service: LocalService, taken: list[tuple[Projection, Any]]) -> Result:
+    projections, snapshots = (
+        {projection.name: projection for projection, _ in taken},
+        defaultdict(list),
+    )
+    for projection, snapshot in taken:
+        snapshots[projection.name].append(snapshot)
     assert service.helper
     leader, helpers = Leader(service.store, service.settings), service.helper.launch.settings
     faults, counts = Counter[str](), []
     with closing(connect(helpers)) as redis:
         helper = Helper(redis, helpers).reports
-        for name, frame in frames.items():
-            released, own = leader.release(frame), snapshots[name]
+        for name, projection in projections.items():
+            released, own = leader.release(projection), snapshots[name]
             if released is None:  # the open epoch
-                tallied = {leader.count(frame), helper.tally(name).reports}
+                tallied = {leader.count(projection), helper.tally(name).reports}
                 faults["lost or doubled"] += tallied != {len(own)} or bool(helper.released(name))
                 continue
             counts.append(released[1])

@@ -25,7 +25,7 @@ from epipool_models.protocol.key_batch import PAYLOAD_BYTES, Entry, decode_batch
 from epipool_models.protocol.message import Message
 from epipool_models.protocol.slices import COMMON, Index, Slice, cell_name, mailbox_name
 from epipool_models.quadratic.layout import Layout
-from epipool_models.quadratic.likelihood import Likelihood, term_count
+from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.clock import today
 from epipool_server.errors import Unavailable
 from epipool_server.refit import Refitter
@@ -34,7 +34,7 @@ from epipool_server.runtime.launch import Launch
 from epipool_server.runtime.processes import claim_port
 from epipool_server.settings import Settings
 from epipool_server.store import Store, connect, names
-from epipool_server.store.board import Posting
+from epipool_server.store.board import KeyPosting
 from tests.support.redis_servers import Cluster, Node, Pair
 
 CLIENTS = 8
@@ -59,7 +59,7 @@ class Client:
         self.url, self.layout = url, layout
         self.rng = np.random.default_rng(seed)
         self.http = urllib3.PoolManager(retries=False, timeout=20)
-        self.sums: dict[int, Likelihood] = defaultdict(lambda: Likelihood.zero(layout.dimension))
+        self.sums: dict[int, Likelihood] = defaultdict(lambda: Likelihood.zero())
         self.keys: set[tuple[Entry, int, str]] = set()  # with its batch, and each place it is due
         self.sent = self.retries = self.changed_receipts = 0
 
@@ -78,7 +78,9 @@ class Client:
 
     def send_message(self) -> tuple[bytes, int]:
         # Small terms leave the posterior near the prior, so that rounds pass their diagnostics.
-        change = Likelihood(self.rng.integers(-9, 10, term_count(self.layout.dimension)))
+        change = Likelihood(
+            self.layout.schema, self.rng.integers(-9, 10, self.layout.schema.term_count)
+        )
         body = Message(self.rng.bytes(16), today(time.time), self.layout, change).encode()
         (receipt,) = self.post("/v1/messages", body=body)["rounds"]
         self.sums[receipt] += change
@@ -208,7 +210,7 @@ def _use_every_day(store: Store, settings: Settings) -> dict[Entry, int]:
         while sum(entry.day == each for entry in entries.values()) < len(shards.all):
             key = rng.randbytes(16)
             entries[each, shards.of(key)] = Entry(key, each, bytes(PAYLOAD_BYTES))
-    batches = store.board.post([Posting(e, 0, b"secret") for e in entries.values()], days)
+    batches = store.board.post([KeyPosting(e, 0, b"secret") for e in entries.values()], days)
     return dict(zip(entries.values(), map(int, batches), strict=True))
 
 
@@ -267,7 +269,7 @@ def _audit(
 ) -> Result:
     def acknowledged(through: float) -> Likelihood:
         parts = (s for client in clients for n, s in client.sums.items() if n <= through)
-        return sum(parts, Likelihood.zero(0))
+        return sum(parts, Likelihood.zero())
 
     _seal(store)  # one that a killed worker may have left closed
     last, pooled = _seal(store), _patiently(store.sums)

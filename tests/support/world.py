@@ -1,6 +1,5 @@
 """A real server and its phones, on one clock, with curves that stay put."""
 
-import hashlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
@@ -14,7 +13,7 @@ from epipool_client.formats.daily_keys import DAY_SECONDS
 from epipool_client.log.state import Posting
 from epipool_client.network.api import Api, upload_body
 from epipool_models.curves import Floats
-from epipool_models.protocol.publication import Publication, encode_draws
+from epipool_models.protocol.publication import Publication
 from epipool_models.quadratic.layout import Layout
 
 if TYPE_CHECKING:
@@ -64,12 +63,12 @@ class KnownDisease:
         layout = model.layout
         mean = disease(layout, self.background_rate)
         noise = np.random.default_rng(seed).normal(1, self.scatter, (1000, len(mean)))
-        draws = encode_draws(layout, layout.values(layout.roots(mean) * noise))
-        publication = Publication(
+        values = layout.values(layout.roots(mean) * noise)
+        publication, draws = Publication(
             layout,
             mean,
             mean,
-            hashlib.sha256(draws).hexdigest(),
+            "",
             regions=model.regions,
             threshold=model.threshold,
             costs=model.costs,
@@ -82,8 +81,8 @@ class KnownDisease:
                 "evidence": {"phones": 0, "infections": 0},
                 "model": model.to_json(),
             },
-        )
-        return Refit(publication, draws, b"", state)
+        ).with_draws(values)
+        return Refit(publication, draws, b"", state, values)
 
 
 @dataclass

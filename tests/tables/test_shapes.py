@@ -81,14 +81,14 @@ def test_several_assays_in_a_row(read):
     ]
     named = read(ONSETS, tests, assays=("antigen=Panbio",))
     assert set(named.tests.kind) == {"antigen"}
-    assert "'LFT result' was not read" in " ".join(named.warnings)
+    assert "'LFT result' was not read" in " ".join(map(str, named.findings))
 
 
 def test_ct_values(read):
     cells = ["34.9", "35", "0", ">40", "<20", "negative", "ND", "99"]
     tests = "id,date,ct\n" + "".join(f"a,{day},{cell}\n" for day, cell in enumerate(cells))
     assert read(ONSETS, tests, ct_below=35).tests.positive.tolist() == [1, 0, 0, 0, 1, 0, 0, 0]
-    assert "blanks" in read(ONSETS, "id,date,ct\na,1,22\na,2,\n", ct_below=35).doubts[0]
+    assert "blanks" in read(ONSETS, "id,date,ct\na,1,22\na,2,\n", ct_below=35).findings[0].message
 
 
 def test_filters_and_strata(read):
@@ -114,7 +114,7 @@ def test_a_filter_or_a_stratum_takes_its_tests_and_contacts_along(read):
         read(people, tests, contacts, by="arm").strata["y"],
     ):
         assert (study.contacts.a.tolist(), study.contacts.b.tolist()) == ([0], [1])
-        assert "1 contact with people who were not chosen" in study.doubts[0]
+        assert "1 contact with people who were not chosen" in study.findings[0].message
 
 
 def test_a_likely_typo_can_be_kept(read):
@@ -125,7 +125,7 @@ def test_a_likely_typo_can_be_kept(read):
 
 @pytest.mark.parametrize("header", ["weight", "total cases", "relative_obs_time", "censored"])
 def test_a_column_that_could_change_the_answer_is_warned_of(read, header):
-    assert f"{header!r} was not read" in read(f"delay,{header}\n4,2\n").warnings[0]
+    assert f"{header!r} was not read" in read(f"delay,{header}\n4,2\n").findings[0].message
 
 
 @pytest.mark.parametrize("clock", ["T00:00:00+02:00", " 12:00", "T00:00:00.000Z"])

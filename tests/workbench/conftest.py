@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from epipool.fitting.courier import Courier
+from epipool.fitting.uploader import BatchUploader
 from epipool_server.refit.effort import FULL
 from tests.workbench.helpers import ODD_LAYOUT, PLAIN, at_effort, local, phones, sync
 
@@ -23,11 +23,11 @@ def pool(refitter):
     """
     population = phones(ODD_LAYOUT)
     with local(replace(PLAIN, layout=ODD_LAYOUT), refitter, alert_sds=50) as service:
-        with at_effort(refitter), closing(Courier(service.url)) as courier:
+        with at_effort(refitter), closing(BatchUploader(service.url)) as uploader:
             service.publish_prior(0)
             for number in (1, 2, 3):
                 refitter.effort = FULL if number == 3 else refitter.effort
-                sync(courier, population)
+                sync(uploader, population)
                 assert service.run_round(number).published
         yield service
 

@@ -34,9 +34,9 @@ def phones(layout, cases=120):
     return CasePhones(outbreak(cases).study, layout)
 
 
-def sync(courier, population):
-    publication = courier.publication()
-    courier.refresh(publication, population.likelihoods(publication))
+def sync(uploader, population):
+    publication = uploader.publication()
+    uploader.refresh(publication, population.likelihoods(publication))
 
 
 @contextmanager

@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import pytest
 
-from epipool.fitting.courier import Courier
+from epipool.fitting.uploader import BatchUploader
 from epipool_server.refit.effort import DRAFT
 from epipool_server.reports.dashboard.wording import estimate
 from epipool_server.reports.exports.formats import FORMATS
@@ -104,13 +104,16 @@ def test_a_pool_from_empty_through_each_trouble(drafter, page):
         page.goto(service.url)
         return [notice.partition(":")[0] for notice in notices(page)]
 
-    with local(PLAIN, drafter, alert_sds=0.1) as service, closing(Courier(service.url)) as courier:
+    with (
+        local(PLAIN, drafter, alert_sds=0.1) as service,
+        closing(BatchUploader(service.url)) as uploader,
+    ):
         assert shown() == ["Starting"]
         service.publish_prior(0)
         assert shown() == ["No evidence yet"]
         assert page.locator(".tiles > div:not(:has-text('Prior only'))").count() == 0
 
-        sync(courier, phones(PLAIN.layout))
+        sync(uploader, phones(PLAIN.layout))
         service.run_round(1)
         assert shown() == ["Alert", "Not settled"]
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 from epipool.authoring import terminal
-from epipool.fitting.courier import Courier
+from epipool.fitting.uploader import BatchUploader
 from epipool_server.refit.effort import DRAFT
 from epipool_server.reports.exports.formats import FORMATS
 from epipool_server.store import names
@@ -26,11 +26,11 @@ from tests.workbench.helpers import (
 
 @pytest.fixture
 def live(drafter, monkeypatch, tmp_path):
-    """A pool with evidence in round 1, and a worker. Its `courier` carries its `phones`."""
-    with local(PLAIN, drafter) as service, closing(Courier(service.url)) as courier:
-        service.courier, service.phones = courier, phones(PLAIN.layout)
+    """A pool with evidence in round 1, and a worker. Its `uploader` carries its `phones`."""
+    with local(PLAIN, drafter) as service, closing(BatchUploader(service.url)) as uploader:
+        service.uploader, service.phones = uploader, phones(PLAIN.layout)
         service.publish_prior(0)
-        sync(courier, service.phones)
+        sync(uploader, service.phones)
         service.run_round(1)
         monkeypatch.setenv("EPIPOOL_OPERATOR_SECRET", service.settings.operator_secret)
         monkeypatch.setattr(terminal, "Refitter", lambda: drafter)
@@ -52,7 +52,7 @@ def test_a_pool_goes_to_gamma_and_back_while_phones_sync(live, capsys):
         return live.store.rounds.sums(published(live)["round"]).likelihood
 
     def sent():
-        return sum(live.courier.outbox.sent.values(), start=live.pooled() - live.pooled())
+        return sum(live.uploader.outbox.sent.values(), start=live.pooled() - live.pooled())
 
     before = sums()
     status, out, _ = run(capsys, f"family preview gamma --url {live.url}")
@@ -65,7 +65,7 @@ def test_a_pool_goes_to_gamma_and_back_while_phones_sync(live, capsys):
 
     def keep_syncing():
         while not stop.wait(0.05):
-            sync(live.courier, live.phones)
+            sync(live.uploader, live.phones)
 
     stop = threading.Event()
     with ThreadPoolExecutor() as executor:

@@ -8,8 +8,9 @@ from functools import lru_cache
 
 import numpy as np
 
+from epipool_client.inference.evidence import likelihood_ratio, onsets, results
 from epipool_client.inference.logs import Integers
-from epipool_client.inference.tables import false_positive_rate, hazard_by_type
+from epipool_client.inference.tables import hazard_by_type
 from epipool_models.curves import Curves, Floats
 
 
@@ -32,6 +33,7 @@ class Courses:
         self.hazard = hazard_by_type(curves)
         self.types = self.hazard.shape[1]
         self.symptomatic = np.arange(self.types) < self.types // 2
+        self.unreported = likelihood_ratio(onsets.chances(curves)[0])[0, onsets.SILENCE]
         self.incubation_days = len(curves.incubation)
         shedding_end = curves.shedding_first_step + len(curves.shedding)
         ends = [test.first_step + len(test.sensitivity) for test in curves.tests.values()]
@@ -59,16 +61,16 @@ class Courses:
 
     def positive(self, kind: str, days: int) -> Floats:
         """`(days, courses)`: the chance of a positive result."""
-        test, false_positive = self.curves.tests[kind], false_positive_rate(self.curves, kind)
+        positive = results.chances(self.curves, kind)[:, results.POSITIVE]
         lags = np.arange(days)[:, None] - self.onset
-        chance = on_curve(test.sensitivity, test.first_step, lags, false_positive)
-        chance[0, self.exposed_today] = false_positive
+        chance = on_curve(positive[1:], self.curves.tests[kind].first_step, lags, positive[0])
+        chance[0, self.exposed_today] = positive[0]
         return chance
 
     def silent(self, days: int) -> Floats:
-        """`(days, courses, types)`: 1 unless symptoms start between tomorrow and that day."""
+        """`(days, courses, types)`: the chance that no true onset is reported after today."""
         begun = (self.onset > 0) & (self.onset <= np.arange(days)[:, None])
-        return np.where(begun[..., None] & self.symptomatic, 0.0, 1.0)
+        return np.where(begun[..., None] & self.symptomatic, self.unreported, 1.0)
 
 
 @lru_cache(maxsize=4)

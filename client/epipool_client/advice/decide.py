@@ -11,7 +11,7 @@ from epipool_client.advice import words, workings
 from epipool_client.advice.planner import Planner
 from epipool_client.advice.situation import Situation
 from epipool_client.advice.words import Sentence
-from epipool_client.inference.groups import Company
+from epipool_client.inference.groups import TransmissionMarginals
 from epipool_client.inference.logs import Log, Logs
 from epipool_client.inference.messages import Inbox
 from epipool_models.costs import Costs
@@ -76,14 +76,14 @@ def advise(
     seed: int = 0,
     rules: Rules = DEFAULT_RULES,
     quiet_multiple: float = 1.0,
-    company: Company | None = None,
+    company: TransmissionMarginals | None = None,
 ) -> Advice:
     """The log's steps are days, and its last is today.
 
     `contact_rate` is the summed weight of the contacts that a day of isolation would prevent; by
     default it is `costs.contact_rate`. `seed` fixes the Monte Carlo savings from tracing. People
-    with no news are exposed at `quiet_multiple` times the background rate. `company` goes with
-    the groups' message in `inbox`.
+    with no news are exposed at `quiet_multiple` times the background rate. `company` has the
+    marginals that go with the groups' message in `inbox`.
     """
     rate = costs.contact_rate if contact_rate is None else contact_rate
     if not (math.isfinite(rate) and rate >= 0):

@@ -12,6 +12,7 @@ from epipool_client.inference.tables import infectiousness_levels
 from epipool_models.curves import Curves, Floats
 from epipool_models.rules import Rules
 
+# Judgements, checked against the situations in docs/situations.md.
 # A contact is suspected when their message is this many times that of someone with no news,
 _TIMES_USUAL = 3.0
 # and, as a source, at least this share of what a case would send on their most infectious day.
@@ -30,7 +31,7 @@ class Alert(NamedTuple):
     probable: bool  # that the contact was infectious
 
 
-class Evidence(NamedTuple):
+class Grounds(NamedTuple):
     enough: NDArray[np.bool_]  # for each day from today, if no symptoms or results come
     current: float  # the chance of an infection that is not yet over
     alert: Alert | None
@@ -50,7 +51,7 @@ def _suspicion(leads: Leads, curves: Curves, hazard: Floats, quiet_multiple: flo
 
 def weigh_evidence(
     planner: Planner, outlook: Outlook, signs: Signs, rules: Rules, quiet_multiple: float
-) -> Evidence:
+) -> Grounds:
     courses, curves = planner.courses, planner.curves
     shedding = np.maximum(curves.shedding, curves.asymptomatic_shedding)
     last_lag = curves.shedding_first_step + np.flatnonzero(shedding >= _FADED * shedding.max())[-1]
@@ -78,7 +79,7 @@ def weigh_evidence(
     suspect = by_day(belief if has_signs else outward.joint[fell_ill].sum(axis=0))
     enough = (caught >= rules.contact_chance) | (suspect >= rules.suspect_chance)
     alert = _alert(inward, suspicion, outward, fell_ill, rules)
-    return Evidence(enough, min(float(by_day(belief)[0]), 1.0), alert)
+    return Grounds(enough, min(float(by_day(belief)[0]), 1.0), alert)
 
 
 def _alert(

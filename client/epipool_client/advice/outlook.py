@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from epipool_client.advice.courses import Courses, on_curve
-from epipool_client.inference.beliefs import first_weights, local_factors
-from epipool_client.inference.groups import Company
+from epipool_client.inference.beliefs import escape_of, first_weights
+from epipool_client.inference.groups import TransmissionMarginals
 from epipool_client.inference.logs import Integers, Logs
 from epipool_client.inference.messages import Inbox
 from epipool_client.inference.recursions import SMALLEST_FACTOR, Weights
@@ -105,11 +105,11 @@ class _Past:
             Leads(inward[met], *meetings, inbox.pair_forward[pair, met] / so_far[met, 0]),
         )
 
-    def members(self, company: Company, partners: int) -> tuple[Leads, Leads]:
+    def members(self, marginals: TransmissionMarginals, partners: int) -> tuple[Leads, Leads]:
         """A group gives each transmission's chance, which is shared out among the courses."""
-        member, step = np.nonzero(company.weights[:, self.first :])
+        member, step = np.nonzero(marginals.weights[:, self.first :])
         step += self.first
-        weight, chance, infecting, doses = (each[member, step] for each in company)
+        weight, chance, infecting, doses = (each[member, step] for each in marginals)
         earlier = np.cumsum(self.exposed, axis=0) - self.exposed
         sent = by_symptoms(earlier[step] * -np.expm1(-weight[:, None, None] * self.hazard[step]))
         expected = sent.sum(axis=(1, 2)) + 1e-300
@@ -125,7 +125,7 @@ class _Past:
 
     def from_contact(self, logs: Logs) -> Floats:
         """Each step's chance of exposure, less the part that came from the environment alone."""
-        escape = local_factors(logs, self.curves, np.zeros((1, logs.steps))).escape[0]
+        escape = escape_of(logs, self.curves, np.zeros((1, logs.steps)))[0]
         odds = -np.diff(escape) / np.maximum(escape[1:], 1e-300)
         unlogged = self.weights.minus.sum(axis=1) * odds
         return np.asarray((self.exposed.sum(axis=(1, 2)) - unlogged).clip(0) * (escape[1:] > 0))
@@ -139,7 +139,9 @@ class _Past:
         return leads._replace(joint=leads.joint * share[::-1][leads.age])
 
 
-def look_out(courses: Courses, logs: Logs, inbox: Inbox, company: Company | None = None) -> Outlook:
+def look_out(
+    courses: Courses, logs: Logs, inbox: Inbox, marginals: TransmissionMarginals | None = None
+) -> Outlook:
     """`logs` holds one person."""
     tables = make_tables(courses.curves, logs)
     weights = first_weights(logs, courses.curves, inbox, tables)
@@ -149,8 +151,8 @@ def look_out(courses: Courses, logs: Logs, inbox: Inbox, company: Company | None
     belief[0, -1] += weights.never + weights.past
     found = [past.strangers(logs, inbox)]
     found += [past.partner(pair, logs, inbox, tables) for pair in range(len(inbox.pair_forward))]
-    if company is not None:
-        found.append(past.members(company, len(inbox.pair_forward)))
+    if marginals is not None:
+        found.append(past.members(marginals, len(inbox.pair_forward)))
     outward, inward = (
         Leads(*map(np.concatenate, zip(*parts, strict=True))) for parts in zip(*found, strict=True)
     )

@@ -1,4 +1,7 @@
-"""From a belief and the costs to the daily isolation rule and a plan of tests."""
+"""From a belief and the costs to the daily isolation rule and a plan of tests.
+
+These are the decisions of Tang (2020), section 6.
+"""
 
 from typing import NamedTuple
 
@@ -8,11 +11,13 @@ from numpy.typing import NDArray
 from epipool_client.advice.courses import courses_of, on_curve
 from epipool_client.advice.outlook import Outlook, by_symptoms
 from epipool_client.advice.savings import tracing_savings
-from epipool_client.advice.search import Option, Problem, Solution, solve
+from epipool_client.advice.search import BestPlan, Option, Problem, solve
+from epipool_client.inference.evidence import onsets
 from epipool_client.inference.generic_test import GENERIC
 from epipool_models.costs import Costs
 from epipool_models.curves import Curves, Floats
 
+# The horizon of Tang (2020), section 6.
 PLAN_DAYS = 7
 # Each further kind multiplies the histories by about ten.
 _KINDS_ON_LATER_DAYS = 2
@@ -20,7 +25,7 @@ _KINDS_ON_LATER_DAYS = 2
 
 class Plan(NamedTuple):
     expected_cost: float
-    test_gain: dict[str, float]  # as in `Solution`
+    test_gain: dict[str, float]  # as in `BestPlan`
     tests: tuple[tuple[int, str], ...]
     tracing: dict[str, float]  # for each kind, the expected saving from a positive today
 
@@ -54,16 +59,11 @@ class Planner:
         self._course = np.concatenate([np.arange(count), self._reporting])
         true_onset = courses.onset[self._course] == np.arange(days)[:, None]
         true_onset[:, :count] = False
-        self._report = np.where(true_onset, 1.0, curves.false_onset_rate)
+        self._report = onsets.chances(curves)[0, true_onset.astype(int), onsets.REPORT]
 
     def isolates(self, belief: Floats) -> NDArray[np.bool_]:
-        """The daily rule, today, for beliefs of shape `(..., courses, types)`."""
+        """The daily rule of section 6, today, for beliefs of shape `(..., courses, types)`."""
         return np.asarray(np.tensordot(belief, self.harm[0], 2) > self.costs.isolation_day)
-
-    def after_result(self, belief: Floats, kind: str, positive: bool) -> Floats:
-        chance = self.positive[kind][0, :, None]
-        weighted = belief * (chance if positive else 1 - chance)
-        return np.asarray(weighted / max(weighted.sum(), 1e-300))
 
     def lone_test_value(self, belief: Floats, kind: str) -> Floats:
         """What a test today would save by isolation alone, were it the plan's only test.
@@ -73,6 +73,7 @@ class Planner:
         days = np.arange(self.days)[:, None, None]
         worth = self.harm[: self.days] - self.costs.isolation_day
         onset_day = (self.courses.onset[:, None] == days[1:]) & self.courses.symptomatic
+        onset_day = onset_day * (1 - self.courses.unreported)
         decisions = np.concatenate(
             [worth * self.silent[: self.days]]
             + [worth[day:] * ill for day, ill in enumerate(onset_day, 1)]
@@ -104,7 +105,7 @@ class Planner:
             {kind: float(o.positive[0] @ o.tracing[0]) for kind, o in problem.options.items()},
         )
 
-    def _solve(self, problem: Problem, today: list[str], later: list[str]) -> Solution:
+    def _solve(self, problem: Problem, today: list[str], later: list[str]) -> BestPlan:
         return solve(problem, [today, *[later] * (self.days - 1)])
 
     def _on_states(self, values: Floats) -> Floats:

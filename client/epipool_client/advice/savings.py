@@ -1,4 +1,7 @@
-"""What tracing one contact saves, by Monte Carlo over the course of their infection."""
+"""What tracing one contact saves, by Monte Carlo over the course of their infection.
+
+These are the two savings `c_a` of Tang (2020), section 6.
+"""
 
 from functools import lru_cache
 from typing import NamedTuple

@@ -1,5 +1,6 @@
 """The exact best policy over the coming days, by backward induction over every history.
 
+It is the recursion for the expected cost in Tang (2020), section 6.
 Each day a person may report symptoms, then takes at most one test, then isolates or not. Beliefs
 are left unnormalised, so whatever is expected after a history is a dot product with its likelihood,
 and a whole day's histories are one matrix product.
@@ -42,7 +43,7 @@ class Problem(NamedTuple):
     options: Mapping[str, Option]
 
 
-class Solution(NamedTuple):
+class BestPlan(NamedTuple):
     """saving: of the best policy, against never testing, isolating or tracing.
     test_gain: for each kind on offer today, what taking it saves over not testing today.
     tests: `(day, kind)`, the policy's tests while none is positive and no symptoms come.
@@ -83,7 +84,7 @@ def _first_reports(report: Floats) -> list[Floats]:
     return by_day
 
 
-def solve(problem: Problem, menus: Sequence[Sequence[str]]) -> Solution:
+def solve(problem: Problem, menus: Sequence[Sequence[str]]) -> BestPlan:
     """`menus` holds the kinds of test on offer on each day."""
     days, states = len(menus), len(problem.belief)
     offers = [[problem.options[kind] for kind in menu] for menu in menus]
@@ -124,4 +125,4 @@ def solve(problem: Problem, menus: Sequence[Sequence[str]]) -> Solution:
             tests.append((day, menus[day][choice - 1]))
         history = history * len(outcomes[day]) + max(2 * choice - 1, 0)
     today = dict(zip(menus[0], gains[0][:, 0].tolist(), strict=True))
-    return Solution(float(value[0, 0]), today, tuple(tests))
+    return BestPlan(float(value[0, 0]), today, tuple(tests))

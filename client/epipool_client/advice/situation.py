@@ -9,7 +9,7 @@ from epipool_client.advice.evidence import weigh_evidence
 from epipool_client.advice.outlook import look_out
 from epipool_client.advice.planner import Plan, Planner
 from epipool_client.advice.signs import Signs
-from epipool_client.inference.groups import Company
+from epipool_client.inference.groups import TransmissionMarginals
 from epipool_client.inference.logs import Logs
 from epipool_client.inference.messages import Inbox
 from epipool_models.kinds import is_antibody
@@ -32,11 +32,11 @@ class Situation:
         logs: Logs,
         inbox: Inbox,
         quiet_multiple: float = 1.0,
-        company: Company | None = None,
+        marginals: TransmissionMarginals | None = None,
     ) -> None:
         self.planner, self.rules = planner, rules
         self.tested_today = logs.steps - 1 in logs.events.test_step
-        self.outlook = look_out(planner.courses, logs, inbox, company)
+        self.outlook = look_out(planner.courses, logs, inbox, marginals)
         ruled = (rules.positive_days, rules.symptom_days, 2 * rules.symptom_test_days)
         self.signs = Signs.of(logs, max(len(planner.curves.shedding), *ruled))
         self.evidence = weigh_evidence(planner, self.outlook, self.signs, rules, quiet_multiple)

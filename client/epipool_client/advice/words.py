@@ -56,6 +56,7 @@ TEMPLATES = {
 }
 
 _SPOKEN_KINDS = {"pcr": "a PCR", "antigen": "a rapid antigen"}
+# Judgements about wording.
 _PROBABLE = 0.6
 RECENT_DAYS = 14
 

@@ -13,7 +13,7 @@ import numpy as np
 from epipool_client.beliefs.local_graph import LocalGraph, build_graph, sightings_of
 from epipool_client.beliefs.own_log import (
     CARRIED_TYPES,
-    Standpoint,
+    InferenceContext,
     carried_factors,
     stored_factors,
 )
@@ -171,19 +171,19 @@ def _drop_results(records: Records, before: int, illness_days: int) -> None:
 
 
 def _shorten_grid(
-    records: Records, shared: SharedCurves, standpoint: Standpoint, days: range, lapses: bool
+    records: Records, shared: SharedCurves, context: InferenceContext, days: range, lapses: bool
 ) -> None:
     """`days` are those that stay on the grid, up to the recent ones."""
     memory, count = records.memory, days.start - records.memory.first_day
     # Recent days may yet change, and cannot touch the days that leave.
-    frozen = replace(standpoint, today=days.stop - 1, elapsed=1.0)
+    frozen = replace(context, today=days.stop - 1, elapsed=1.0)
     graph = build_graph(records, shared, frozen)
     before = graph.posterior
     leaving = np.maximum(before.plus[:count] - before.minus[:count], 0).sum() + before.past
     odds = min(leaving / max(before.never, 1e-300), _MOST_FACTOR)
     carried = _held(records, shared, days.stop)[count:]
 
-    _drop_results(records, min(days.start, memory.kept_from), standpoint.illness_days)
+    _drop_results(records, min(days.start, memory.kept_from), context.illness_days)
     for partner in records.mail.partners.values():
         partner.weights = _since(partner.weights, days.start)
         partner.heard = _since(partner.heard, days.start)
@@ -224,7 +224,7 @@ def is_due(memory: Memory, retention: Retention, layout: Layout, today: int) -> 
 def forget(
     records: Records,
     graph: LocalGraph,
-    standpoint: Standpoint,
+    context: InferenceContext,
     retention: Retention,
     layout: Layout,
     today: int,
@@ -234,4 +234,4 @@ def forget(
         _freeze_contacts(records, graph, kept_from)
     days = range(retention.first_day(today, layout), retention.recent_from(today))
     if days.start > records.memory.first_day:
-        _shorten_grid(records, graph.shared, standpoint, days, retention.immunity_days is not None)
+        _shorten_grid(records, graph.shared, context, days, retention.immunity_days is not None)

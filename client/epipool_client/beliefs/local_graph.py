@@ -8,21 +8,22 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from epipool_client.beliefs.gatherings import (
-    Gathering,
-    expired_contact,
-    gather,
-    roster_of,
-    with_gatherings,
-)
-from epipool_client.beliefs.own_log import Standpoint, own_log
+from epipool_client.beliefs.own_log import InferenceContext, own_log
 from epipool_client.beliefs.shared_curves import SharedCurves
+from epipool_client.beliefs.solved_groups import (
+    SolvedGroup,
+    expired_contact,
+    roster_of,
+    solve_groups,
+    with_illness_at_home,
+    with_solved_groups,
+)
 from epipool_client.formats.daily_keys import Matcher
-from epipool_client.formats.letters import SLOPES, PairDay
+from epipool_client.formats.letters import GRADIENTS, PairDay
 from epipool_client.formats.payload import Payload
 from epipool_client.inference.beliefs import Beliefs, first_weights, update, within_float_range
 from epipool_client.inference.expectations import Expectations, expect
-from epipool_client.inference.groups import Company
+from epipool_client.inference.groups import TransmissionMarginals
 from epipool_client.inference.logs import Log, Logs
 from epipool_client.inference.messages import (
     Inbox,
@@ -82,17 +83,17 @@ def first_transmission(forward: Floats) -> Floats:
 def pair_message(
     days: Mapping[int, PairDay], weights: Floats, first_day: int, shared: SharedCurves
 ) -> tuple[Floats, Floats, Floats]:
-    """Forward, backward and slopes on the grid. Days that no letter covered are quiet."""
+    """Forward, backward and gradients on the grid. Days that no letter covered are quiet."""
     ages = np.arange(len(weights))[::-1]
     forward, backward = np.zeros(len(weights)), shared.quiet(ages).day_ratio
-    slopes = np.zeros((len(weights), SLOPES))
+    gradients = np.zeros((len(weights), GRADIENTS))
     quiet = [step for step in np.flatnonzero(weights).tolist() if first_day + step not in days]
     forward[quiet], _ = shared.quiet_messages(ages[quiet], weights[quiet])
     for day, told in days.items():
         if 0 <= (step := day - first_day) < len(weights):
-            forward[step], backward[step], slopes[step] = told
+            forward[step], backward[step], gradients[step] = told
     first = first_transmission(forward)
-    return first, backward, slopes * first[:, None]
+    return first, backward, gradients * first[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,23 +111,25 @@ class LocalGraph:
     log: Log
     outside: Inbox
     sources: Sources
-    pair_slopes: Floats
+    pair_gradients: Floats
     met: Mapping[str, Floats] = field(default_factory=dict)
-    gatherings: Sequence[Gathering] = ()
+    solved_groups: Sequence[SolvedGroup] = ()
 
     def with_log(self, log: Log) -> "LocalGraph":
         """With its groups solved again."""
-        rosters = [gathering.roster for gathering in self.gatherings]
-        solved = gather(rosters, log, self.outside, self.shared.curves, self.gatherings)
-        return replace(self, log=log, gatherings=solved)
+        rosters = [each.roster for each in self.solved_groups]
+        solved = solve_groups(rosters, log, self.outside, self.shared.curves, self.solved_groups)
+        return replace(self, log=log, solved_groups=solved)
 
     @cached_property
     def inbox(self) -> Inbox:
-        return with_gatherings(self.outside, self.gatherings)
+        return with_solved_groups(self.outside, self.solved_groups)
 
     @property
-    def company(self) -> Company:
-        return Company.joined([each.company for each in self.gatherings], self.log.steps)
+    def marginals(self) -> TransmissionMarginals:
+        return TransmissionMarginals.joined(
+            [each.marginals for each in self.solved_groups], self.log.steps
+        )
 
     @property
     def today(self) -> int:
@@ -181,7 +184,7 @@ class LocalGraph:
 def build_graph(
     records: Records,
     shared: SharedCurves,
-    standpoint: Standpoint,
+    context: InferenceContext,
     bundled: Collection[str] | None = None,
 ) -> LocalGraph:
     """`bundled` are the partners to treat as such: by default, those who have written."""
@@ -189,16 +192,14 @@ def build_graph(
     if bundled is None:
         bundled = [name for name, partner in mail.partners.items() if partner.last_heard]
     partners = {name: mail.partners[name] for name in bundled}
-    log = own_log(records, shared, standpoint)
-    sightings = [
-        s for s in records.sightings if first_day <= s.day <= standpoint.today and s.weight
-    ]
+    log = own_log(records, shared, context)
+    sightings = [s for s in records.sightings if first_day <= s.day <= context.today and s.weight]
 
     recognised = {
         who: each for who, each in mail.known.items() if who in partners or who not in mail.partners
     }
     known = sightings_of(recognised, sightings)
-    days = range(first_day, standpoint.today + 1)
+    days = range(first_day, context.today + 1)
     together = {
         name: np.array([partner.weights.get(day, 0.0) for day in days])
         for name, partner in partners.items()
@@ -210,9 +211,9 @@ def build_graph(
         elif who:
             met[who[0]][sighting.day - first_day, who[1]] += sighting.weight
     pair_forward, pair_backward = np.empty((2, len(partners), log.steps))
-    pair_slopes = np.empty((len(partners), log.steps, SLOPES))
+    pair_gradients = np.empty((len(partners), log.steps, GRADIENTS))
     for row, (name, partner) in enumerate(partners.items()):
-        pair_forward[row], pair_backward[row], pair_slopes[row] = pair_message(
+        pair_forward[row], pair_backward[row], pair_gradients[row] = pair_message(
             partner.heard, together[name], first_day, shared
         )
 
@@ -237,8 +238,10 @@ def build_graph(
         log, contact_steps=steps, contact_weights=weights, pair_weights=list(together.values())
     )
     sources = Sources(rows, np.arange(len(contacts)), backward_echo)
-    rosters = (roster_of(records, name, met[name], shared, standpoint) for name in mail.groups)
-    gatherings = gather([each for each in rosters if each.others], log, inbox, shared.curves)
+    rosters = (roster_of(records, name, met[name], shared, context) for name in mail.groups)
+    solved_groups = solve_groups(
+        [each for each in rosters if each.others], log, inbox, shared.curves
+    )
     graph = LocalGraph(
         shared,
         first_day,
@@ -247,11 +250,14 @@ def build_graph(
         log,
         inbox,
         sources,
-        pair_slopes,
+        pair_gradients,
         met,
-        gatherings,
+        solved_groups,
     )
-    if not standpoint.second_chance:
+    log, solved_groups = with_illness_at_home(log, solved_groups)
+    if log is not graph.log:
+        graph = replace(graph, solved_groups=solved_groups).with_log(log)
+    if not context.second_chance:
         return graph
     odds = odds_of_second(
         graph.logs,
@@ -259,7 +265,7 @@ def build_graph(
         graph.inbox,
         graph.tables,
         graph.posterior,
-        standpoint.second_chance,
+        context.second_chance,
     )
     if odds.max() < _LEAST_SECOND_ODDS:
         return graph

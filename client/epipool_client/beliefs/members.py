@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from epipool_client.beliefs.own_log import CARRIED_TYPES, Standpoint, log_of_signs
+from epipool_client.beliefs.own_log import CARRIED_TYPES, InferenceContext, log_of_signs
 from epipool_client.beliefs.shared_curves import SharedCurves
 from epipool_client.formats.bulletins import (
     BY_EXPOSURE,
@@ -33,6 +33,7 @@ from epipool_client.inference.tables import make_tables
 from epipool_client.log.state import Member, Onset, Records, Test
 from epipool_models.curves import Floats
 
+# Judgements, checked by `python -m validation replay`.
 _USUAL_DAYS = 7  # after a member's last bulletin, their days are like this many before it
 _FITTING_PASSES = 6
 _TINY = 1e-300
@@ -66,7 +67,7 @@ def take_in(member: Member, bulletin: Bulletin, first_day: int) -> None:
 
 
 def signs_of(
-    records: Records, who: dict[str | None, int], shared: SharedCurves, standpoint: Standpoint
+    records: Records, who: dict[str | None, int], shared: SharedCurves, context: InferenceContext
 ) -> list[Sign]:
     """The onsets and results of the owner and their dependants, by each one's number."""
     places = {kind: place for place, kind in enumerate(shared.curves.tests, ONSET + 1)}
@@ -76,7 +77,7 @@ def signs_of(
         if isinstance(entry, Onset) and entry.who in who:
             found.append(Sign(who[entry.who], entry.day, ONSET, True))
         elif isinstance(entry, Test) and entry.who in who:
-            kind = standpoint.kind_of(entry.kind, shared.curves)
+            kind = context.kind_of(entry.kind, shared.curves)
             if kind is not None:
                 found.append(Sign(who[entry.who], entry.day, places[kind], entry.positive))
     return found
@@ -97,18 +98,24 @@ def _watched_until(member: Member) -> int:
 
 
 def dependant_log(
-    dependant: Dependant, host: Member, first_day: int, shared: SharedCurves, standpoint: Standpoint
+    dependant: Dependant,
+    host: Member,
+    first_day: int,
+    shared: SharedCurves,
+    context: InferenceContext,
 ) -> Log:
     since = dependant.watched_from
     watched = range(0) if since is None else range(since, _watched_until(host) + 1)
     entries = _entries(host.signs, dependant.number, shared)
-    return log_of_signs(entries, host.started, watched, first_day, shared, standpoint, logs=False)
+    return log_of_signs(entries, host.started, watched, first_day, shared, context, logs=False)
 
 
-def _plain_log(member: Member, first_day: int, shared: SharedCurves, standpoint: Standpoint) -> Log:
+def _plain_log(
+    member: Member, first_day: int, shared: SharedCurves, context: InferenceContext
+) -> Log:
     watched = range(member.started, _watched_until(member) + 1)
     entries = _entries(member.signs, 0, shared)
-    return log_of_signs(entries, member.started, watched, first_day, shared, standpoint)
+    return log_of_signs(entries, member.started, watched, first_day, shared, context)
 
 
 def _onset_rows(steps: int, last: int, shared: SharedCurves) -> np.ndarray:
@@ -122,8 +129,10 @@ def _with_hazard(log: Log, hazard: Floats) -> Log:
     return replace(log, imposed=1 - (1 - np.asarray(log.imposed)) * np.exp(-hazard))
 
 
-def member_log(member: Member, first_day: int, shared: SharedCurves, standpoint: Standpoint) -> Log:
-    log = _plain_log(member, first_day, shared, standpoint)
+def member_log(
+    member: Member, first_day: int, shared: SharedCurves, context: InferenceContext
+) -> Log:
+    log = _plain_log(member, first_day, shared, context)
     told = max(member.last_heard[0] + 1 - first_day, 0)
     story = table_of(member, range(first_day, first_day + max(told + DAYS_AHEAD, log.steps)))
     hazard = np.nan_to_num(np.exp(story[:, HAZARD]))
@@ -145,13 +154,13 @@ def weights_of(log: Log, shared: SharedCurves) -> Weights:
 
 
 def story_of(
-    own: Weights, told: Member, first_day: int, shared: SharedCurves, standpoint: Standpoint
+    own: Weights, told: Member, first_day: int, shared: SharedCurves, context: InferenceContext
 ) -> tuple[Floats, float]:
     """The story, on the grid and `DAYS_AHEAD` more days, and `past`, that take `told` to `own`.
 
     Where the two factors cannot match every state, they match each day's and each onset's total.
     """
-    log = _plain_log(told, first_day, shared, standpoint)
+    log = _plain_log(told, first_day, shared, context)
 
     def escape(weights: Weights) -> Floats:
         return np.asarray((weights.minus.sum(axis=1) + _TINY) / (weights.plus.sum(axis=1) + _TINY))

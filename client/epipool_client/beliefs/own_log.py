@@ -8,9 +8,9 @@ import numpy as np
 
 from epipool_client.beliefs.shared_curves import SharedCurves
 from epipool_client.formats.payload import with_types
+from epipool_client.inference.evidence import RAREST
 from epipool_client.inference.generic_test import GENERIC
 from epipool_client.inference.logs import LEAD_IN_DAYS, Log, TestResult
-from epipool_client.inference.tables import RAREST
 from epipool_client.log.state import Memory, Onset, Records, Test
 from epipool_models.curves import Curves, Floats
 from epipool_models.kinds import is_antibody, match_kind
@@ -22,7 +22,7 @@ _REPEATED_NEXT_DAY = 0.05
 
 
 @dataclass(frozen=True)
-class Standpoint:
+class InferenceContext:
     """The moment and place from which a phone looks at its records.
 
     elapsed: the share of today that has passed, and so has been watched for symptoms.
@@ -88,50 +88,52 @@ def log_of_signs(
     watched_days: range,
     first_day: int,
     shared: SharedCurves,
-    standpoint: Standpoint,
+    context: InferenceContext,
     logs: bool = True,
 ) -> Log:
     """Anyone's log, with no contacts. From the day `started` on, a phone `logs` their strangers."""
-    curves, today = shared.curves, standpoint.today
+    curves, today = shared.curves, context.today
     days = np.arange(first_day, today + 1)
     # A clock that is a little fast can date an entry tomorrow.
-    last_day = today + (standpoint.elapsed < 1)
+    last_day = today + (context.elapsed < 1)
     dated = [(min(e.day, today) - first_day, e) for e in entries if first_day <= e.day <= last_day]
     onsets = sorted({step for step, entry in dated if isinstance(entry, Onset)})
     reported = np.zeros(len(days))
     false_rate = max(curves.false_onset_rate, RAREST)
-    reported[onsets] = _as_new(onsets, standpoint.illness_days, false_rate)
-    watched = (days >= watched_days.start) & (days < watched_days.stop)
-    pressure = standpoint.background * shared.pressure.infectious_on(days)
+    reported[onsets] = _as_new(onsets, context.illness_days, false_rate)
+    watched = np.where(days < today, 1, context.elapsed)
+    watched *= (days >= watched_days.start) & (days < watched_days.stop)
+    force = context.background * shared.force.infectious_on(days)
     log = Log(
         len(days),
         tests=[
             TestResult(step, kind, entry.positive)
             for step, entry in dated
             if isinstance(entry, Test)
-            if (kind := standpoint.kind_of(entry.kind, curves)) is not None
+            if (kind := context.kind_of(entry.kind, curves)) is not None
         ],
         reported=reported,
-        watched=np.maximum(watched * np.where(days < today, 1, standpoint.elapsed), reported > 0),
-        background=standpoint.background,
-        pressure=pressure,
-        imposed=-np.expm1(-shared.pressure.logged * pressure * ((days < started) | (not logs))),
+        watched=np.maximum(watched, reported > 0),
+        testing=watched,
+        background=context.background,
+        force=force,
+        imposed=-np.expm1(-shared.force.logged * force * ((days < started) | (not logs))),
     )
-    if standpoint.opening_day is None:
+    if context.opening_day is None:
         return log
     return replace(
         log,
-        background=standpoint.background * (days >= started - LEAD_IN_DAYS),
+        background=context.background * (days >= started - LEAD_IN_DAYS),
         logged_from=started - first_day,
-        seeded=started == standpoint.opening_day,
+        seeded=started == context.opening_day,
     )
 
 
-def own_log(records: Records, shared: SharedCurves, standpoint: Standpoint) -> Log:
+def own_log(records: Records, shared: SharedCurves, context: InferenceContext) -> Log:
     memory, started = records.memory, records.identity.started
     entries = (e for e in records.entries.values() if isinstance(e, Onset | Test) and e.who is None)
-    watched = range(started, standpoint.today + 1)
-    log = log_of_signs(entries, started, watched, memory.first_day, shared, standpoint)
+    watched = range(started, context.today + 1)
+    log = log_of_signs(entries, started, watched, memory.first_day, shared, context)
     imposed = np.append(memory.imposed, np.zeros(log.steps))[: log.steps]
     return replace(
         log,

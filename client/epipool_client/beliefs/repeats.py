@@ -1,4 +1,7 @@
-"""Meetings with strangers that look like one person, and what a user's confirmation does."""
+"""Meetings with strangers that look like one person, and what a user's confirmation does.
+
+Tang (2020) proposes this at the end of section 5.1.
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,11 +12,12 @@ import numpy as np
 
 from epipool_client.beliefs.local_graph import LocalGraph, first_transmission
 from epipool_client.formats.daily_keys import DAY_SECONDS
-from epipool_client.formats.letters import SLOPES
+from epipool_client.formats.letters import GRADIENTS
 from epipool_client.inference.messages import Inbox, Sources
 from epipool_client.log.state import Mail, Sighting
 from epipool_models.curves import Floats
 
+# These are all judgements, and none is fitted to data.
 _SLOT_SECONDS = 1800
 _SLOTS = DAY_SECONDS // _SLOT_SECONDS
 _ROUTINE_DAYS = 3
@@ -157,5 +161,5 @@ def bundle(graph: LocalGraph, groups: Sequence[Sequence[int]]) -> LocalGraph:
             np.vstack([inbox.pair_backward, backward]),
         ),
         sources=Sources(sources.infectious[rest], np.arange(len(rest)), sources.echo[rest]),
-        pair_slopes=np.vstack([graph.pair_slopes, np.zeros((*weights.shape, SLOPES))]),
+        pair_gradients=np.vstack([graph.pair_gradients, np.zeros((*weights.shape, GRADIENTS))]),
     )

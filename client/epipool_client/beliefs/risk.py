@@ -100,14 +100,12 @@ def assess(
             )
         )
     housemates: dict[str, float] = {}
-    for gathering in graph.gatherings:
-        roster, company = gathering.roster, gathering.company
+    for solved in graph.solved_groups:
+        roster, marginals = solved.roster, solved.marginals
         names = {row - 1: name for name, row in roster.housemates.items()}
-        housemates |= {
-            name: float(gathering.beliefs.infected[row + 1]) for row, name in names.items()
-        }
-        for row, step in np.argwhere(company.weights).tolist():
-            weight, _, inward, outward = (each[row, step].item() for each in company)
+        housemates |= {name: float(solved.beliefs.infected[row + 1]) for row, name in names.items()}
+        for row, step in np.argwhere(marginals.weights).tolist():
+            weight, _, inward, outward = (each[row, step].item() for each in marginals)
             found.append(
                 Transmission(dates[step], weight, inward, outward, (), names.get(row), roster.name)
             )

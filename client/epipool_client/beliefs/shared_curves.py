@@ -11,7 +11,7 @@ from epipool_client.inference.messages import Sources, forward_messages
 from epipool_client.inference.tables import hazard_by_type, infectiousness_levels
 from epipool_client.inference.threshold import QuietPayloads, quiet_payloads
 from epipool_models.curves import Curves, Floats
-from epipool_models.pressure import NO_PRESSURE, Pressure
+from epipool_models.force_of_infection import NO_FORCE, ForceOfInfection
 
 # Older keys have the default of the oldest of these.
 _QUIET_AGES = 32
@@ -24,7 +24,7 @@ class SharedCurves:
     threshold: float = 0.0
     quiet_multiple: float = 1.0
     letter_days: int = LETTER_DAYS
-    pressure: Pressure = NO_PRESSURE
+    force: ForceOfInfection = NO_FORCE
     day: int = 0  # of the publication
 
     @cached_property
@@ -37,7 +37,7 @@ class SharedCurves:
 
     @cached_property
     def _quiet(self) -> QuietPayloads:
-        shape = self.pressure.relative_incidence(self.day)
+        shape = self.force.relative_incidence(self.day)
         return quiet_payloads(self.curves, _QUIET_AGES, self.quiet_multiple, shape)
 
     def quiet(self, ages: ArrayLike) -> QuietPayloads:

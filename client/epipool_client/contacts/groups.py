@@ -5,20 +5,22 @@ from dataclasses import replace
 import numpy as np
 
 from epipool_client.beliefs import members
-from epipool_client.beliefs.gatherings import as_member, with_gatherings
 from epipool_client.beliefs.local_graph import LocalGraph
-from epipool_client.beliefs.own_log import Standpoint
+from epipool_client.beliefs.own_log import InferenceContext
+from epipool_client.beliefs.solved_groups import as_member, with_solved_groups
 from epipool_client.contacts import post
 from epipool_client.formats import bulletins
 from epipool_client.formats.bulletins import DAYS_AHEAD, MOST_SIGNS, SEATS, Bulletin, seat_secret
 from epipool_client.formats.daily_keys import Random
 from epipool_client.formats.letters import LETTER_DAYS
 from epipool_client.inference.beliefs import first_weights
+from epipool_client.inference.logs import Logs
 from epipool_client.log.state import GroupRecord, Mail, Member, Records
 from epipool_models.curves import Floats
 from epipool_models.errors import FormatError
 from epipool_models.protocol.key_batch import Batch
 
+# A judgement.
 # While a member is this likely to be shedding, it matters each day who met whom.
 _SHEDDING = 0.2
 
@@ -60,11 +62,11 @@ def _last_rows(table: Floats, count: int, filler: float) -> Floats:
     return np.pad(table, padding, constant_values=filler)[-count:]
 
 
-def _draft(records: Records, name: str, graph: LocalGraph, standpoint: Standpoint) -> Bulletin:
+def _draft(records: Records, name: str, graph: LocalGraph, context: InferenceContext) -> Bulletin:
     group, shared, today = records.mail.groups[name], graph.shared, graph.today
     story_days, own = (
         bulletins.story_days(shared.letter_days),
-        as_member(records, group, shared, standpoint),
+        as_member(records, group, shared, context),
     )
     recent = (
         sign._replace(day=min(sign.day, today))
@@ -74,10 +76,12 @@ def _draft(records: Records, name: str, graph: LocalGraph, standpoint: Standpoin
     # The owner's own that do not fit are still in the story.
     sent = sorted(recent, key=lambda sign: (sign.positive, sign.who > 0, sign.day))[-MOST_SIGNS:]
     own.signs = [*(sign for sign in own.signs if sign.day <= today - story_days), *sent]
-    elsewhere = [each for each in graph.gatherings if each.roster.name != name]
-    inbox = with_gatherings(graph.outside, elsewhere)
-    weights = first_weights(graph.logs, shared.curves, inbox, graph.tables)
-    story, past = members.story_of(weights, own, graph.first_day, shared, standpoint)
+    elsewhere = [each for each in graph.solved_groups if each.roster.name != name]
+    inbox = with_solved_groups(graph.outside, elsewhere)
+    # Each reader works out the illness at home for itself, from the signs.
+    logs = Logs.of([replace(graph.log, ill_at_home=0.0)])
+    weights = first_weights(logs, shared.curves, inbox, graph.tables)
+    story, past = members.story_of(weights, own, graph.first_day, shared, context)
     return Bulletin(
         today,
         0,
@@ -92,7 +96,7 @@ def _draft(records: Records, name: str, graph: LocalGraph, standpoint: Standpoin
 
 
 def _has_news(
-    group: GroupRecord, draft: Bulletin, graph: LocalGraph, standpoint: Standpoint
+    group: GroupRecord, draft: Bulletin, graph: LocalGraph, context: InferenceContext
 ) -> bool:
     held, fresh, shared = group.told, replace(group.told, keys={}), graph.shared
     members.take_in(fresh, Bulletin.decode(draft.encode(), shared.letter_days), graph.first_day)
@@ -106,7 +110,7 @@ def _has_news(
 
     def belief(member: Member) -> Floats:
         weights = members.weights_of(
-            members.member_log(member, graph.first_day, shared, standpoint), shared
+            members.member_log(member, graph.first_day, shared, context), shared
         )
         states = np.maximum(weights.plus - weights.minus, 0)
         return np.asarray(np.append(states, weights.never) + 1e-15)
@@ -116,20 +120,20 @@ def _has_news(
 
 
 def _is_shedding(graph: LocalGraph, name: str) -> bool:
-    gatherings = (each for each in graph.gatherings if each.roster.name == name)
-    likely = (each for each in gatherings if each.solution.infected.max() > _SHEDDING)
+    solved_groups = (each for each in graph.solved_groups if each.roster.name == name)
+    likely = (each for each in solved_groups if each.solution.infected.max() > _SHEDDING)
     return any(1 - each.beliefs.infectious[:, -1, -1].min() > _SHEDDING for each in likely)
 
 
-def write(records: Records, graph: LocalGraph, standpoint: Standpoint, random: Random) -> None:
+def write(records: Records, graph: LocalGraph, context: InferenceContext, random: Random) -> None:
     """Write to each group that is due a bulletin."""
     today, identity = graph.today, records.identity
     for name, group in records.mail.groups.items():
         if not (group.seat or group.invited):
             continue  # nobody else could read it
-        draft, silent = _draft(records, name, graph, standpoint), today - group.told.last_heard[0]
+        draft, silent = _draft(records, name, graph, context), today - group.told.last_heard[0]
         due = group.owed_keys or silent >= (1 if _is_shedding(graph, name) else post.SILENT_DAYS)
-        if not (due or _has_news(group, draft, graph, standpoint)):
+        if not (due or _has_news(group, draft, graph, context)):
             continue
         keys = {
             day: identity.key(day, random)

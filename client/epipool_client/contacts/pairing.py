@@ -1,5 +1,7 @@
 """Two phones agree on a secret, and find their past meetings by a private challenge.
 
+It identifies repeated encounters as in Tang (2020), section 5.1.
+
 Each sends an offer, then a challenge, over any channel that their owners trust. A challenge holds
 one request for every ten minutes of the log: that day's key, locked by the identifier that was then
 broadcast. Only a phone that heard the identifier can open it. The rest are dummies to it, so the

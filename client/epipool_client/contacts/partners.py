@@ -10,7 +10,7 @@ from epipool_client.beliefs.local_graph import LocalGraph, pair_message
 from epipool_client.contacts import post
 from epipool_client.formats import letters
 from epipool_client.formats.daily_keys import Random
-from epipool_client.formats.letters import KEY_DAYS, LETTER_DAYS, SLOPES, Letter, PairDay
+from epipool_client.formats.letters import GRADIENTS, KEY_DAYS, LETTER_DAYS, Letter, PairDay
 from epipool_client.inference.messages import MAX_FORWARD, Inbox
 from epipool_client.inference.threshold import news
 from epipool_client.log.state import Mail, Partner, Records
@@ -53,13 +53,13 @@ def _post(mail: Mail, partner: Partner, letter: Letter, random: Random) -> None:
     post.send(mail, partner.sending, text, partner.last_told, tag, random)
 
 
-def _pair_days(graph: LocalGraph, row: int, slopes: Floats | None = None) -> dict[int, PairDay]:
+def _pair_days(graph: LocalGraph, row: int, gradients: Floats | None = None) -> dict[int, PairDay]:
     first, backward = graph.beliefs.pair_forward[row], graph.beliefs.pair_backward[row]
     not_yet = np.maximum(1 - (first.cumsum() - first), 1 - MAX_FORWARD)
     forward = np.clip(first / not_yet, 0, MAX_FORWARD)
-    relative = np.zeros((len(first), SLOPES))
-    if slopes is not None:
-        relative[:, : slopes.shape[1]] = slopes / np.maximum(first, 1e-300)[:, None]
+    relative = np.zeros((len(first), GRADIENTS))
+    if gradients is not None:
+        relative[:, : gradients.shape[1]] = gradients / np.maximum(first, 1e-300)[:, None]
     rows = zip(forward.tolist(), backward.tolist(), map(tuple, relative.tolist()), strict=True)
     return {day: PairDay(*values) for day, values in enumerate(rows, graph.first_day)}
 
@@ -83,18 +83,18 @@ def write(
     graph: LocalGraph,
     day: int,
     random: Random,
-    slopes: Callable[[], Floats] | None = None,
+    gradients: Callable[[], Floats] | None = None,
 ) -> None:
     """Write to each of the graph's partners who is due a letter about the days through `day`.
 
-    `slopes` gives `outgoing_slopes` of the graph. Fixed curves need none.
+    `gradients` gives `outgoing_gradients` of the graph. Fixed curves need none.
     """
     for row, name in enumerate(graph.partners):
         partner, span = records.mail.partners[name], graph.shared.letter_days
         due = not partner.last_told or day - partner.last_told[0] >= post.SILENT_DAYS
         if not (due or partner.owed_keys or _has_news(graph, row, partner, day)):
             continue
-        known = _pair_days(graph, row, slopes()[row] if slopes else None)
+        known = _pair_days(graph, row, gradients()[row] if gradients else None)
         last, revision = post.next_number(partner.last_told, day)
         keys = {
             at: records.identity.key(at, random)

@@ -1,4 +1,4 @@
-"""Belief propagation with strangers, through the payloads of daily keys.
+"""Belief propagation with strangers, through the payloads of daily keys (Tang 2020, 4.1).
 
 A reader divides out what the publisher had read from it. The payload names the last batch read, and
 the reader knows which of its own revisions was on the board by then, and what went into that.

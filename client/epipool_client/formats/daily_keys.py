@@ -1,4 +1,7 @@
-"""Daily keys and rolling identifiers, as in version 1.2 of exposure notification."""
+"""Daily keys and rolling identifiers, as in version 1.2 of exposure notification.
+
+Tang (2020), section 2, builds on that specification.
+"""
 
 import struct
 from collections import defaultdict

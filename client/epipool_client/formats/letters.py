@@ -16,12 +16,12 @@ from epipool_models.protocol.key_batch import KEY_BYTES, PAYLOAD_BYTES
 
 VERSION = 1
 LETTER_DAYS = 15
-SLOPES = 12
+GRADIENTS = 12
 # Keys to come let partners recognise each other's meetings without a letter every day.
 KEY_DAYS = range(-6, 9)
 
 _HEADER = struct.Struct("<BBII")
-_DAY = np.dtype([("forward", "<f4"), ("backward", "<f4"), ("slopes", "<f2", SLOPES)])
+_DAY = np.dtype([("forward", "<f4"), ("backward", "<f4"), ("gradients", "<f2", GRADIENTS)])
 _NO_KEY = bytes(KEY_BYTES)
 _NONCE_BYTES, _TAG_BYTES = 12, 16
 
@@ -32,12 +32,12 @@ class PairDay(NamedTuple):
     forward: the chance that the writer transmitted on this day, if they had not before. In this
         form a day that later letters no longer cover still fits with those that they do.
     backward: as `Inbox.pair_backward`.
-    slopes: of the log of the chance of first transmitting on this day, in the shedding coordinates.
+    gradients: of the log of the chance of first transmitting on this day, in shedding.
     """
 
     forward: float
     backward: float
-    slopes: tuple[float, ...] = (0.0,) * SLOPES
+    gradients: tuple[float, ...] = (0.0,) * GRADIENTS
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,9 @@ class Letter:
 
     def encode(self) -> bytes:
         most = float(np.finfo(np.float16).max)
-        days = [(day.forward, day.backward, np.clip(day.slopes, -most, most)) for day in self.days]
+        days = [
+            (day.forward, day.backward, np.clip(day.gradients, -most, most)) for day in self.days
+        ]
         return (
             _HEADER.pack(VERSION, self.farewell, self.day, self.revision)
             + b"".join(self.keys.get(self.day + offset, _NO_KEY) for offset in KEY_DAYS)
@@ -77,7 +79,7 @@ class Letter:
         columns = (
             np.clip(rows["forward"].astype(float), 0, MAX_FORWARD).tolist(),
             np.clip(rows["backward"].astype(float), 1 / MAX_RATIO, MAX_RATIO).tolist(),
-            map(tuple, rows["slopes"].tolist()),
+            map(tuple, rows["gradients"].tolist()),
         )
         return cls(
             day,

@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from epipool_client.inference.evidence import RAREST, onsets, testing
 from epipool_client.inference.logs import Integers, Logs
 from epipool_client.inference.messages import MAX_RATIO, Inbox
 from epipool_client.inference.outgoing import Beliefs, believe
 from epipool_client.inference.recursions import Local, Weights, weigh_first
-from epipool_client.inference.tables import RAREST, Tables, make_tables
+from epipool_client.inference.tables import Tables, make_tables
 from epipool_models.curves import Curves, Floats
 
 __all__ = ["Beliefs", "ImpossibleEvidence", "infectiousness", "state_belief", "update"]
@@ -26,8 +27,13 @@ class ImpossibleEvidence(ValueError):
         self.person = person
 
 
+def outside_rates(curves: Curves) -> Floats:
+    """The chances of exposure from the environment, rho in Tang (2020), equation 1."""
+    return np.array([curves.background_rate, curves.seeding, curves.earlier_rate])
+
+
 def rate_multiples(logs: Logs) -> Floats:
-    """`(3, people, steps)`: how many times the background, seeding and earlier rates apply."""
+    """`(3, people, steps)`: how many times each of the `outside_rates` applies."""
     observations = logs.observations
     since_start = np.arange(logs.steps) - observations.logged_from[:, None]
     return np.array(
@@ -56,19 +62,25 @@ def within_float_range(backward: Floats, owner: Integers) -> Floats:
     return np.where(backward > 1, backward ** power[owner], backward)
 
 
-def local_factors(logs: Logs, curves: Curves, hazard: Floats) -> Local:
+def escape_of(logs: Logs, curves: Curves, hazard: Floats) -> Floats:
+    """`(people, steps + 1)`: the chance of no exposure before each (Tang 2020, equation 1)."""
     observations = logs.observations
-    rates = np.clip([curves.background_rate, curves.seeding, curves.earlier_rate], 0, 1 - RAREST)
-    hazard = hazard + curves.unseen_reproduction * observations.pressure
+    rates = np.clip(outside_rates(curves), 0, 1 - RAREST)
+    hazard = hazard + curves.unseen_reproduction * observations.force
     spared = np.exp(rate_multiples(logs).transpose(1, 2, 0) @ np.log1p(-rates) - hazard)
     escape = np.ones((logs.people, logs.steps + 1))
     np.cumprod(spared * (1 - observations.imposed), axis=1, out=escape[:, 1:])
-    asymptomatic = np.full(logs.people, curves.asymptomatic_share)
-    onset = 1 - observations.watched + observations.reported / max(curves.false_onset_rate, RAREST)
+    return escape
+
+
+def local_factors(logs: Logs, curves: Curves, hazard: Floats) -> Local:
+    """`hazard` is that from strangers. Results are left to the inner loops."""
+    observations, share = logs.observations, curves.asymptomatic_share
+    onset_weight = testing.by_onset(curves, logs) * [1 - share, share]
+    onset_weight[:, : logs.steps, 0] *= onsets.by_onset(curves, observations)
     return Local(
-        escape,
-        np.column_stack([onset, np.ones(logs.people)]) * (1 - asymptomatic[:, None]),
-        asymptomatic,
+        escape_of(logs, curves, hazard),
+        onset_weight,
         observations.exposure_weight,
         observations.never_weight,
         observations.past_weight,
@@ -77,7 +89,10 @@ def local_factors(logs: Logs, curves: Curves, hazard: Floats) -> Local:
 
 
 def update(logs: Logs, curves: Curves, inbox: Inbox, tables: Tables | None = None) -> Beliefs:
-    """`tables` is `make_tables(curves, logs)`, for a caller that already has it."""
+    """One step of belief propagation at each person's cluster (Tang 2020, section 4, equation 8).
+
+    `tables` is `make_tables(curves, logs)`, for a caller that already has it.
+    """
     tables = tables or make_tables(curves, logs)
     by_step, by_pair = (logs.people, logs.steps), inbox.pair_forward.shape
     out = Beliefs(
@@ -119,3 +134,10 @@ def state_belief(logs: Logs, curves: Curves, inbox: Inbox) -> tuple[Floats, floa
 def infectiousness(beliefs: Beliefs, tables: Tables) -> Floats:
     """`(people, steps)`: the posterior chance that a contact of weight 1 would transmit."""
     return np.asarray(beliefs.infectious[..., :-1] @ -np.expm1(-tables.hazard))
+
+
+def true_onsets(beliefs: Beliefs, tables: Tables) -> Floats:
+    """`(people, steps)`: the chance that symptoms truly began. It needs shedding to span day 0."""
+    start = tables.last_lag * tables.types
+    on_the_day = slice(max(start, 0), max(start + tables.types // 2, 0))
+    return np.asarray(beliefs.infectious[..., :-1][..., on_the_day].sum(axis=-1), dtype=float)

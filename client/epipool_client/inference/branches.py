@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epipool_client.inference.expectations import Ties, trace_tie
+from epipool_client.inference.expectations import EdgeExpectations, trace_edge
 from epipool_client.inference.jit import helper, kernel, lanes
 from epipool_client.inference.logs import Events, Integers
 from epipool_client.inference.messages import MAX_RATIO, Inbox
@@ -101,7 +101,7 @@ def _take_turn(
     damping: float,
     factors: Factors,
     alone: Floats,
-    ties: Ties,
+    edges: EdgeExpectations,
 ) -> float:
     """Read the others' messages and send new ones. Returns the member's normaliser."""
     members, _, steps, states = own.states.shape
@@ -133,9 +133,11 @@ def _take_turn(
     for partner in range(members - 1):
         other = _other(member, partner)
         heard, contact = messages[member, other], group.contact[member, other]
-        if len(ties.alone):
+        if len(edges.alone):
             row = (branch * members + member) * members + other
-            trace_tie(weights, partner, contact, heard[FORWARD], heard[BACKWARD], tables, ties, row)
+            trace_edge(
+                weights, partner, contact, heard[FORWARD], heard[BACKWARD], tables, edges, row
+            )
         fresh[LEVEL], fresh[FORWARD] = 1, 0
         exposure = tell_partner(weights, partner, contact, tables, fresh[FORWARD], fresh[BACKWARD])
         alone[other] = exposure[steps + 1]
@@ -153,12 +155,12 @@ def pass_messages(
     tables: Tables,
     passes: int,
     damping: float,
-    ties: Ties,
+    edges: EdgeExpectations,
     out: Factors,
 ) -> None:
     """`out` starts at zero, and gets the group's message to each member.
 
-    `ties` is empty, or has a row for each branch, member and other member, to fill in one pass.
+    `edges` is empty, or has a row for each branch, member and other member, to fill in one pass.
     """
     members = len(own.rest)
     factors = Factors(np.empty_like(own.states), np.empty_like(own.rest))
@@ -174,7 +176,7 @@ def pass_messages(
                     found = own.rest[member].sum()
                 else:
                     found = _take_turn(
-                        member, branch, group, own, tables, damping, factors, alone, ties
+                        member, branch, group, own, tables, damping, factors, alone, edges
                     )
                 normalisers[member] = found
                 log_weight += np.log(found)

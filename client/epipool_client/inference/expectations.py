@@ -1,6 +1,6 @@
 """What each person's posterior expects: the sums from which scores and transmissions follow.
 
-A *slope* is that of the log-likelihood in each entry of `Tables.hazard`, through one contact.
+A *gradient* is that of the log-likelihood in each entry of `Tables.hazard`, through one contact.
 """
 
 from typing import NamedTuple
@@ -32,22 +32,22 @@ from epipool_client.inference.tables import Tables
 from epipool_models.curves import Curves, Floats
 
 
-class Ties(NamedTuple):
+class EdgeExpectations(NamedTuple):
     """For each of some known contacts, from the side of the person whose row it is.
 
     doses: `(..., steps)`, the chance of having transmitted to them on each step.
     infecting: `(..., steps)`, the chance that they transmitted, and so caused the exposure.
-    slopes: `(..., lags * types)`, of the transmission to them.
+    gradients: `(..., lags * types)`, of the transmission to them.
     alone: `(..., 1)`, the likelihood without them, over that with them.
     """
 
     doses: Floats
     infecting: Floats
-    slopes: Floats
+    gradients: Floats
     alone: Floats
 
     @classmethod
-    def zeros(cls, shape: tuple[int, ...], steps: int, tables: Tables) -> "Ties":
+    def zeros(cls, shape: tuple[int, ...], steps: int, tables: Tables) -> "EdgeExpectations":
         return cls(*(np.zeros((*shape, last)) for last in (steps, steps, len(tables.hazard), 1)))
 
 
@@ -58,10 +58,11 @@ class Expectations(NamedTuple):
     exposure, spared: by step, the chance of exposure, and the summed `plus` weights.
     never: the chance of no exposure.
     by_state: `(incubation steps * types)`, the posterior.
-    by_onset: by step, the chance of a true onset of symptoms.
+    by_onset: `(steps + incubation steps, with symptoms or without)`, the posterior of the onset.
     tested: `(kinds, negative or positive, lags * types)`, the posterior at each test, summed.
-    rising: the slope of minus the log of escaping a stranger.
-    outward, alone: the slope through transmitting to one; the likelihood without that, over with.
+    rising: the gradient of minus the log of escaping a stranger.
+    outward: the gradient through transmitting to one.
+    alone: the likelihood without that transmission, over that with it.
     """
 
     log_normaliser: Floats
@@ -74,24 +75,24 @@ class Expectations(NamedTuple):
     rising: Floats
     outward: Floats
     alone: Floats
-    pairs: Ties
+    pairs: EdgeExpectations
 
     @property
     def escaped(self) -> Floats:
-        """By step: minus the slope of the log-likelihood in any hazard from outside."""
+        """By step: minus the gradient of the log-likelihood in any hazard from outside."""
         later = self.exposure[:, ::-1].cumsum(axis=1)[:, ::-1]
         return np.asarray(self.never[:, None] + later - self.spared)
 
 
 @helper
-def trace_tie(
+def trace_edge(
     weights: Weights,
     partner: int,
     contact: Integers,
     forward: Floats,
     backward: Floats,
     tables: Tables,
-    out: Ties,
+    out: EdgeExpectations,
     row: int,
 ) -> None:
     """Fill one row of `out`. `forward` and `backward` are the messages from that partner."""
@@ -99,7 +100,7 @@ def trace_tie(
     steps, states = plus.shape
     # By onset: the infected who have not yet transmitted, and the weight of those who have.
     waiting = np.zeros(steps * tables.types + band_width(tables))
-    done, slopes = np.zeros(len(waiting)), out.slopes[row]
+    done, gradients = np.zeros(len(waiting)), out.gradients[row]
     for step in range(steps):
         if contact[step]:
             weight, chance = tables.weights[contact[step]], tables.transmission[contact[step]]
@@ -115,7 +116,7 @@ def trace_tie(
                 transmitted += total(flow * ratio + now_done[i] * chance[i])
                 now_waiting[i] -= flow
                 now_done[i] += flow * ratio
-                slopes[i] += weight * now_waiting[i] * (ratio - 1 - later[i])
+                gradients[i] += weight * now_waiting[i] * (ratio - 1 - later[i])
             out.doses[row, step] = min(max(transmitted, 0.0), 1.0)
         start = (step + tables.padding) * tables.types
         now_waiting, now_done, spared, newly = (
@@ -206,14 +207,16 @@ def _expect(
             reach, row = infected[(step + tables.padding) * types :], belief[step]
             for i in lanes(states):
                 reach[i] += row[i]
-        for level in range(types // 2):
-            out.by_onset[person] += infected[tables.padding * types + level :: types][:steps]
+        onsets = out.by_onset[person]
+        for kind in range(types):
+            of_kind = infected[tables.padding * types + kind :: types]
+            onsets[:, 2 * kind // types] += of_kind[: len(onsets)]
 
         first = events.pair_start[person]
         for pair in range(first, events.pair_start[person + 1]):
             forward, backward = inbox.pair_forward[pair], inbox.pair_backward[pair]
             contacts = events.pair_weight[pair]
-            trace_tie(weights, pair - first, contacts, forward, backward, tables, out.pairs, pair)
+            trace_edge(weights, pair - first, contacts, forward, backward, tables, out.pairs, pair)
 
 
 def expect(
@@ -226,12 +229,12 @@ def expect(
         spared=np.empty((people, steps)),
         never=np.empty(people),
         by_state=np.zeros((people, len(tables.state_prior))),
-        by_onset=np.zeros((people, steps)),
+        by_onset=np.zeros((people, steps + len(curves.incubation), 2)),
         tested=np.zeros((people, *tables.test_ratio.shape)),
         rising=np.empty((contacts, len(tables.hazard))),
         outward=np.empty((contacts, len(tables.hazard))),
         alone=np.empty(contacts),
-        pairs=Ties.zeros((len(inbox.pair_forward),), steps, tables),
+        pairs=EdgeExpectations.zeros((len(inbox.pair_forward),), steps, tables),
     )
     local = local_factors(logs, curves, stranger_hazard(logs, inbox))
     with np.errstate(all="ignore"):

@@ -1,4 +1,4 @@
-"""People who are all known to each other, solved together (docs/method.md).
+"""People who are all known to each other, solved together. It extends Tang (2020), section 5.
 
 Round a loop, belief propagation lets members infect each other in a ring, and so saves the
 introduction from outside that every real outbreak needs. Conditioning on who was first forbids it.
@@ -20,7 +20,7 @@ from epipool_client.inference.branches import (
     pass_messages,
     weigh_all,
 )
-from epipool_client.inference.expectations import Ties
+from epipool_client.inference.expectations import EdgeExpectations
 from epipool_client.inference.logs import Integers, Logs
 from epipool_client.inference.messages import Inbox
 from epipool_client.inference.tables import Tables
@@ -28,6 +28,7 @@ from epipool_models.curves import Curves, Floats
 
 Mask = NDArray[np.bool_]
 
+# Judgements, checked against the exact answers in tests/cases/households.
 # The work grows as the cube of the members.
 MOST_MEMBERS, _SMALL_GROUP = 12, 6
 # A ring needs someone whose infection calls for an explanation. Until then one branch is
@@ -42,21 +43,21 @@ _NEARLY_STEADY = 0.05
 class Solution(NamedTuple):
     """factors: the group's message to each member, whose mean under their own weights is 1.
     log_normaliser: the group's likelihood, over the product of its members' on their own.
-    ties: `(members, members, ...)`, where they were asked for.
+    edges: `(members, members, ...)`, where they were asked for.
     """
 
     factors: Factors
     log_normaliser: float
     infected: Floats
-    ties: Ties
+    edges: EdgeExpectations
 
 
-class Company(NamedTuple):
+class TransmissionMarginals(NamedTuple):
     """The other members of one person's groups. Each field is `(others, steps)`.
 
     weights: of contact with each.
     chance: that each would have transmitted, going by their own posterior.
-    infecting, doses: as in `Ties`.
+    infecting, doses: as in `EdgeExpectations`.
     """
 
     weights: Floats
@@ -66,16 +67,23 @@ class Company(NamedTuple):
 
     @classmethod
     def of(
-        cls, member: int, contact: Integers, ties: Ties, infectious: Floats, tables: Tables
-    ) -> "Company":
+        cls,
+        member: int,
+        contact: Integers,
+        edges: EdgeExpectations,
+        infectious: Floats,
+        tables: Tables,
+    ) -> "TransmissionMarginals":
         """`infectious` is `Beliefs.infectious` of all the members."""
         others = np.arange(len(contact)) != member
         met = contact[member, others]
         chance = np.vecdot(infectious[others, :, :-1], tables.transmission[met])
-        return cls(tables.weights[met], chance, *(t[member, others] for t in ties[1::-1]))
+        return cls(tables.weights[met], chance, *(t[member, others] for t in edges[1::-1]))
 
     @classmethod
-    def joined(cls, parts: Sequence["Company"], steps: int) -> "Company":
+    def joined(
+        cls, parts: Sequence["TransmissionMarginals"], steps: int
+    ) -> "TransmissionMarginals":
         return cls(*np.concatenate([np.empty((len(cls._fields), 0, steps)), *parts], axis=1))
 
 
@@ -137,21 +145,21 @@ class Group:
     ) -> Solution:
         branches, (members, _, steps) = self._branches, self.contact.shape
         shape = (len(branches.first) * traced, members, members)
-        ties = Ties.zeros((np.prod(shape).item(),), steps, tables)
+        edges = EdgeExpectations.zeros((np.prod(shape).item(),), steps, tables)
         out = Factors(np.zeros_like(own.states), np.zeros_like(own.rest))
         with np.errstate(all="ignore"):
-            pass_messages(branches, own, tables, passes, damping, ties, out)
+            pass_messages(branches, own, tables, passes, damping, edges, out)
         log_normaliser = float(np.logaddexp.reduce(branches.log_weight))
         if not np.isfinite(log_normaliser):
             raise ImpossibleEvidence(0)
         shares = np.exp(branches.log_weight - log_normaliser)
         if traced:
-            mixed = (shares @ np.nan_to_num(each).reshape(len(shares), -1) for each in ties)
-            ties = Ties(*(each.reshape(members, members, -1) for each in mixed))
+            mixed = (shares @ np.nan_to_num(each).reshape(len(shares), -1) for each in edges)
+            edges = EdgeExpectations(*(each.reshape(members, members, -1) for each in mixed))
         infected = shares @ branches.infected
         state = np.append(infected, log_normaliser / 10)
         self._last, self._change = state, np.abs(state - self._last).max()
-        return Solution(out, log_normaliser, infected, ties)
+        return Solution(out, log_normaliser, infected, edges)
 
     def advance(
         self, own: Factors, tables: Tables, damping: float = 0.0, traced: bool = False

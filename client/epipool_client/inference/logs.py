@@ -11,6 +11,7 @@ from epipool_models.curves import Floats
 
 Integers = NDArray[np.int64]
 
+# A judgement, of a little over one incubation period.
 # In a study, people may have been infected this long before anyone was following them.
 LEAD_IN_DAYS = 7
 
@@ -32,10 +33,12 @@ class Log:
     pair_weights: `(known partners, steps)`, the weight of contact with each.
     reported: where onsets were reported. Each report sums to one, over the steps of its window.
     watched: the share of each step in which an onset would have been reported.
+    testing: the share of each step in which its owner would have entered a result.
+    ill_at_home: the housemates' expected false onsets a day, over the last few days.
     background: each step's multiple of the learnt rate of exposure from the environment.
     logged_from: steps before this one use the curves' `earlier_rate` instead.
     seeded: whether the curves' `seeding` applies on step `logged_from`.
-    pressure: each step's multiple of the curves' `unseen_reproduction`, as a hazard.
+    force: each step's multiple of the curves' `unseen_reproduction`, as a hazard.
     imposed: a further chance of exposure on each step, which is given and not learnt.
     exposure_weight, never_weight: likelihood of exposure on each step, and of none.
     past_weight: odds that the person had the disease, and was done with it, before step 0.
@@ -57,7 +60,9 @@ class Log:
     never_weight: float = 1.0
     past_weight: float = 0.0
     carried: Floats | None = field(default=None, repr=False)
-    pressure: ArrayLike = 0.0
+    force: ArrayLike = 0.0
+    testing: ArrayLike = 0.0
+    ill_at_home: ArrayLike = 0.0
 
 
 class Events(NamedTuple):
@@ -85,14 +90,16 @@ class Observations(NamedTuple):
     background: Floats
     imposed: Floats
     exposure_weight: Floats
-    pressure: Floats
+    force: Floats
+    testing: Floats
+    ill_at_home: Floats
     logged_from: Floats
     seeded: Floats
     never_weight: Floats
     past_weight: Floats
 
 
-_PER_STEP = 6  # the first fields of Observations
+_PER_STEP = 8  # the first fields of Observations
 
 
 def _starts(rows: Sequence[Any]) -> Integers:

@@ -80,6 +80,7 @@ def _forward(sources: Sources, weight: Integers, transmission: Floats, out: Floa
 def forward_messages(sources: Sources, weight: Integers, transmission: Floats) -> Floats:
     """The chance that each publisher transmitted, on all evidence but the reader's own.
 
+    These are equations 10 and 11 of Tang (2020), section 4.1.
     `transmission` is as in `Tables`, and `weight` gives each contact's row of it.
     """
     out = np.empty(len(weight))
@@ -90,6 +91,7 @@ def forward_messages(sources: Sources, weight: Integers, transmission: Floats) -
 def backward_messages(day_ratio: Floats, day_hazard: Floats, echo: Floats) -> Floats:
     """Each reader's backward ratio, from the two numbers that a payload gives for its whole day.
 
+    This is the OR cluster of Tang (2020), section 4.1.
     `echo` is the forward message that the publisher had read from that reader.
     """
     others = np.maximum(day_hazard + np.log1p(-echo), 0)

@@ -1,8 +1,9 @@
-"""The inner loops of one person's update.
+"""The inner loops of one person's update: the cluster of Tang (2020), equation 8.
 
 First exposure on step `e` means escaping everyone before `e`, less escaping them through `e` too.
 So each state has two weights, `plus` and `minus`, both products over neighbours, and its belief
-is their difference. A known partner's factor in them is `survival[side, e] + onward[state]`.
+is their difference. A known partner's factor in them is `survival[side, e] + onward[state]`:
+all their meetings are bundled into one cluster, as in section 5.1.
 """
 
 from typing import NamedTuple
@@ -33,8 +34,7 @@ class Local(NamedTuple):
     """For each person, what their own evidence and the strangers' forward messages come to."""
 
     escape: Floats  # (people, steps + 1): the chance of no exposure before each step
-    onset_weight: Floats  # (people, steps + 1), if symptomatic; the last is for all later onsets
-    asymptomatic_weight: Floats
+    onset_weight: Floats  # (people, steps + incubation steps, with symptoms or without)
     exposure_weight: Floats
     never_weight: Floats
     past_weight: Floats
@@ -73,11 +73,10 @@ def _own_states(person: int, events: Events, tables: Tables, local: Local, inbox
     """Each state's prior, times the likelihood of onsets, tests and strangers' backward ratios."""
     steps, types = local.exposure_weight.shape[1], tables.types
     states, lags = len(tables.state_prior), len(tables.hazard)
-    onsets = np.empty((steps + band_width(tables) // types, types))
-    for kind in range(types // 2):
-        onsets[:, kind] = local.onset_weight[person, steps]
-        onsets[tables.padding : tables.padding + steps, kind] = local.onset_weight[person, :steps]
-        onsets[:, types // 2 + kind] = local.asymptomatic_weight[person]
+    onsets = np.ones((steps + band_width(tables) // types, types))
+    possible = onsets[tables.padding : tables.padding + local.onset_weight.shape[1]]
+    for kind in range(types):
+        possible[:, kind] = local.onset_weight[person, :, 2 * kind // types]
     vector = onsets.reshape(-1)
     own = np.empty((steps, states))
     contact, test = events.contact_start[person + 1] - 1, events.test_start[person + 1] - 1

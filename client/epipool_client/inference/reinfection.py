@@ -5,7 +5,7 @@ A state is then the person's latest infection. It can follow none, or any that h
 
 import numpy as np
 
-from epipool_client.inference.beliefs import local_factors, stranger_hazard
+from epipool_client.inference.beliefs import escape_of, stranger_hazard
 from epipool_client.inference.logs import Logs
 from epipool_client.inference.messages import Inbox
 from epipool_client.inference.recursions import Weights
@@ -45,7 +45,7 @@ def odds_of_second(
     is_over = np.arange(steps + delays) + gap <= exposure
     # Tests after the second exposure are explained by it, so the first gives them back.
     counted = is_over / np.maximum(_later_tests(logs, tables, steps + delays), 1e-100)
-    escape = local_factors(logs, curves, stranger_hazard(logs, inbox)).escape[0, :-1]
+    escape = escape_of(logs, curves, stranger_hazard(logs, inbox))[0, :-1]
     unexposed = escape * weights.survival[:, 0, :-1].prod(axis=0) / weights.normaliser
     if len(inbox.group_states):
         # The last state has no symptoms and the longest incubation, so it affects nobody.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from epipool_client.inference.beliefs import local_factors, stranger_hazard
+from epipool_client.inference.beliefs import escape_of, stranger_hazard
 from epipool_client.inference.expectations import Expectations
 from epipool_client.inference.logs import Logs
 from epipool_client.inference.messages import Inbox
@@ -11,7 +11,7 @@ from epipool_models.curves import Curves, Floats
 
 def by_route(logs: Logs, curves: Curves, inbox: Inbox, found: Expectations) -> Floats:
     """`(people, 3)`: the chance of exposure by a partner, by a stranger, and by anything else."""
-    escape = local_factors(logs, curves, np.zeros_like(found.spared)).escape
+    escape = escape_of(logs, curves, np.zeros_like(found.spared))
     unseen = 1 - escape[:, 1:] / np.maximum(escape[:, :-1], 1e-300)
     owner = np.repeat(np.arange(logs.people), np.diff(logs.events.pair_start))
     return np.column_stack(

@@ -2,6 +2,7 @@
 
 A person's state is an exposure step, an incubation period and a *type*. The types are the
 symptomatic ones and then the asymptomatic ones, each at one or two levels of infectiousness.
+That is the disease model of Tang (2020), section 3.1 and equations 2 and 3, on a grid.
 Loops run along *onset vectors*, indexed by onset step and then type. As seen from one step, later
 onsets have smaller lags, so curves are stored from their last lag to their first.
 """
@@ -10,11 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from epipool_client.inference.evidence import RAREST, likelihood_ratio, results
 from epipool_client.inference.logs import Integers, Logs
 from epipool_models.curves import TOP_FIFTH, Curves, Floats
-
-# No report or result is ever impossible, so no log is.
-RAREST = 1e-12
 
 
 class Tables(NamedTuple):
@@ -46,22 +45,17 @@ def hazard_by_type(curves: Curves) -> Floats:
     return np.multiply.outer(hazard, infectiousness_levels(curves)[1]).reshape(len(hazard), -1)
 
 
-def false_positive_rate(curves: Curves, kind: str) -> float:
-    return min(max(1 - curves.tests[kind].specificity, RAREST), 1 - RAREST)
-
-
 def make_tables(curves: Curves, logs: Logs) -> Tables:
+    """`transmission` is the Bernoulli chance of Tang (2020), equation 4, for each weight."""
     shares = np.tile(infectiousness_levels(curves)[0], 2)
     types = len(shares)
     hazard = hazard_by_type(curves)[::-1].ravel()
     tests = [curves.tests[kind] for kind in logs.test_kinds]
     test_lags = np.array([len(test.sensitivity) for test in tests], dtype=np.int64)
     test_ratio = np.ones((len(tests), 2, test_lags.max(initial=0) * types))
-    for row, (kind, test) in enumerate(zip(logs.test_kinds, tests, strict=True)):
-        false_positive = false_positive_rate(curves, kind)
-        sensitivity = np.repeat(test.sensitivity[::-1], types)
-        test_ratio[row, 0, : len(sensitivity)] = (1 - sensitivity) / (1 - false_positive)
-        test_ratio[row, 1, : len(sensitivity)] = sensitivity / false_positive
+    for row, kind in enumerate(logs.test_kinds):
+        ratio = np.repeat(likelihood_ratio(results.chances(curves, kind))[::-1], types, axis=0)
+        test_ratio[row, :, : len(ratio)] = ratio.T
     last_lag = curves.shedding_first_step + len(curves.shedding) - 1
     return Tables(
         types=types,

@@ -30,6 +30,7 @@ def quiet_payloads(
 ) -> QuietPayloads:
     """The payloads of a phone with no news, exposed at `multiple` times the background rate.
 
+    They are the prior on a contact of whom nothing is known (Tang 2020, section 3).
     `shape` scales that by the age of the step. The payloads then depend on a key's age alone.
     Silence is evidence: the longer it lasts after a meeting, the
     less likely that meeting transmitted.
@@ -37,7 +38,7 @@ def quiet_payloads(
     lead = len(curves.incubation) + max(curves.shedding_first_step + len(curves.shedding), 0)
     by_age = np.atleast_1d(shape)
     ages = np.minimum(np.arange(lead + steps)[::-1], len(by_age) - 1)
-    logs = Logs.of([Log(lead + steps, background=multiple * by_age[ages])])
+    logs = Logs.of([Log(lead + steps, background=multiple * by_age[ages], testing=1.0)])
     beliefs = update(logs, curves, Inbox.silent(logs))
     return QuietPayloads(beliefs.infectious[0, lead:], beliefs.day_ratio[0, lead:])
 
@@ -50,6 +51,7 @@ def _divergence(fresh: Floats, held: Floats) -> Floats:
 def news(inbox: Inbox, fresh: tuple[Floats, Floats], held: tuple[Floats, Floats]) -> Floats:
     """For each contact, in nats, how much publishing would change the reader's beliefs.
 
+    It takes the place of the information content in Tang (2020), section 4.1.
     `fresh` and `held` are the (forward, backward) messages that the reader would have after and
     has now. Good news counts like bad: publishing only bad news biases what is learnt.
     """

@@ -45,6 +45,8 @@ class Sighting:
 
 @dataclass(frozen=True)
 class Test:
+    """One test result in the log."""
+
     __test__ = False  # not a pytest class, whatever its name
 
     id: int

@@ -13,7 +13,8 @@ from epipool_client.log.codec import Codec
 from epipool_client.log.state import Entry, Onset, Sighting, State, Test
 
 # Version 1 has no table of blobs. Each lacks some later fields, whose defaults are right for it.
-VERSION = 3
+# Up to version 3 the ledger's terms had no names, and `Device` gives them theirs.
+VERSION = 4
 _APPLICATION = int.from_bytes(b"EPPH")
 _BLOBS = "CREATE TABLE blobs (number INTEGER PRIMARY KEY, data BLOB NOT NULL)"
 _SCHEMA = f"""
@@ -70,9 +71,9 @@ class Storage:
             database.executescript(f"BEGIN; {_SCHEMA} COMMIT;")
         if database.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION:
             raise PhoneError("it is not a phone's database")
-        (self._version,) = database.execute("PRAGMA user_version").fetchone()
-        if not 1 <= self._version <= VERSION:
-            raise PhoneError(f"it has version {self._version}; this release reads up to {VERSION}")
+        (self.version,) = database.execute("PRAGMA user_version").fetchone()
+        if not 1 <= self.version <= VERSION:
+            raise PhoneError(f"it has version {self.version}; this release reads up to {VERSION}")
 
     def load(self) -> State | None:
         """None for a new file."""
@@ -80,12 +81,12 @@ class Storage:
             self._parts = dict(self._database.execute("SELECT name, json FROM parts"))
             if not self._parts:
                 return None
-            codec, parts, has_blobs = self._codec, {}, self._version > 1
+            codec, parts, has_blobs = self._codec, {}, self.version > 1
             codec.hold(dict(self._database.execute("SELECT * FROM blobs") if has_blobs else ()))
             rows = self._database.execute("SELECT id, kind, json FROM entries ORDER BY id")
             self._entries = {n: codec.load(_KINDS[kind], text)[0] for n, kind, text in rows}
             for name, kind in _PARTS.items():
-                if name in self._parts or name not in _LATER_PARTS or self._version == VERSION:
+                if name in self._parts or name not in _LATER_PARTS or self.version >= 3:
                     parts[name], self._blobs_of[name] = codec.load(kind, self._parts[name])
         except sqlite3.Error as error:
             raise PhoneError(f"{self._name} cannot be read: {error}") from None
@@ -96,7 +97,7 @@ class Storage:
     def save(self, state: State, parts: Iterable[str] = _PARTS) -> None:
         """Write what has changed, among the entries and those parts: all of it or none."""
         codec, blobs_of, changed = self._codec, dict(self._blobs_of), []
-        for name in parts if self._version == VERSION else _PARTS:
+        for name in parts if self.version == VERSION else _PARTS:
             text, blobs_of[name] = codec.dump(getattr(state, name))
             if self._parts.get(name) != text:
                 changed.append((name, text))
@@ -111,9 +112,9 @@ class Storage:
                     "REPLACE INTO entries VALUES (?, ?, ?)",
                     [(entry.id, type(entry).__name__, codec.dump(entry)[0]) for entry in new],
                 )
-                if self._version == 1:
+                if self.version == 1:
                     database.execute(_BLOBS)
-                if self._version < VERSION:
+                if self.version < VERSION:
                     database.execute(f"PRAGMA user_version = {VERSION}")
                 database.executemany(
                     "DELETE FROM blobs WHERE number = ?", [(n,) for n in stored - needed]
@@ -125,7 +126,7 @@ class Storage:
         except sqlite3.Error as error:
             raise PhoneError(f"{self._name} cannot be written: {error}") from None
         codec.hold({number: codec.blobs[number] for number in needed})
-        self._version, self._blobs_of = VERSION, blobs_of
+        self.version, self._blobs_of = VERSION, blobs_of
         self._parts.update(changed)
         self._entries = dict(state.entries)
 

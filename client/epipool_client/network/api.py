@@ -50,7 +50,7 @@ class _Error:
 
 
 @dataclass
-class Span:
+class BatchRange:
     first: int
     last: int
     sliced: bool = False
@@ -157,8 +157,8 @@ class Api:
     def allowance(self, pool: str, day: int) -> Reply:
         return self._lasting(pool, f"/v1/tokens/{day}")
 
-    def span(self) -> Span:
-        return _parse(Span, self.call("/v1/keys"))
+    def span(self) -> BatchRange:
+        return _parse(BatchRange, self.call("/v1/keys"))
 
     def _signed(self, pool: str, path: str, kind: Signed) -> bytes:
         reply = self._lasting(pool, path)

@@ -12,12 +12,16 @@ _MOST_BYTES = 140_000_000
 
 
 class Reply(NamedTuple):
+    """An HTTP response, as a `Transport` returns it."""
+
     status: int
     headers: Mapping[str, str]
     body: bytes
 
 
 class Transport(Protocol):
+    """What sends one request to the server and returns its `Reply`."""
+
     def __call__(self, method: str, path: str, body: bytes, headers: Mapping[str, str]) -> Reply:
         """`path` begins with /v1/. Raise OSError if no reply comes. Repeating a request is safe."""
 

@@ -4,15 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from epipool_client.beliefs.gatherings import Gathering
 from epipool_client.beliefs.local_graph import LocalGraph, build_graph
-from epipool_client.beliefs.own_log import Standpoint
+from epipool_client.beliefs.own_log import InferenceContext
 from epipool_client.beliefs.repeats import repeated_weight
+from epipool_client.beliefs.solved_groups import SolvedGroup
 from epipool_client.contacts import strangers
 from epipool_client.inference import routes
-from epipool_client.inference.derivatives.curvature import Expander, Membership, Outside, Own
-from epipool_client.inference.derivatives.pair_slopes import forward_slopes
-from epipool_client.inference.derivatives.trusted import looped_shares, trusted_slopes
+from epipool_client.inference.derivatives.loops import rings_among_partners
+from epipool_client.inference.derivatives.message import (
+    Assembler,
+    ContactScores,
+    GroupScores,
+    Membership,
+    PersonScores,
+)
+from epipool_client.inference.derivatives.pair_gradients import forward_gradients
 from epipool_client.inference.expectations import expect
 from epipool_client.inference.generic_test import GENERIC
 from epipool_client.inference.logs import LEAD_IN_DAYS, Log, Logs
@@ -37,69 +43,73 @@ def _learnable(graph: LocalGraph) -> LocalGraph:
     return graph if log is graph.log else replace(graph, log=log)
 
 
-def outgoing_slopes(graph: LocalGraph, expander: Expander) -> Floats:
+def outgoing_gradients(graph: LocalGraph, assembler: Assembler) -> Floats:
     """`(partners, steps, shedding coordinates)`: sent to each partner with its messages."""
-    return forward_slopes(graph.posterior, graph.logs.events, graph.tables, expander.hazard_slopes)
+    return forward_gradients(
+        graph.posterior, graph.logs.events, graph.tables, assembler.hazard_jacobian
+    )
 
 
 def _in_group(
-    gathering: Gathering, graph: LocalGraph, own: Floats, tilt: Floats, expander: Expander
-) -> tuple[Own, Membership]:
-    """What the group adds to the phone's gradient, and the owner's place in it."""
-    logs = Logs.of([graph.log, *map(_learnable_log, gathering.roster.others)])
-    inbox, solution, curves = gathering.inbox, gathering.solution, gathering.curves
+    solved: SolvedGroup,
+    graph: LocalGraph,
+    own: Floats,
+    force_gradient: Floats,
+    assembler: Assembler,
+) -> tuple[Membership, list[PersonScores]]:
+    """The owner's place in the group, and the housemates whom this phone counts."""
+    roster, inbox, curves = solved.roster, solved.inbox, solved.curves
+    logs = Logs.of([graph.log, *map(_learnable_log, roster.others)])
     found = expect(logs, curves, inbox, graph.sources, make_tables(curves, logs))
-    scores = expander.scores(logs, inbox, found, np.full_like(inbox.forward, np.nan), tilt)
-    scores.own[0] = own
-    housemates = list(gathering.roster.housemates.values())
-    phones = 1 + len(gathering.roster.seats)
-    slopes = trusted_slopes(solution.ties.slopes, gathering.roster.weights, phones, curves)
-    share = (1 + len(housemates)) / logs.people
-    added = Own(
-        scores.value[housemates].sum() + share * solution.log_normaliser,
-        scores.own[housemates].sum(axis=0),
-        slopes[[0, *housemates]].sum(axis=(0, 1)),
+    scores = assembler.scores(
+        logs, inbox, found, np.full_like(inbox.forward, np.nan), force_gradient
     )
-    return added, expander.memberships(scores.own, slopes, phones)[0]
+    scores.own[0] = own
+    places = assembler.memberships(
+        GroupScores.of(solved.solution),
+        scores.own,
+        roster.weights,
+        1 + len(roster.seats),
+        roster.home,
+    )
+    return places[0], [
+        PersonScores(scores.value[row], scores.own[row], scores.sent[row], [places[row]])
+        for row in roster.housemates.values()
+    ]
 
 
-def _of_graph(graph: LocalGraph, records: Records, expander: Expander) -> Likelihood:
+def _of_graph(graph: LocalGraph, records: Records, assembler: Assembler) -> Likelihood:
     graph = _learnable(graph)
     logs, inbox, found = graph.logs, graph.inbox, graph.expectations
-    days = np.arange(graph.first_day, graph.today + 1)
-    tilt = graph.shared.pressure.tilt_on(days, expander.layout, expander.values)
-    scores = expander.scores(logs, inbox, found, strangers.told(records.mail, graph), tilt)
-    counted, memberships = Own(scores.value[0], scores.own[0], scores.sent[0]), []
-    at_home = elsewhere = 0.0
-    for gathering in graph.gatherings:
-        added, membership = _in_group(gathering, graph, scores.own[0], tilt, expander)
-        counted = counted.joined(added)
-        memberships.append(membership)
-        infecting = gathering.solution.ties.infecting[0].sum()
-        if gathering.roster.home:
-            at_home += infecting
-        else:
-            elsewhere += infecting
+    days, exposure = np.arange(graph.first_day, graph.today + 1), found.exposure[0]
+    force_gradient = graph.shared.force.log_gradient_on(days, assembler.layout, assembler.values)
+    scores = assembler.scores(
+        logs, inbox, found, strangers.told(records.mail, graph), force_gradient
+    )
+    groups = [
+        _in_group(each, graph, scores.own[0], force_gradient, assembler)
+        for each in graph.solved_groups
+    ]
     pairs = scores.pairs
     if graph.partners:
-        pull = (graph.beliefs.pair_backward - 1) * found.pairs.alone
-        pairs = pairs + np.einsum("ps,psc->pc", pull, graph.pair_slopes[..., : pairs.shape[1]])
-    exposure, weight = found.exposure[0], graph.weights.sum() + graph.pair_weights.sum()
-    by_route = routes.by_route(logs, graph.shared.curves, inbox, found)[0] + [elsewhere, 0, 0]
-    # A phone cannot tell whether two of its partners know each other, and they usually do.
-    looped = float(np.count_nonzero(graph.pair_weights.any(axis=1)) > 1)
-    for roster in (gathering.roster for gathering in graph.gatherings):
-        looped += looped_shares(roster.weights, 1 + len(roster.seats), graph.shared.curves)[0]
-    likelihood = expander.likelihood(
-        counted,
-        scores.own[0],
-        Outside.of(np.vstack([scores.strangers, pairs])),
-        memberships,
-        phones=1,
-        looped_infections=exposure.sum() * min(looped, 1),
-        contact_weight=weight + sum(each.roster.weights[0].sum() for each in graph.gatherings),
+        weight = (graph.beliefs.pair_backward - 1) * found.pairs.alone
+        pairs = pairs + np.einsum("ps,psc->pc", weight, graph.pair_gradients[..., : pairs.shape[1]])
+    weights = [
+        graph.weights,
+        graph.pair_weights,
+        *(each.roster.weights[0] for each in graph.solved_groups),
+    ]
+    likelihood = assembler.message(
+        PersonScores(
+            scores.value[0], scores.own[0], scores.sent[0], [place for place, _ in groups]
+        ),
+        [housemate for _, housemates in groups for housemate in housemates],
+        ContactScores.of(np.vstack([scores.strangers, pairs])),
+        exposure.sum(),
+        routes.by_route(logs, graph.shared.curves, inbox, found)[0],
+        rings_among_partners(graph.pair_weights, graph.shared.curves),
+        contact_weight=sum(each.sum() for each in weights),
         unmatched_weight=repeated_weight(graph, records.mail),
-        **routes.route_tallies(exposure.sum(), at_home, by_route),
     )
     followed = days >= records.identity.started - LEAD_IN_DAYS
     return likelihood.dated(
@@ -108,27 +118,23 @@ def _of_graph(graph: LocalGraph, records: Records, expander: Expander) -> Likeli
 
 
 def likelihood(
-    records: Records, graph: LocalGraph, standpoint: Standpoint, expander: Expander
+    records: Records, graph: LocalGraph, context: InferenceContext, assembler: Assembler
 ) -> Likelihood:
-    """The graph must be of the records, at the expander's curves."""
-    latest, odds = _of_graph(graph, records, expander), graph.second_odds
+    """The graph must be of the records, at the assembler's curves."""
+    latest, odds = _of_graph(graph, records, assembler), graph.second_odds
     if not odds.any():
         return latest
     second = _learnable(graph).beliefs.exposure[0] * odds / (1 + odds)
     if second.sum() < _LEAST_SECOND:
         return latest
     # Where there was a second infection, the log alone takes the first one's signs as false.
-    eve = replace(standpoint, today=graph.first_day + int(second.argmax()), elapsed=1.0)
+    eve = replace(context, today=graph.first_day + int(second.argmax()), elapsed=1.0)
     earlier = build_graph(records, graph.shared, eve)
     ill, well = (
-        _of_graph(earlier.with_log(log), records, expander)
+        _of_graph(earlier.with_log(log), records, assembler)
         for log in (
             replace(earlier.log, never_weight=0.0),
             replace(earlier.log, exposure_weight=0.0),
         )
     )
     return latest + (ill - well).tempered(second.sum())
-
-
-def tallies_alone(tallies: dict[str, float]) -> Likelihood:
-    return Likelihood.expanded(np.empty(0), 0.0, np.empty(0), np.empty((0, 0)), **tallies)

@@ -5,9 +5,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from epipool_client.log.state import Account, Receipt, Snapshots
+from epipool_client.log.state import Account, Receipt, Snapshots, State
+from epipool_models.protocol import legacy
 from epipool_models.protocol.publication import Publication
-from epipool_models.quadratic.likelihood import Likelihood, from_version_1
+from epipool_models.quadratic.layout import Layout
+from epipool_models.quadratic.likelihood import Likelihood
+from epipool_models.quadratic.schema import Schema
 
 # For how long a round can be voided, if the publication does not say.
 _ROUND_DAYS = 30
@@ -21,19 +24,37 @@ def pack(likelihood: Likelihood) -> bytes:
         return b""
     daily = likelihood.daily.trimmed()
     terms = np.append(likelihood.terms, daily.terms).astype("<i8")
-    return _CALENDAR.pack(len(daily.days), daily.first_day) + terms.tobytes()
+    calendar = _CALENDAR.pack(len(daily.days), daily.first_day)
+    return calendar + likelihood.schema.encode() + terms.tobytes()
 
 
 def _unpack(packed: bytes) -> Likelihood:
-    if len(packed) % 8 == 0:  # a file of version 1 holds the terms alone
-        return Likelihood(from_version_1(np.frombuffer(packed, "<i8")))
     days, first_day = _CALENDAR.unpack_from(packed)
-    flat = np.frombuffer(packed, "<i8", offset=_CALENDAR.size)
-    return Likelihood.from_flat(flat, first_day, days)
+    schema, start = Schema.decode(packed, _CALENDAR.size)
+    return Likelihood.from_flat(schema, np.frombuffer(packed, "<i8", offset=start), first_day, days)
+
+
+def name_blocks(state: State, layout: Layout) -> None:
+    """Upgrade a file of version 3 or earlier, whose terms went by their places in `layout`."""
+
+    def named(packed: bytes) -> bytes:
+        if len(packed) % 8 == 0:  # version 1 held the terms alone
+            return packed and pack(legacy.likelihood(layout, 1, np.frombuffer(packed, "<i8")))
+        days, first_day = _CALENDAR.unpack_from(packed)
+        flat = np.frombuffer(packed, "<i8", offset=_CALENDAR.size)
+        return pack(legacy.likelihood(layout, 2, flat, first_day, days))
+
+    account, snapshots = state.account, state.snapshots
+    for each in (*account.receipts, *snapshots.counted, account.pending):
+        if each:
+            each.terms = named(each.terms)
+    account.doubtful, account.archived = named(account.doubtful), named(account.archived)
+    account.from_illness = named(account.from_illness)
+    snapshots.pending_terms = named(snapshots.pending_terms)
 
 
 def total(packed: Iterable[bytes]) -> Likelihood:
-    return sum((_unpack(terms) for terms in packed if terms), Likelihood.zero(0))
+    return sum((_unpack(terms) for terms in packed if terms), Likelihood.zero())
 
 
 def sent(account: Account) -> Likelihood:

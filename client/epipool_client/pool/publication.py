@@ -5,7 +5,7 @@ from functools import cached_property
 
 from epipool_client.beliefs.shared_curves import SharedCurves
 from epipool_client.formats.payload import check_fits
-from epipool_client.inference.derivatives.curvature import Expander
+from epipool_client.inference.derivatives.message import Assembler
 from epipool_client.inference.generic_test import with_generic_test
 from epipool_models.admissible import Bound
 from epipool_models.errors import FormatError
@@ -23,7 +23,7 @@ def shared_curves_of(publication: Publication) -> SharedCurves:
         publication.round,
         publication.threshold,
         publication.quiet_multiple,
-        pressure=publication.pressure,
+        force=publication.pressure,
         day=publication.day,
     )
 
@@ -70,8 +70,9 @@ class HeldPublication:
         return Bound.of(self.publication, self.draws)
 
     @cached_property
-    def expander(self) -> Expander:
-        return Expander(self.publication.layout, self.publication.expansion, self.shared.types)
+    def assembler(self) -> Assembler:
+        held = self.publication
+        return Assembler(held.layout, held.expansion, self.shared.types, held.accepted)
 
     def admissible(self, change: Likelihood) -> Likelihood:
         return self._bound.fit(change) if self._bound else change

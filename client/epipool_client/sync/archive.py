@@ -2,7 +2,7 @@
 
 from epipool_client.beliefs import forgetting
 from epipool_client.pool import illness, ledger
-from epipool_client.sync.visit import Conclusions, Visit
+from epipool_client.sync.session import Conclusions, SyncSession
 
 # A clock that is further than this past any day the phone is sure of may be wrong.
 _TRUSTED_DAYS = 2
@@ -10,22 +10,22 @@ _TRUSTED_DAYS = 2
 _LONGEST_GAP = 1000
 
 
-def _trusted_day(visit: Visit, earlier_sync: int) -> int:
+def _trusted_day(session: SyncSession, earlier_sync: int) -> int:
     """Forgetting cannot be undone, so after a jump of the clock it waits for a second sign.
 
     That is the server's date, or failing that a sync on the day before.
     """
     signs = [earlier_sync]
-    if visit.device.ready:
-        signs.append(visit.device.held.publication.day)
-    if visit.state.account.last_sent:
-        signs.append(visit.state.account.last_sent[0])
-    return visit.today if visit.today <= max(signs) + _TRUSTED_DAYS else max(signs)
+    if session.device.ready:
+        signs.append(session.device.held.publication.day)
+    if session.state.account.last_sent:
+        signs.append(session.state.account.last_sent[0])
+    return session.today if session.today <= max(signs) + _TRUSTED_DAYS else max(signs)
 
 
-def forget(visit: Visit, earlier_sync: int = 0) -> None:
-    device, state, retention = visit.device, visit.state, visit.device.retention
-    today = _trusted_day(visit, earlier_sync)
+def forget(session: SyncSession, earlier_sync: int = 0) -> None:
+    device, state, retention = session.device, session.state, session.device.retention
+    today = _trusted_day(session, earlier_sync)
     expired_days = today - retention.keep_days - state.memory.kept_from
     if not device.ready:
         forgetting.drop_contacts(state, state.memory.kept_from + max(expired_days, 0))
@@ -37,21 +37,21 @@ def forget(visit: Visit, earlier_sync: int = 0) -> None:
     if not forgetting.is_due(state.memory, retention, layout, today):
         return
     signs, account = illness.signs(state), state.account
-    well = illness.had_they_been_well(state) if signs and visit.contributes else None
+    well = illness.had_they_been_well(state) if signs and session.contributes else None
 
-    before = visit.conclusions
-    lost = before.likelihood if visit.contributes else None
-    forgetting.forget(state, before.graph, before.standpoint, retention, layout, today)
+    before = session.conclusions
+    lost = before.likelihood if session.contributes else None
+    forgetting.forget(state, before.graph, before.context, retention, layout, today)
     device.changes += 1
     if lost is not None:
-        lost -= visit.conclusions.likelihood
+        lost -= session.conclusions.likelihood
         account.archived = ledger.pack(ledger.total([account.archived]) + lost)
 
     if illness.signs(state) != signs:
         account.from_illness = b""  # it has left the log, and can no longer be corrected
     elif well and lost is not None:
-        before = Conclusions(device, well, visit.now)
+        before = Conclusions(device, well, session.now)
         lost -= before.likelihood
-        forgetting.forget(well, before.graph, before.standpoint, retention, layout, today)
-        lost += Conclusions(device, well, visit.now).likelihood
+        forgetting.forget(well, before.graph, before.context, retention, layout, today)
+        lost += Conclusions(device, well, session.now).likelihood
         account.from_illness = ledger.pack(ledger.total([account.from_illness]) + lost)

@@ -9,13 +9,13 @@ from epipool_client.inference.beliefs import ImpossibleEvidence
 from epipool_client.network.api import Api, Setback
 from epipool_client.pool import ledger
 from epipool_client.sync import archive, board, messages, subscription
-from epipool_client.sync.visit import SyncReport, Terms, Visit
+from epipool_client.sync.session import SharingTerms, SyncReport, SyncSession
 from epipool_models.errors import FormatError
 
 _SETBACKS = (Setback, FormatError, ImpossibleEvidence, WrongClock)
 
 
-def sync(device: Device, api: Api, terms: Terms) -> SyncReport:
+def sync(device: Device, api: Api, terms: SharingTerms) -> SyncReport:
     state, report = device.state, SyncReport()
     try:
         subscription.fetch(device, api)
@@ -24,19 +24,19 @@ def sync(device: Device, api: Api, terms: Terms) -> SyncReport:
     may_write = online = not report.problems
     _mend_start(device)
 
-    visit = Visit(device, api, report, terms)
-    if visit.today > day_of(device.clock()) + 1:
+    session = SyncSession(device, api, report, terms)
+    if session.today > day_of(device.clock()) + 1:
         report.problems.append("the clock is behind: check the date")
-    if state.whereabouts.sync_days[1] != visit.today:
-        state.whereabouts.sync_days = state.whereabouts.sync_days[1], visit.today
-    if online and visit.needs_tokens:
-        _attempt(visit, "fetching tokens", _refill)
-        may_write = visit.today in state.wallet.fetched_days
+    if state.whereabouts.sync_days[1] != session.today:
+        state.whereabouts.sync_days = state.whereabouts.sync_days[1], session.today
+    if online and session.needs_tokens:
+        _attempt(session, "fetching tokens", _refill)
+        may_write = session.today in state.wallet.fetched_days
     if not state.account.withdrawing:
-        _take_part(visit, online, may_write)
+        _take_part(session, online, may_write)
     elif may_write:
-        _attempt(visit, "telling partners", board.upload)
-        _attempt(visit, "withdrawing", messages.withdraw)
+        _attempt(session, "telling partners", board.upload)
+        _attempt(session, "withdrawing", messages.withdraw)
 
     report.round = device.held.publication.round if device.ready else None
     report.bytes_up, report.bytes_down = api.bytes_up, api.bytes_down
@@ -45,27 +45,27 @@ def sync(device: Device, api: Api, terms: Terms) -> SyncReport:
     return report
 
 
-def _take_part(visit: Visit, online: bool, may_write: bool) -> None:
-    caught_up = online and _attempt(visit, "reading the board", board.read)
-    last_read = visit.state.mail.last_batch
-    _attempt(visit, "forgetting old days", archive.forget)
-    if may_write and visit.contributes:
-        _attempt(visit, "sending the message", _contribute)
-    if may_write and caught_up and not visit.date_refused:
-        _attempt(visit, "publishing keys", board.publish, last_read)
-    if not visit.date_refused:
-        earlier_sync = min(visit.state.whereabouts.sync_days)
-        _attempt(visit, "forgetting old days", archive.forget, earlier_sync)
+def _take_part(session: SyncSession, online: bool, may_write: bool) -> None:
+    caught_up = online and _attempt(session, "reading the board", board.read)
+    last_read = session.state.mail.last_batch
+    _attempt(session, "forgetting old days", archive.forget)
+    if may_write and session.contributes:
+        _attempt(session, "sending the message", _contribute)
+    if may_write and caught_up and not session.date_refused:
+        _attempt(session, "publishing keys", board.publish, last_read)
+    if not session.date_refused:
+        earlier_sync = min(session.state.whereabouts.sync_days)
+        _attempt(session, "forgetting old days", archive.forget, earlier_sync)
 
 
-def _contribute(visit: Visit) -> None:
+def _contribute(session: SyncSession) -> None:
     """A phone that was given a helper's key never sends a clear message, whatever a server says."""
-    if visit.terms.helper_key is None and "private" not in visit.device.held.publication.report:
-        messages.contribute(visit)
+    if session.terms.helper_key is None and "private" not in session.device.held.publication.report:
+        messages.contribute(session)
     else:
         from epipool_client.sync import snapshots  # loads the libraries behind Prio
 
-        snapshots.contribute(visit)
+        snapshots.contribute(session)
 
 
 def _note(report: SyncReport, doing: str, error: Exception) -> None:
@@ -73,12 +73,12 @@ def _note(report: SyncReport, doing: str, error: Exception) -> None:
     report.retry_after = getattr(error, "retry_after", None) or report.retry_after
 
 
-def _attempt(visit: Visit, doing: str, step: Callable[..., None], *arguments: int) -> bool:
+def _attempt(session: SyncSession, doing: str, step: Callable[..., None], *arguments: int) -> bool:
     try:
-        step(visit, *arguments)
+        step(session, *arguments)
     except _SETBACKS as error:
-        _note(visit.report, doing, error)
-        visit.date_refused |= isinstance(error, WrongClock)
+        _note(session.report, doing, error)
+        session.date_refused |= isinstance(error, WrongClock)
         return False
     return True
 
@@ -92,12 +92,12 @@ def _mend_start(device: Device) -> None:
             device.start_again(today)
 
 
-def _refill(visit: Visit) -> None:
+def _refill(session: SyncSession) -> None:
     from epipool_client.network import wallet  # loads the VOPRF library
 
     try:
-        wallet.refill(visit.state.wallet, visit.api, visit.pool, visit.today)
+        wallet.refill(session.state.wallet, session.api, session.pool, session.today)
     except Setback as setback:
-        has_todays = visit.today in visit.state.wallet.fetched_days
-        visit.date_refused |= not has_todays and setback.code == "wrong_day"
+        has_todays = session.today in session.state.wallet.fetched_days
+        session.date_refused |= not has_todays and setback.code == "wrong_day"
         raise

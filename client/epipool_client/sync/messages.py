@@ -3,7 +3,7 @@
 from epipool_client.log.state import Pending
 from epipool_client.network.api import Setback
 from epipool_client.pool import ledger
-from epipool_client.sync.visit import Visit
+from epipool_client.sync.session import SyncSession
 from epipool_models.protocol.message import (
     ID_BYTES,
     MOST_DAYS,
@@ -21,50 +21,52 @@ _PADDED_DAYS = 96
 _NEVER_COUNTED = ("inadmissible", "from_the_future")
 
 
-def contribute(visit: Visit) -> None:
+def contribute(session: SyncSession) -> None:
     """One message a day, and one for each further round, whatever the owner's health."""
-    account, held = visit.state.account, visit.device.held
-    _deliver(visit)
-    if account.last_sent == (visit.today, held.publication.round):
+    account, held = session.state.account, session.device.held
+    _deliver(session)
+    if account.last_sent == (session.today, held.publication.round):
         return
-    _send(visit, visit.whole_likelihood())
-    account.last_sent = visit.today, held.publication.round
+    _send(session, session.whole_likelihood())
+    account.last_sent = session.today, held.publication.round
 
 
-def withdraw(visit: Visit) -> None:
-    _deliver(visit)
+def withdraw(session: SyncSession) -> None:
+    _deliver(session)
     for _ in range(_WITHDRAWAL_MESSAGES):
-        if ledger.sent(visit.state.account):
-            _send(visit, Likelihood.zero(0))
+        if ledger.sent(session.state.account):
+            _send(session, Likelihood.zero())
 
 
-def _send(visit: Visit, target: Likelihood) -> None:
+def _send(session: SyncSession, target: Likelihood) -> None:
     """Move what the pool holds of this phone to `target`, or as far as one message may."""
-    account, held = visit.state.account, visit.device.held
+    account, held = session.state.account, session.device.held
     version = min(held.publication.message_version, VERSION)
-    change = held.admissible(sendable(target - ledger.sent(account), version))
+    change = held.admissible(
+        sendable(target - ledger.sent(account), held.publication.accepted, version)
+    )
     # Padded, so that its size does not show which days have changed.
     days = change.daily.days
-    first = min(days.start if days else visit.today, visit.today + 1 - _PADDED_DAYS)
-    last = days.stop if first < visit.today + 1 - MOST_DAYS else visit.today + 1
+    first = min(days.start if days else session.today, session.today + 1 - _PADDED_DAYS)
+    last = days.stop if first < session.today + 1 - MOST_DAYS else session.today + 1
     change = change.dated(change.daily.within(range(max(first, last - MOST_DAYS), last)))
-    identifier = visit.device.random(ID_BYTES)
-    message = Message(identifier, visit.today, held.publication.layout, change, version)
-    account.pending = Pending(visit.today, message.encode(), ledger.pack(change))
-    _deliver(visit, strictly=True)
+    identifier = session.device.random(ID_BYTES)
+    message = Message(identifier, session.today, held.publication.layout, change, version)
+    account.pending = Pending(session.today, message.encode(), ledger.pack(change))
+    _deliver(session, strictly=True)
 
 
-def _deliver(visit: Visit, strictly: bool = False) -> None:
+def _deliver(session: SyncSession, strictly: bool = False) -> None:
     """Settle the pending message, if any. Unless `strictly`, dropping it is no setback."""
-    account = visit.state.account
+    account = session.state.account
     if not (pending := account.pending):
         return
     was_in_doubt = pending.in_doubt
     try:
-        payment = visit.payment("messages", pending.body)
+        payment = session.payment("messages", pending.body)
         pending.in_doubt = True
-        visit.device.save()
-        number = visit.api.post_message(pending.body, payment)
+        session.device.save()
+        number = session.api.post_message(pending.body, payment)
     except Setback as setback:
         if setback.changed_nothing:
             pending.in_doubt = was_in_doubt
@@ -72,10 +74,10 @@ def _deliver(visit: Visit, strictly: bool = False) -> None:
             ledger.give_up(account)
         elif setback.code in _NEVER_COUNTED or not pending.in_doubt:
             account.pending = None
-        visit.date_refused |= strictly and setback.code == "from_the_future"
+        session.date_refused |= strictly and setback.code == "from_the_future"
         if account.pending or strictly:
             raise
     else:
         ledger.receive(account, number)
-        ledger.reconcile(account, visit.device.held.publication)
-        visit.report.messages_sent += 1
+        ledger.reconcile(account, session.device.held.publication)
+        session.report.messages_sent += 1

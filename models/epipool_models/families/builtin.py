@@ -7,12 +7,12 @@ from typing import Any
 
 from epipool_models.families.family import (
     Family,
-    Role,
     incubation_family,
     sensitivity_family,
     shedding_family,
 )
-from epipool_models.families.parameter import positive, probability, real
+from epipool_models.prior import positive, probability, real
+from epipool_models.quantities import Role
 
 # Shared, so that comparing the three families compares shapes and not priors.
 _DELAY = {"mean": positive(1.2, 20), "cv": positive(0.2, 1.0)}

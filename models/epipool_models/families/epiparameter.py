@@ -22,6 +22,7 @@ _DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0}
 _MOST_BYTES = 20_000_000
 _Z95 = NormalDist().inv_cdf(0.975)
 _CVS = np.geomspace(0.02, 3, 2000)
+# A judgement: beyond this factor an entry contradicts itself.
 _UPPER_QUANTILE_TOLERANCE = 1.35
 
 

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from epipool_models.costs import Costs
+from epipool_models.families.distributions import prior_from
 from epipool_models.families.epiparameter import read_entry
 from epipool_models.families.model import (
     DEFAULT_LAYOUT,
@@ -29,8 +30,7 @@ from epipool_models.rules import Rules
 VERSION = 1
 
 _MOST_BYTES = 1_000_000
-_SECTIONS = ("incubation", "shedding", "tests", "population", "regions", "costs", "rules")
-_TOP_KEYS = ("version", "step", "threshold", "damping", *_SECTIONS)
+_SETTINGS = ("version", "step", "reporting", "threshold", "damping", "regions", "costs", "rules")
 _ROUNDING = 1e-6  # of a step: 0.3 / 0.1 is a whole number of them
 
 _Keys = tuple[str, ...]
@@ -63,7 +63,9 @@ def _number(value: object) -> float:
     return float(value)
 
 
-def _interval(value: object) -> tuple[float, float]:
+def _prior(value: object) -> Any:
+    if isinstance(value, dict):
+        return value  # a distribution
     if not isinstance(value, list):
         return _number(value), _number(value)
     if len(value) != 2:
@@ -126,10 +128,13 @@ def _curve_sections(layout: Layout) -> dict[str, _Keys]:
 
 def _place(parameter: str, layout: Layout) -> tuple[_Keys, str]:
     """The section and the key under which a parameter's prior is written."""
-    if parameter.startswith("specificity."):
-        return ("tests", parameter.removeprefix("specificity.")), "specificity"
+    for quantity in (block.quantity for block in layout.blocks.values()):
+        if quantity.kind is not None and quantity.name == parameter:
+            return ("tests", quantity.kind), quantity.name.replace(
+                f".{quantity.kind}", "", 1
+            ).split(".")[-1]
     curve, _, key = parameter.rpartition(".")
-    return _curve_sections(layout)[curve] if curve else ("population",), key
+    return _curve_sections(layout).get(curve, (curve or "population",)), key
 
 
 def _section(document: Mapping[str, Any], keys: _Keys) -> dict[str, Any]:
@@ -191,13 +196,15 @@ def _with_priors(model: Model, document: Mapping[str, Any]) -> Model:
         known[keys].append(key)
         if key in (section := _section(document, keys)):
             with _at(*keys, key):
-                priors[name] = _interval(section[key])
-                prior = default.with_interval(*priors[name])
+                priors[name] = _prior(section[key])
+                prior = prior_from(priors[name], default)
                 if prior.upper == 0 and prior.minimum == 0 and _is_scale(model, name):
                     raise ValueError("must be above zero")
     for keys, names in known.items():
         _refuse_unknown(_section(document, keys), names, *keys)
-    return replace(model, priors=priors)
+    model = replace(model, priors=priors)
+    model.to_json()  # the priors must agree with the reporting
+    return model
 
 
 def _regions(document: Mapping[str, Any]) -> dict[str, float]:
@@ -272,10 +279,13 @@ def read_model(path: Path | str, *, default_threshold: float = DEFAULT_THRESHOLD
             raise _Mistake(("version",), f"missing; begin the file with version = {VERSION}")
         if (version := document["version"]) != VERSION or version is True:
             raise _Mistake(("version",), f"this release reads version {VERSION}, not {version!r}")
-        _refuse_unknown(document, _TOP_KEYS)
+        sections = dict.fromkeys(_place(name, DEFAULT_LAYOUT)[0][0] for name in Model().parameters)
+        _refuse_unknown(document, [*_SETTINGS, *sections])
         if "epiparameter" in _table(document, "incubation"):
             document["incubation"] = _with_epiparameter(document["incubation"], path.parent)
-        model = Model(_layout(document), threshold=default_threshold)
+        model = Model(
+            _layout(document), threshold=default_threshold, reporting=document.get("reporting")
+        )
         model = _with_families(model, document, path.parent)
         return _with_settings(_with_priors(model, document), document)
     except OSError as error:
@@ -298,7 +308,7 @@ def format_model(document: Mapping[str, Any]) -> str:
     """The model file for what `Model.to_json` gave. No family is loaded."""
     model = Model.from_json(document)
     layout = model.layout
-    top = {"version": VERSION, "step": layout.step}
+    top = {"version": VERSION, "step": layout.step, "reporting": model.reporting}
     sections: dict[_Keys, dict[str, Any]] = {
         (): top | {"threshold": model.threshold, "damping": model.damping}
     }
@@ -308,9 +318,13 @@ def format_model(document: Mapping[str, Any]) -> str:
         sections[keys] = {"family": model.family_name(curve), "days": days}
     if not layout.tests:
         sections["tests",] = {}
-    for name, (lower, upper) in model.priors.items():
+    for name, prior in model.priors.items():
         keys, key = _place(name, layout)
-        sections.setdefault(keys, {})[key] = lower if lower == upper else [lower, upper]
+        if isinstance(prior, tuple):
+            prior = prior[0] if prior[0] == prior[1] else prior
+        elif "distribution" in prior:
+            prior = {word: value for word, value in prior.items() if word != "quantiles"}
+        sections.setdefault(keys, {})[key] = prior
     for kind, names in model.aliases.items():
         sections["tests", kind]["aliases"] = names
     sections |= {(name,): dict(getattr(model, name)) for name in ("regions", "costs", "rules")}

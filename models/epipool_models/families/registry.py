@@ -1,4 +1,4 @@
-"""Finding a family by name: built in, installed through an entry point, or in an author's file."""
+"""Finding a family by name: built in, installed, one of PyMC's, or in an author's file."""
 
 import importlib.util
 from functools import cache
@@ -6,7 +6,9 @@ from importlib.metadata import entry_points
 from pathlib import Path
 
 from epipool_models.families.builtin import BUILTIN
-from epipool_models.families.family import Family, Role
+from epipool_models.families.family import Family
+from epipool_models.families.standard import NAMES, standard_family
+from epipool_models.quantities import Role
 
 
 class ModelError(ValueError):
@@ -44,6 +46,7 @@ def _from_file(name: str) -> object:
 
 
 def find_family(role: Role, name: str) -> Family:
+    """Raises ModelError, with the names that there are, unless `name` is a family of that role."""
     if name in BUILTIN[role]:
         return BUILTIN[role][name]
     if names_file(name):
@@ -51,7 +54,11 @@ def find_family(role: Role, name: str) -> Family:
     else:
         installed = entry_points(group=f"epipool.{role}")
         if name not in installed.names:
-            known = ", ".join([*BUILTIN[role], *sorted(installed.names)])
+            if role == "incubation" and (standard := standard_family(name)):
+                return standard
+            known = ", ".join(
+                [*BUILTIN[role], *NAMES * (role == "incubation"), *sorted(installed.names)]
+            )
             raise ModelError(f"no {role} family is called {name!r}; use {known} or FILE.py:NAME")
         found = installed[name].load()
     if not isinstance(found, Family) or found.role != role:

@@ -81,7 +81,6 @@ class SumVec:
         self._weights = field.array([*(2**bit for bit in range(self._bits - 1)), self._last_weight])
         self.random_bytes = 2 * shares * SEED_BYTES
         self.leader_bytes = (self._encoded + proofs * self._proof) * field.size + SEED_BYTES
-        self.verifier_bytes = proofs * (2 * chunk + 2) * field.size + SEED_BYTES
 
     def _xof(self, usage: _Usage, context: bytes, seed: bytes, binder: bytes) -> Xof:
         tag = struct.pack(">BBIH", _DRAFT_VERSION, 0, self._algorithm, usage) + context

@@ -12,8 +12,8 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X
 
 from epipool_models.errors import FormatError
 from epipool_models.private.fields import Elements
-from epipool_models.private.frame import NAME_BYTES, Frame
 from epipool_models.private.prio3 import NONCE_BYTES, SEED_BYTES, SumVec
+from epipool_models.private.projection import NAME_BYTES, Projection
 
 VERSION = 1
 LEADER, HELPER = 0, 1
@@ -35,14 +35,14 @@ def public_key(private_key: bytes) -> bytes:
     return _private(private_key).public_key().public_bytes_raw()
 
 
-def context_of(frame_name: bytes) -> bytes:
-    return b"epipool snapshot v1" + frame_name
+def context_of(projection_name: bytes) -> bytes:
+    return b"epipool snapshot v1" + projection_name
 
 
 class Report(NamedTuple):
     """`id` is random, and is Prio's nonce. The helper is sent all but `for_leader`."""
 
-    frame_name: bytes
+    projection_name: bytes
     id: bytes
     public: bytes
     for_helper: bytes
@@ -51,7 +51,7 @@ class Report(NamedTuple):
     @classmethod
     def of(
         cls,
-        frame: Frame,
+        projection: Projection,
         vdaf: SumVec,
         encoded: Elements,
         keys: tuple[bytes, bytes],
@@ -60,9 +60,9 @@ class Report(NamedTuple):
         """`keys` are the leader's and the helper's."""
         nonce = random(NONCE_BYTES)
         public, shares = vdaf.shard(
-            context_of(frame.name), encoded, nonce, random(vdaf.random_bytes)
+            context_of(projection.name), encoded, nonce, random(vdaf.random_bytes)
         )
-        blank = cls(frame.name, nonce, public, b"", b"")
+        blank = cls(projection.name, nonce, public, b"", b"")
         try:
             leader, helper = (
                 _SUITE.encrypt(
@@ -75,7 +75,7 @@ class Report(NamedTuple):
         return blank._replace(for_helper=helper, for_leader=leader)
 
     def _info(self, who: int) -> bytes:
-        return context_of(self.frame_name) + bytes([who]) + self.id + self.public
+        return context_of(self.projection_name) + bytes([who]) + self.id + self.public
 
     def share(self, who: int, private_key: bytes) -> bytes:
         try:
@@ -98,5 +98,5 @@ class Report(NamedTuple):
         return cls(name, nonce, public, for_helper, bytes(data[HEADER_BYTES : HEADER_BYTES + size]))
 
 
-def encoded(frame: Frame, vdaf: SumVec, snapshot: np.ndarray) -> Elements:
-    return vdaf.encode((snapshot + frame.unit).tolist())
+def encoded(projection: Projection, vdaf: SumVec, snapshot: np.ndarray) -> Elements:
+    return vdaf.encode((snapshot + projection.unit).tolist())

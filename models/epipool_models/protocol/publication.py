@@ -4,24 +4,23 @@ import base64
 import hashlib
 import json
 import math
-import struct
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from epipool_models.curves import Floats
 from epipool_models.errors import FormatError
-from epipool_models.pressure import NO_PRESSURE, Pressure
+from epipool_models.force_of_infection import NO_FORCE, ForceOfInfection
+from epipool_models.protocol import draws as draws_file
+from epipool_models.protocol import legacy
 from epipool_models.protocol.message import VERSION as MESSAGE_VERSION
 from epipool_models.quadratic.layout import Layout
+from epipool_models.quadratic.schema import Schema
 
 VERSION = 1
 DEFAULT_REGION = "default"
-
-_DRAWS_MAGIC = b"EPD"
-_DRAWS_HEADER = struct.Struct("<3sBII")
 
 
 def _amount(value: Any) -> float:
@@ -38,8 +37,10 @@ class Publication:
     their likelihoods at `expansion`, which follows the posterior with damping. `regions` gives each
     region's background rate as a multiple of the learnt one. `report` is for people, not phones.
     With an `opening_day`, phones allow for an outbreak that began before their logs did.
-    `message_version` is the newest that the server reads. `unseen_draws` are the draws of the one
-    value that the file of draws lacks, since phones of the first release read that file too.
+    `message_version` is the newest that the server reads, and `schema` names the tallies and blocks
+    that it knows; None stands for all of this release's. The file of draws has the blocks of the
+    first release, whose phones still read it. `unseen_draws` has the block that the second added,
+    and `block_draws` each later one by name.
     """
 
     layout: Layout
@@ -60,10 +61,21 @@ class Publication:
     aliases: Mapping[str, Sequence[str]] = field(default_factory=dict, kw_only=True)
     opening_day: int | None = field(default=None, kw_only=True)
     message_version: int = field(default=MESSAGE_VERSION, kw_only=True)
-    pressure: Pressure = field(default=NO_PRESSURE, kw_only=True)
+    pressure: ForceOfInfection = field(default=NO_FORCE, kw_only=True)
     unseen_draws: bytes = field(default=b"", kw_only=True)
+    block_draws: Mapping[str, bytes] = field(default_factory=dict, kw_only=True)
+    schema: Schema | None = field(default=None, kw_only=True)
+
+    @property
+    def accepted(self) -> Schema:
+        """The tallies and blocks that both the server and this release know."""
+        if self.message_version <= legacy.LAST_VERSION:
+            return legacy.schema(self.layout, self.message_version)
+        return self.layout.schema.shared_with(self.schema or self.layout.schema)
 
     def encode(self) -> bytes:
+        """The JSON that the server signs and serves."""
+
         def named(values: Floats) -> dict[str, list[float]]:
             return {name: part.tolist() for name, part in self.layout.split(values).items()}
 
@@ -92,6 +104,8 @@ class Publication:
             "message_version": self.message_version,
             "pressure": self.pressure.to_json(),
             "unseen_draws": base64.b64encode(self.unseen_draws).decode(),
+            "block_draws": {n: base64.b64encode(d).decode() for n, d in self.block_draws.items()},
+            "schema": (self.schema or self.layout.schema).to_json(),
         }
         if self.opening_day is not None:
             document["opening_day"] = self.opening_day
@@ -99,6 +113,7 @@ class Publication:
 
     @classmethod
     def decode(cls, data: bytes) -> "Publication":
+        """Read what any release's `encode` gave. Raises FormatError for anything else."""
         try:
             document = dict(json.loads(data))
             version = document.pop("version")
@@ -123,9 +138,11 @@ class Publication:
                 rules=dict(take("rules", {})),
                 aliases={k: list(map(str, names)) for k, names in take("aliases", {}).items()},
                 opening_day=int(take("opening_day")) if "opening_day" in document else None,
-                message_version=int(take("message_version", 1)),
-                pressure=Pressure.from_json(take("pressure", NO_PRESSURE.to_json())),
+                message_version=max(int(take("message_version", 1)), 1),
+                pressure=ForceOfInfection.from_json(take("pressure", NO_FORCE.to_json())),
                 unseen_draws=base64.b64decode(take("unseen_draws", "")),
+                block_draws={n: base64.b64decode(d) for n, d in take("block_draws", {}).items()},
+                schema=Schema.from_json(take("schema")) if "schema" in document else None,
                 report=document,
             )
         except KeyError as error:
@@ -133,42 +150,43 @@ class Publication:
         except (ValueError, TypeError, AttributeError, OverflowError, RecursionError) as error:
             raise FormatError(f"not a publication: {error}") from None
 
+    def with_draws(self, draws: Floats) -> tuple["Publication", bytes]:
+        """The publication with these `(draws, values)`, and the file of draws that it names."""
+        layout, (first, second) = self.layout, _released_blocks(self.layout)
+        file = draws_file.encode(layout, draws, first)
+        later = {
+            name: draws_file.encode(layout, draws, [name])
+            for name, part in layout.split(draws).items()
+            if name not in first + second and np.ptp(part, axis=0).any()
+        }
+        return replace(
+            self,
+            draws_sha256=hashlib.sha256(file).hexdigest(),
+            unseen_draws=draws_file.encode(layout, draws, second),
+            block_draws=later,
+        ), file
+
     def read_draws(self, data: bytes) -> Floats:
-        """The posterior's draws, `(draws, values)`, from the file that this publication names."""
+        """The posterior's draws, `(draws, values)`, given the file that this publication names.
+
+        A block with no draws has its mean in all of them.
+        """
         if hashlib.sha256(data).hexdigest() != self.draws_sha256:
             raise FormatError(f"these draws are not those of round {self.round}")
+        layout, (first, second) = self.layout, _released_blocks(self.layout)
+        files = [(self.unseen_draws, second), *((d, [n]) for n, d in self.block_draws.items())]
         try:
-            roots = _read_roots(data, self.layout.value_count - 1)
-            unseen = np.full((len(roots), 1), self.layout.roots(self.mean)[0])
-            if self.unseen_draws:
-                unseen = _read_roots(self.unseen_draws, 1)
-            return self.layout.values(np.hstack([unseen, roots]))
-        except (ValueError, struct.error):
+            roots = draws_file.decode(layout, data, first)
+            for file, blocks in files:
+                if file and blocks[0] in layout.blocks:
+                    roots |= draws_file.decode(layout, file, blocks)
+            means = layout.split(np.tile(layout.roots(self.mean), (len(roots[first[0]]), 1)))
+            return layout.values(np.hstack(list((means | roots).values())))
+        except ValueError:
             raise FormatError(f"the draws of round {self.round} have an unknown format") from None
 
 
-def _read_roots(data: bytes, expected_columns: int) -> Floats:
-    magic, version, draws, columns = _DRAWS_HEADER.unpack_from(data)
-    if (magic, version, columns) != (_DRAWS_MAGIC, VERSION, expected_columns):
-        raise ValueError
-    bounds = np.frombuffer(data, "<f8", 2 * columns, _DRAWS_HEADER.size)
-    levels = np.frombuffer(data, np.uint8, offset=_DRAWS_HEADER.size + bounds.nbytes)
-    lowest, spacing = bounds.reshape(2, columns)
-    return np.asarray(lowest + spacing * levels.reshape(draws, columns))
-
-
-def _encode_roots(roots: Floats) -> bytes:
-    """One byte for each root, spread over its own range: about a hundredth of an SD of error."""
-    lowest = roots.min(axis=0)
-    spacing = (roots.max(axis=0) - lowest) / 255
-    levels = np.rint((roots - lowest) / np.where(spacing > 0, spacing, 1)).astype(np.uint8)
-    header = _DRAWS_HEADER.pack(_DRAWS_MAGIC, VERSION, *roots.shape)
-    return b"".join([header, np.stack([lowest, spacing]).astype("<f8").tobytes(), levels.tobytes()])
-
-
-def encode_draws(layout: Layout, draws: Floats) -> bytes:
-    return _encode_roots(layout.roots(draws)[:, 1:])
-
-
-def encode_unseen_draws(layout: Layout, draws: Floats) -> bytes:
-    return _encode_roots(layout.roots(draws)[:, :1])
+def _released_blocks(layout: Layout) -> tuple[list[str], list[str]]:
+    """Those of the first release, and those that the second added."""
+    first, both = ([name for name, _ in legacy.schema(layout, each).blocks] for each in (1, 2))
+    return first, [name for name in both if name not in first]

@@ -1,33 +1,29 @@
 """What a pool's numbers mean: its time grid, its kinds of test and its coordinates.
 
-A disease is held as one flat vector of *values*, cut into named blocks. Each block has a
-variance-stabilising *root*, and a smooth basis turns the roots into the *coordinates* in which
-phones describe their likelihood. None of this names a family.
+A disease is held as one flat vector of *values*, with a named block for each declared quantity.
+Each block has a variance-stabilising *root*, and a smooth basis turns the roots into the
+*coordinates* in which phones describe their likelihood. None of this names a family.
 """
 
 import hashlib
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from epipool_models.curves import Curves, Floats, TestCurve
 from epipool_models.quadratic.basis import smooth_basis
+from epipool_models.quadratic.schema import Schema
+from epipool_models.quantities import Quantity, declared
 
 MAX_STEPS = 400
 MAX_TEST_KINDS = 8
 MAX_NAME_LENGTH = 64
-
-INCUBATION_COORDINATES = 14
-SHEDDING_COORDINATES = 10
-SENSITIVITY_COORDINATES = 10
-
-# The one block that version 1 of the formats lacks. It comes first, so that the rest keep order.
-UNSEEN = "unseen_reproduction"
 
 # Keeps every root, and so every derivative, finite.
 SMALLEST_VALUE = 1e-12
@@ -56,15 +52,22 @@ class Span:
 class Block:
     """One curve or number, and its place among the values and the coordinates.
 
-    Its coordinates are `gain * root @ basis`. The gain brings rare events, whose roots are tiny,
-    into the range of the fixed-point sums.
+    Its coordinates are `gain * root @ basis`. `span` is a curve's, and None for a number.
     """
 
+    quantity: Quantity
+    span: Span | None
     values: slice
     coordinates: slice
     basis: Floats
-    arcsine: bool
-    gain: float
+
+    @property
+    def arcsine(self) -> bool:
+        return self.quantity.transform == "arcsine"
+
+    @property
+    def gain(self) -> float:
+        return self.quantity.gain
 
     def root(self, values: Any, xp: Any = np) -> Any:
         """`xp` is NumPy or `pytensor.tensor`, so the server and the phones share one formula."""
@@ -105,45 +108,38 @@ class Layout:
 
     @cached_property
     def blocks(self) -> Mapping[str, Block]:
-        """Tests come last, so a layout that gains a kind keeps all its earlier coordinates."""
-        single = np.ones((1, 1))
-
-        def smooth(span: Span, size: int) -> Floats:
-            return smooth_basis(span.first_step, span.steps, size, span.steps / 6)
-
-        parts = [
-            (UNSEEN, single, False, 1),
-            (
-                "incubation",
-                smooth(Span(0, self.incubation_steps), INCUBATION_COORDINATES),
-                False,
-                1,
-            ),
-            ("asymptomatic_share", single, True, 1),
-            ("background_rate", single, True, 100),
-            ("seeding", single, True, 10),
-            ("earlier_rate", single, True, 100),
-            ("false_onset_rate", single, True, 100),
-            ("shedding_hazard", smooth(self.shedding, SHEDDING_COORDINATES), False, 10),
-            ("asymptomatic_ratio", single, False, 1),
-            ("top_fifth_share", single, True, 1),
-        ]
-        for kind, span in self.tests:
-            parts.append((f"sensitivity.{kind}", smooth(span, SENSITIVITY_COORDINATES), True, 1))
-            parts.append((f"false_positive_rate.{kind}", single, True, 10))
+        """By name, in the order of the table of quantities."""
+        spans = {"incubation": Span(0, self.incubation_steps), "shedding": self.shedding}
+        spans |= {f"sensitivity.{kind}": span for kind, span in self.tests}
         blocks = {}
         value = coordinate = 0
-        for name, basis, arcsine, gain in parts:
+        for quantity in declared(self.test_kinds):
+            span, basis = spans.get(quantity.name), np.ones((1, 1))
+            if span:
+                basis = smooth_basis(
+                    span.first_step, span.steps, quantity.coordinates, span.steps / 6
+                )
             steps, size = basis.shape
-            blocks[name] = Block(
-                slice(value, value + steps),
-                slice(coordinate, coordinate + size),
-                basis,
-                arcsine,
-                gain,
-            )
+            places = slice(value, value + steps), slice(coordinate, coordinate + size)
+            blocks[quantity.block] = Block(quantity, span, *places, basis)
             value, coordinate = value + steps, coordinate + size
         return blocks
+
+    @cached_property
+    def schema(self) -> Schema:
+        """Of a likelihood in these coordinates."""
+        return Schema(blocks=tuple((n, block.basis.shape[1]) for n, block in self.blocks.items()))
+
+    def coordinates_of(self, blocks: Collection[str]) -> NDArray[np.bool_]:
+        """For each coordinate, whether it is in one of those blocks."""
+        sizes = dict(self.schema.blocks)
+        return np.repeat([name in blocks for name in sizes], list(sizes.values()))
+
+    @cached_property
+    def arcsine(self) -> NDArray[np.bool_]:
+        """For each value, whether its root is the arcsine's."""
+        blocks = self.blocks.values()
+        return np.repeat([each.arcsine for each in blocks], [len(each.basis) for each in blocks])
 
     @cached_property
     def value_count(self) -> int:
@@ -185,36 +181,40 @@ class Layout:
         return {name: values[..., block.values] for name, block in self.blocks.items()}
 
     def join(self, parts: Mapping[str, Any]) -> Floats:
-        arrays, parts = [], {UNSEEN: 0.0, **parts}
+        """The inverse of `split`. A block that an earlier release lacked may be left out."""
+        arrays, draws = [], np.shape(parts["incubation"])[:-1]
         for name, block in self.blocks.items():
+            if name not in parts and block.quantity.absent is not None:
+                arrays.append(np.full((*draws, len(block.basis)), block.quantity.absent))
+                continue
             array = np.atleast_1d(np.asarray(parts[name], dtype=float))
-            if array.shape != block.basis.shape[:1]:
+            if array.shape != (*draws, len(block.basis)):
                 raise ValueError(f"{name} has {array.size} values, not {len(block.basis)}")
             if not np.all((array >= 0) & (array <= (1 if block.arcsine else 1e6))):
                 raise ValueError(f"{name} is out of range: {array}")
             arrays.append(array)
-        return np.concatenate(arrays)
+        return np.concatenate(arrays, axis=-1)
 
     def curves(self, values: Floats) -> Curves:
+        """One vector of values, in the form that inference takes."""
         part = self.split(values)
         hazard = part["shedding_hazard"]
+        fields: dict[str | None, dict[str, Any]] = {k: {} for k in (None, *self.test_kinds)}
+        for name, block in self.blocks.items():
+            if block.quantity.field:
+                fields[block.quantity.kind][block.quantity.field] = part[name].item()
         return Curves(
             incubation=part["incubation"],
-            asymptomatic_share=part["asymptomatic_share"].item(),
             shedding_first_step=self.shedding.first_step,
             shedding=-np.expm1(-hazard),
             asymptomatic_shedding=-np.expm1(-hazard * part["asymptomatic_ratio"]),
-            top_fifth_share=part["top_fifth_share"].item(),
-            background_rate=part["background_rate"].item(),
-            seeding=part["seeding"].item(),
-            earlier_rate=part["earlier_rate"].item(),
-            unseen_reproduction=part[UNSEEN].item(),
-            false_onset_rate=part["false_onset_rate"].item(),
+            **fields[None],
             tests={
                 kind: TestCurve(
                     span.first_step,
                     part[f"sensitivity.{kind}"],
                     1 - part[f"false_positive_rate.{kind}"].item(),
+                    **fields[kind],
                 )
                 for kind, span in self.tests
             },
@@ -222,7 +222,7 @@ class Layout:
 
     @cached_property
     def fingerprint(self) -> bytes:
-        """Eight bytes that a message carries, so that it never lands in another model's sums."""
+        """Eight bytes for the grid, so that a message never lands in another model's sums."""
         text = json.dumps(self.to_json(), sort_keys=True, separators=(",", ":"))
         return hashlib.sha256(text.encode()).digest()[:8]
 

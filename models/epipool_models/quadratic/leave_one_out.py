@@ -1,4 +1,4 @@
-"""How a phone divides out its own share of the pool."""
+"""How a phone divides out its own share of the pool (Tang 2020, section 4.2)."""
 
 import numpy as np
 
@@ -22,7 +22,7 @@ class LeaveOneOut:
 
     def weights(self, share: Likelihood) -> Floats:
         """One for each draw: together they are the posterior of everyone else's evidence."""
-        log_weight = -share.widened(self._layout.dimension)(self._coordinates)
+        log_weight = -share.placed(self._layout.schema)(self._coordinates)
         weight = np.exp(log_weight - log_weight.max())
         # Truncated importance sampling: no one draw may stand for the whole posterior.
         weight = np.minimum(weight, weight.mean() * np.sqrt(len(weight)))

@@ -7,8 +7,8 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from epipool_models.private.fields import FIELD64
-from epipool_models.private.frame import Frame
 from epipool_models.private.prio3 import Prepared, SumVec
+from epipool_models.private.projection import Projection
 from epipool_models.private.report import Report, context_of
 from epipool_server.private.compiled import compiled_field
 from epipool_server.private.noise import draw_noise
@@ -31,17 +31,19 @@ def digest_of(report: Report) -> bytes:
 
 
 @lru_cache(maxsize=4)
-def vdaf_of(frame: Frame) -> SumVec:
-    return frame.vdaf(compiled_field())
+def vdaf_of(projection: Projection) -> SumVec:
+    return projection.vdaf(compiled_field())
 
 
-def prepare(frame: Frame, report: Report, who: int, private_key: bytes, secret: str) -> Prepared:
+def prepare(
+    projection: Projection, report: Report, who: int, private_key: bytes, secret: str
+) -> Prepared:
     key, share = derived(secret.encode(), "verify key"), report.share(who, private_key)
-    return vdaf_of(frame).verify_init(
-        key, context_of(frame.name), who, report.id, report.public, share
+    return vdaf_of(projection).verify_init(
+        key, context_of(projection.name), who, report.id, report.public, share
     )
 
 
-def with_noise(frame: Frame, tally: Tally) -> Tally:
-    noise = FIELD64.array([each % FIELD64.modulus for each in draw_noise(frame)])
+def with_noise(projection: Projection, tally: Tally) -> Tally:
+    noise = FIELD64.array([each % FIELD64.modulus for each in draw_noise(projection)])
     return tally._replace(total=FIELD64.add(tally.total, noise))

@@ -1,21 +1,29 @@
 """What a private pool's publication says of its epochs."""
 
-import base64
+from dataclasses import replace
 
 import numpy as np
 
 from epipool_models.curves import Floats
 from epipool_models.families.model import Model
 from epipool_models.families.registry import ModelError
-from epipool_models.private.frame import Frame
+from epipool_models.private.projection import Projection
+from epipool_models.protocol import legacy
 from epipool_models.protocol.publication import Publication
-from epipool_server.private.framing import axes_for, bin_edges
+from epipool_server.private.axes import axes_for, bin_edges
 from epipool_server.private.noise import noise_for
-from epipool_server.refit.convergence import Noise
+from epipool_server.private.released import Held
 from epipool_server.settings import Settings
 
 # Only a pool that opened in the middle of an outbreak learns these.
 _OF_A_STUDY = {"seeding", "earlier_rate"}
+
+
+def with_private_defaults(model: Model) -> Model:
+    """The habits' axes leave a snapshot only six bits an entry, so they must be asked for."""
+    if model.reporting or model.habits.keys() & model.priors.keys():
+        return model
+    return replace(model, reporting="complete")
 
 
 def blocks_of(model: Model, settings: Settings) -> set[str]:
@@ -23,46 +31,51 @@ def blocks_of(model: Model, settings: Settings) -> set[str]:
     named = {name.strip() for name in settings.snapshot_curves.split(",")} - {""}
     if unknown := named - known:
         raise ModelError(f"--snapshot-curves has {min(unknown)!r}; the model has {sorted(known)}")
+    if model.reporting == "complete":
+        known -= model.habits.keys()
     return named or known - (_OF_A_STUDY if model.opening_day is None else set())
 
 
-def next_frame(
+def next_projection(
     model: Model,
     publication: Publication,
     draws: Floats,
     settings: Settings,
     opened: int,
-    held: Noise,
-) -> Frame:
+    held: Held,
+) -> Projection:
     """An epoch has the number of the round that opens it. `opened` have come before.
 
     Give it all the draws: any error in their covariance lets a push on one axis move another's key.
     """
-    hidden = [np.frombuffer(base64.b64decode(each), "<f4") for each in held.hidden]
+    layout, released = model.layout, legacy.schema(model.layout, legacy.LAST_VERSION)
+    schema = released.union(layout.schema)
     noise, from_day = tuple[float, ...](), publication.day
     if settings.epsilon:
         shares = settings.release_growth ** np.arange(settings.releases)
         noise = noise_for(settings.epsilon, settings.delta, float(shares[opened] / shares.sum()))
         from_day += settings.release_days
-    axes, slopes, bends = axes_for(
+    axes, gradient_limits, curvature_limits = axes_for(
         model,
         publication.expansion,
         draws,
         publication.report["evidence"]["infections"],
         blocks_of(model, settings),
         noisy=bool(noise),
-        hidden=np.array(hidden, dtype=float) if hidden else None,
+        hidden=held.hidden_in(layout),
     )
-    frame = Frame(
+    projection = Projection(
         publication.pool,
         publication.round,
-        model.layout.coordinates(publication.expansion),
-        axes,
-        slopes * settings.snapshot_bound,
-        bends * settings.snapshot_bound,
+        layout.schema.moved(layout.coordinates(publication.expansion), schema),
+        layout.schema.moved(axes.T, schema).T,
+        gradient_limits * settings.snapshot_bound,
+        curvature_limits * settings.snapshot_bound,
         bin_edges(from_day + 1, settings.snapshot_days),
         from_day,
         settings.min_batch,
         noise,
+        schema,
+        schema.dimension - released.dimension,
     )
-    return Frame.from_json(frame.to_json())  # rounded as phones will have it
+    return Projection.from_json(projection.to_json())  # rounded as phones will have it

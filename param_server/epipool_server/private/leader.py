@@ -14,8 +14,8 @@ import urllib3
 
 from epipool_models.errors import FormatError
 from epipool_models.private.fields import FIELD64
-from epipool_models.private.frame import Frame
 from epipool_models.private.prio3 import SEED_BYTES
+from epipool_models.private.projection import Projection
 from epipool_models.private.report import LEADER, Report, public_key
 from epipool_models.proxies import connection_pool
 from epipool_server.errors import Unavailable
@@ -68,24 +68,24 @@ class Leader:
             raise Unavailable(f"the helper answered {reply.status}: {document}")
         return document
 
-    def _settle(self, frame: Frame, entries: Sequence[bytes]) -> dict[bytes, bytes]:
+    def _settle(self, projection: Projection, entries: Sequence[bytes]) -> dict[bytes, bytes]:
         """A journal entry is what the helper needs, and then the leader's own share."""
-        size = len(frame.limits) * FIELD64.size
+        size = len(projection.limits) * FIELD64.size
         items = [base64.b64encode(entry[:-size]).decode() for entry in entries]
-        answers = self._ask("/reports", frame=json.dumps(frame.to_json()), reports=items)
+        answers = self._ask("/reports", frame=json.dumps(projection.to_json()), reports=items)
         verdicts = [
             Verdict(report.id, digest_of(report), FIELD64.read(entry[-size:]) if passed else None)
             for entry, passed in zip(entries, answers["accepted"], strict=True)
             for report in [Report.first_of(entry)]
         ]
-        return self._reports.settle(frame.name, verdicts)
+        return self._reports.settle(projection.name, verdicts)
 
-    def take(self, frame: Frame, reports: Sequence[Report]) -> list[str]:
+    def take(self, projection: Projection, reports: Sequence[Report]) -> list[str]:
         """For each, `accepted` once both aggregators have stored it, or its refusal's code."""
         entries, secret = {}, self._settings.aggregator_secret
         for place, report in enumerate(reports):
             try:
-                own = aggregator.prepare(frame, report, LEADER, self._key, secret)
+                own = aggregator.prepare(projection, report, LEADER, self._key, secret)
             except FormatError:
                 continue
             # So the public share, which a report's digest covers, stands for this share too.
@@ -93,44 +93,44 @@ class Leader:
                 continue
             header = report._replace(for_leader=b"").encode()
             entries[place] = header + own.verifier_share + FIELD64.encode(own.output)
-        self._reports.register(frame.name, frame.pool, frame.epoch)
+        self._reports.register(projection.name, projection.pool, projection.epoch)
         offered = [(reports[at].id, digest_of(reports[at]), entry) for at, entry in entries.items()]
-        records = dict(zip(entries, self._reports.journal(frame.name, offered), strict=True))
+        records = dict(zip(entries, self._reports.journal(projection.name, offered), strict=True))
         if waiting := [at for at in records if records[at] == PENDING + digest_of(reports[at])]:
-            settled = self._settle(frame, [entries[at] for at in waiting])
+            settled = self._settle(projection, [entries[at] for at in waiting])
             records |= {at: settled[reports[at].id] for at in waiting}
         return [
             outcome_of(records[at], report) if at in records else "malformed"
             for at, report in enumerate(reports)
         ]
 
-    def _drain(self, frame: Frame) -> None:
-        waiting = self._reports.pending(frame.name)
+    def _drain(self, projection: Projection) -> None:
+        waiting = self._reports.pending(projection.name)
         while some := list(islice(waiting, REPORTS_AT_ONCE)):
-            self._settle(frame, some)
+            self._settle(projection, some)
 
-    def count(self, frame: Frame) -> int:
-        return self._reports.tally(frame.name).reports
+    def count(self, projection: Projection) -> int:
+        return self._reports.tally(projection.name).reports
 
     def helpers_minimum(self) -> int:
         return int(self._ask("/minimum")["min_batch"])
 
-    def release(self, frame: Frame) -> tuple[np.ndarray, int] | None:
+    def release(self, projection: Projection) -> tuple[np.ndarray, int] | None:
         """The sum of the snapshots with both aggregators' noise, and their number; None if few."""
-        if (released := self._reports.released(frame.name)) is None:
-            self._drain(frame)
-            if self.count(frame) < max(frame.min_batch, self.helpers_minimum()):
+        if (released := self._reports.released(projection.name)) is None:
+            self._drain(projection)
+            if self.count(projection) < max(projection.min_batch, self.helpers_minimum()):
                 return None
-            self._reports.close(frame.name)
-            self._drain(frame)
-            own = aggregator.with_noise(frame, self._reports.tally(frame.name))
+            self._reports.close(projection.name)
+            self._drain(projection)
+            own = aggregator.with_noise(projection, self._reports.tally(projection.name))
             asked = {"reports": own.reports, "checksum": f"{own.checksum:064x}"}
-            answer = self._ask("/release", frame=json.dumps(frame.to_json()), **asked)
-            theirs = FIELD64.decode(base64.b64decode(answer["share"]), len(frame.limits))
-            released = self._reports.released(frame.name, own.joined(Tally(total=theirs)))
+            answer = self._ask("/release", frame=json.dumps(projection.to_json()), **asked)
+            theirs = FIELD64.decode(base64.b64decode(answer["share"]), len(projection.limits))
+            released = self._reports.released(projection.name, own.joined(Tally(total=theirs)))
             assert released is not None
-        self._reports.forget(frame.pool, frame.epoch)
-        modulus, offset = FIELD64.modulus, released.reports * frame.unit
+        self._reports.forget(projection.pool, projection.epoch)
+        modulus, offset = FIELD64.modulus, released.reports * projection.unit
         # Noise can take a sum below zero, which in the field is near the modulus.
         total = [
             (each - offset + modulus // 2) % modulus - modulus // 2

@@ -4,8 +4,9 @@ import math
 from functools import cache
 from typing import Any
 
-from epipool_models.private.frame import Frame
+from epipool_models.private.projection import Projection
 
+# A judgement, checked by `python -m validation noise`.
 # Of an epoch's budget, for the gradient, the curvature and the tallies. The first sets the width.
 _SHARES = (0.8, 0.15, 0.05)
 
@@ -31,7 +32,7 @@ def epsilon_of(rho: float, delta: float) -> float:
 
 @cache
 def noise_for(epsilon: float, delta: float, share: float) -> tuple[float, ...]:
-    """`Frame.noise`, at which a snapshot uses up that share of the budget."""
+    """`Projection.noise`, at which a snapshot uses up that share of the budget."""
     from scipy.optimize import brentq
 
     # A little is held back, so that a phone's own arithmetic never finds the last one too dear.
@@ -39,9 +40,9 @@ def noise_for(epsilon: float, delta: float, share: float) -> tuple[float, ...]:
     return tuple(1 / math.sqrt(2 * rho * share * part) for part in _SHARES)
 
 
-def draw_noise(frame: Frame) -> list[int]:
+def draw_noise(projection: Projection) -> list[int]:
     """One aggregator's, for every entry. It alone would be enough."""
-    drawn = [0] * len(frame.limits)
-    for group, scale in zip(frame.groups, frame.noise, strict=False):
-        drawn[group] = _gaussian(scale * frame.unit)(drawn[group])
+    drawn = [0] * len(projection.limits)
+    for group, scale in zip(projection.groups, projection.noise, strict=False):
+        drawn[group] = _gaussian(scale * projection.unit)(drawn[group])
     return drawn

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from epipool_models.curves import Floats
-from epipool_models.pressure import generation_days, infectious_after
-from epipool_models.quadratic.layout import MAX_STEPS, UNSEEN, Layout
-from epipool_models.quadratic.likelihood import ROUTES, Likelihood
+from epipool_models.force_of_infection import generation_days, infectious_after
+from epipool_models.quadratic.layout import MAX_STEPS, Layout
+from epipool_models.quadratic.likelihood import Likelihood
+from epipool_models.quadratic.schema import ROUTES
 from epipool_server.refit.posterior import describe
 
 # Phones tally a week before they start, when nobody was watching.
@@ -61,7 +62,7 @@ def epidemic_of(
         * (1 - share + share * parts["asymptomatic_ratio"])
     )
     background = parts["background_rate"] / layout.step
-    outside = background + parts[UNSEEN] * infectious_after(
+    outside = background + parts["unseen_reproduction"] * infectious_after(
         exposed / followed, generation.mean(axis=0)
     )
     counts = np.maximum([pooled.tally(f"{route}_infections") for route in ROUTES], 0)

@@ -14,22 +14,15 @@ from epipool_models.curves import Floats
 from epipool_models.families.compiled import compile_family
 from epipool_models.families.delays import date_difference_rule
 from epipool_models.families.model import Model
+from epipool_models.prior import KNOTS
 from epipool_models.quadratic.layout import SMALLEST_VALUE
 from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.refit.surface import Surface
 
 _TINY = 1e-300  # keeps a curve that underflows everywhere from dividing zero by zero
-_AS_IT_IS, _RATE, _COMPLEMENT = 0, 1, 2
-_SHARED_BLOCKS = {
-    "asymptomatic_share": ("asymptomatic_share", _AS_IT_IS),
-    "background_rate": ("background_rate", _RATE),
-    "unseen_reproduction": ("unseen_reproduction", _AS_IT_IS),
-    "seeding": ("seeding", _AS_IT_IS),
-    "earlier_rate": ("earlier_rate", _RATE),
-    "false_onset_rate": ("false_onset_rate", _RATE),
-    "asymptomatic_ratio": ("shedding.asymptomatic_ratio", _AS_IT_IS),
-    "top_fifth_share": ("shedding.top_fifth_share", _AS_IT_IS),
-}
+_ITSELF, _PER_STEP, _COMPLEMENT = range(3)
+_STORED = {"itself": _ITSELF, "per_step": _PER_STEP, "complement": _COMPLEMENT}
+_FIRST_KNOT, _KNOT_SPACING = KNOTS[0], KNOTS[1] - KNOTS[0]
 
 
 def _compiled(function: Any) -> Any:
@@ -37,21 +30,24 @@ def _compiled(function: Any) -> Any:
 
 
 @_compiled
-def _constrain(standard: Floats, priors: Floats) -> tuple[Floats, Floats]:
-    """The parameters, and the slope of each in its standard normal."""
-    parameters, slopes = np.empty(len(standard)), np.empty(len(standard))
+def _constrain(standard: Floats, knots: Floats, bounds: Floats) -> tuple[Floats, Floats]:
+    """`Prior.at` for each parameter, and its derivative."""
+    parameters, derivatives = np.empty(len(standard)), np.empty(len(standard))
     for i in range(len(standard)):
-        location, scale, minimum, maximum = priors[i]
-        free = location + scale * standard[i]
+        minimum, maximum = bounds[i]
+        place = (standard[i] - _FIRST_KNOT) / _KNOT_SPACING
+        left = int(min(place, knots.shape[1] - 2)) if place > 0 else 0
+        scale = (knots[i, left + 1] - knots[i, left]) / _KNOT_SPACING
+        free = knots[i, left] + scale * (place - left) * _KNOT_SPACING
         if minimum == -np.inf:
-            parameters[i], slopes[i] = free, scale
+            parameters[i], derivatives[i] = free, scale
         elif maximum == np.inf:
-            parameters[i], slopes[i] = minimum + np.exp(free), scale * np.exp(free)
+            parameters[i], derivatives[i] = minimum + np.exp(free), scale * np.exp(free)
         else:
             share = 1 / (1 + np.exp(-free))
             parameters[i] = minimum + (maximum - minimum) * share
-            slopes[i] = scale * (maximum - minimum) * share * (1 - share)
-    return parameters, slopes
+            derivatives[i] = scale * (maximum - minimum) * share * (1 - share)
+    return parameters, derivatives
 
 
 @_compiled
@@ -82,7 +78,7 @@ def _assemble(
     step: float,
     out: Floats,
 ) -> None:
-    """Fill `out`: row 0 with the values, and row `1 + i` with their slope in parameter `i`."""
+    """Fill `out`: row 0 with the values, and row `1 + i` with their gradient in parameter `i`."""
     nodes, steps, weights = rule
     incubation = np.zeros((len(tables[0]), steps.max() + 1))
     for row in range(len(incubation)):
@@ -100,12 +96,12 @@ def _assemble(
         table = shedding if curve == 1 else tables[curve]
         _place(table, curve_places[curve, 0], curve_places[curve, 1], out)
     for value_at, parameter_at, form in shared_places:
-        value, slope = parameters[parameter_at], 1.0
-        if form == _RATE:
-            value, slope = -np.expm1(step * np.log1p(-value)), step * (1 - value) ** (step - 1)
+        value, derivative = parameters[parameter_at], 1.0
+        if form == _PER_STEP:
+            value, derivative = -np.expm1(step * np.log1p(-value)), step * (1 - value) ** (step - 1)
         elif form == _COMPLEMENT:
-            value, slope = 1 - value, -1.0
-        out[0, value_at], out[1 + parameter_at, value_at] = value, slope
+            value, derivative = 1 - value, -1.0
+        out[0, value_at], out[1 + parameter_at, value_at] = value, derivative
 
 
 @_compiled
@@ -126,19 +122,19 @@ def _roots(values: Floats, arcsine: Any) -> tuple[Floats, Floats]:
 def _log_posterior(
     standard: Floats,
     table: Floats,
-    slopes: Floats,
+    derivatives: Floats,
     arcsine: Any,
     projection: Floats,
     centre: Floats,
     gradient: Floats,
     precision: Floats,
 ) -> tuple[float, Floats]:
-    roots, root_slopes = _roots(table[0], arcsine)
+    roots, in_value = _roots(table[0], arcsine)
     offset = roots @ projection - centre
     falling = precision @ offset
     height = offset @ (gradient - falling / 2) - standard @ standard / 2
-    by_value = root_slopes * (projection @ (gradient - falling))
-    return float(height), slopes * (table[1:] @ by_value) - standard
+    by_value = in_value * (projection @ (gradient - falling))
+    return float(height), derivatives * (table[1:] @ by_value) - standard
 
 
 class CurveMap:
@@ -151,40 +147,36 @@ class CurveMap:
         layout = self._layout = model.layout
         index = {name: i for i, name in enumerate(model.parameters)}
         self.size = len(index)
-        self._priors = np.array(
-            [(*p.location_and_scale, p.minimum, p.maximum) for p in model.parameters.values()]
+        priors = model.parameters.values()
+        self._priors = (
+            np.array([p.knots for p in priors]),
+            np.array([(p.minimum, p.maximum) for p in priors]),
         )
+        self._fixed = [prior.fixed for prior in priors]
         delays, rule = date_difference_rule(layout, with_tail)
         nodes, steps = np.nonzero(rule)
         self._rule = (nodes.copy(), steps.copy(), rule[nodes, steps])
-        days = [delays, layout.shedding.lags * layout.step]
-        days += [span.lags * layout.step for _, span in layout.tests]
-        self._families = []
-        curve_places = []
-        self._block_of = {"shedding.amount": "shedding_hazard"}
-        for curve, curve_days in zip(model.roles, days, strict=True):
-            family = model.family(curve)
-            own = [index[f"{curve}.{name}"] for name in family.parameters] or [0]
-            place = slice(own[0], own[0] + len(family.parameters))
-            self._families.append((compile_family(family), curve_days, place))
-            block = "shedding_hazard" if curve == "shedding" else curve
-            curve_places.append((layout.blocks[block].values.start, place.start))
-            self._block_of |= {f"{curve}.{name}": block for name in family.parameters}
-        shared = _SHARED_BLOCKS | {
-            f"false_positive_rate.{kind}": (f"specificity.{kind}", _COMPLEMENT)
-            for kind in layout.test_kinds
-        }
-        shared_places = [
-            (layout.blocks[block].values.start, index[parameter], form)
-            for block, (parameter, form) in shared.items()
-        ]
-        self._block_of |= {parameter: block for block, (parameter, _) in shared.items()}
+        self._families, self._block_of = [], {}
+        curve_places, shared_places = [], []
+        for name, block in layout.blocks.items():
+            quantity = block.quantity
+            if quantity.prior:
+                self._block_of[quantity.parameter] = name
+            if block.span is None:
+                shared_places.append(
+                    (block.values.start, index[quantity.name], _STORED[quantity.stored])
+                )
+                continue
+            family = model.family(quantity.name)
+            own = [f"{quantity.name}.{each}" for each in family.parameters]
+            first = index[own[0]] if own else 0
+            days = delays if name == "incubation" else block.span.lags * layout.step
+            self._families.append((compile_family(family), days, slice(first, first + len(own))))
+            curve_places.append((block.values.start, first))
+            self._block_of |= dict.fromkeys(own, name)
         self._latest: list[tuple[bytes | None, Any]] = [(None, None)] * len(self._families)
         self._names = list(index)
         self._places = (np.array(curve_places), np.array(shared_places), index["shedding.amount"])
-        self._arcsine = np.concatenate(
-            [np.full(len(block.basis), block.arcsine) for block in layout.blocks.values()]
-        )
         self._table = np.zeros((1 + self.size, layout.value_count))
 
     def informed_by(self, pooled: Likelihood) -> tuple[int, ...]:
@@ -194,17 +186,21 @@ class CurveMap:
         return self.parameters_of([n for n in blocks if touched[blocks[n].coordinates].any()])
 
     def parameters_of(self, blocks: Collection[str]) -> tuple[int, ...]:
-        return tuple(i for i, name in enumerate(self._names) if self._block_of[name] in blocks)
+        """Those that are not fixed, by their places among the model's."""
+        names = enumerate(self._names)
+        return tuple(
+            i for i, name in names if self._block_of[name] in blocks and not self._fixed[i]
+        )
 
     def _fill(self, standard: Floats) -> tuple[Floats, Floats]:
-        parameters, slopes = _constrain(standard, self._priors)
+        parameters, derivatives = _constrain(standard, *self._priors)
         # A family that the evidence does not bear on keeps its parameters from draw to draw.
         for index, (call, days, own) in enumerate(self._families):
             if (key := parameters[own].tobytes()) != self._latest[index][0]:
                 self._latest[index] = key, call(days, parameters[own])[0]
         tables = tuple([table for _, table in self._latest])
         _assemble(tables, parameters, self._rule, *self._places, self._layout.step, self._table)
-        return parameters, slopes
+        return parameters, derivatives
 
     def evaluate(self, standard: Floats) -> tuple[Floats, Floats]:
         """The parameters and the values for each row of `standard`."""
@@ -220,21 +216,26 @@ class CurveMap:
         self._fill(standard)
         return np.asarray(self._table[0].copy())
 
-    def with_slopes(self, standard: Floats) -> tuple[Floats, Floats]:
-        """The values at one draw, and their `(parameters, values)` slopes in it."""
-        slopes = self._fill(standard)[1]
-        return self._table[0].copy(), slopes[:, None] * self._table[1:]
+    def with_jacobian(self, standard: Floats) -> tuple[Floats, Floats]:
+        """The values at one draw, and their `(parameters, values)` gradients in it."""
+        derivatives = self._fill(standard)[1]
+        return self._table[0].copy(), derivatives[:, None] * self._table[1:]
 
     def coordinates_with_jacobian(self, standard: Floats) -> tuple[Floats, Floats]:
         """The coordinates at one draw, and their `(parameters, coordinates)` derivatives in it."""
-        values, jacobian = self.with_slopes(standard)
-        roots, derivatives = _roots(values, self._arcsine)
+        values, jacobian = self.with_jacobian(standard)
+        roots, derivatives = _roots(values, self._layout.arcsine)
         return roots @ self._layout.projection, jacobian * derivatives @ self._layout.projection
 
     def log_posterior(self, standard: Floats, surface: Surface) -> tuple[float, Floats]:
         """The log prior plus the height of a `Surface` at one draw, and its gradient."""
-        slopes = self._fill(standard)[1]
+        derivatives = self._fill(standard)[1]
         result: tuple[float, Floats] = _log_posterior(
-            standard, self._table, slopes, self._arcsine, self._layout.projection, *surface
+            standard,
+            self._table,
+            derivatives,
+            self._layout.arcsine,
+            self._layout.projection,
+            *surface,
         )
         return result

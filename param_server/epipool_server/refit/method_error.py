@@ -6,6 +6,7 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 from epipool_models.quadratic.likelihood import Likelihood
+from epipool_server.refit.posterior import is_fixed
 
 # The root of the squared bias plus its squared standard error, from `python -m validation bias`
 # (docs/validation.md). The first are shares of the estimate, and the second are in its units.
@@ -46,7 +47,7 @@ def with_method_error(
     if not _applies(pooled):
         return rows
     for key, row in rows.items():
-        if row["prior_only"] or row["sd"] <= 1e-9 * abs(row["mean"]):
+        if row["prior_only"] or is_fixed(row):
             continue
         if key in _RELATIVE:
             row["method_error"] = _RELATIVE[key] * abs(row["mean"])

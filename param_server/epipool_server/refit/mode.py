@@ -16,6 +16,7 @@ from epipool_server.refit.surface import Surface
 if TYPE_CHECKING:  # the web process reads a `Step`, and must not load PyMC
     from epipool_server.refit.log_density import CurveMap
 
+# Chosen by trial on simulated towns, and checked on others by `python -m validation settling`.
 _LONGEST_STEP = 0.8  # prior SDs, in any one parameter
 _LEAST_DAMPING, _MOST_GROWTH = 0.1, 1.3
 # Anderson acceleration starts within this many SEs. Further out the posterior may not be concave,
@@ -64,8 +65,13 @@ class Step(NamedTuple):
     evidence: Sequence[float] = ()
 
 
-def _limited(step: Floats) -> Floats:
-    return np.asarray(step * min(_LONGEST_STEP / (np.abs(step).max() + 1e-300), 1))
+def _limited(step: Floats, precision: Floats) -> Floats:
+    """Shortened most where the evidence is weakest, as in the Levenberg-Marquardt method."""
+    sizes, directions = np.linalg.eigh(precision)
+    along, penalty = step @ directions, 0.05
+    while np.abs(step).max() > _LONGEST_STEP:
+        step, penalty = directions @ (along * sizes / (sizes + penalty)), 1.3 * penalty
+    return step
 
 
 def find_mode(curves: "CurveMap", surface: Surface, start: Floats) -> Newton:
@@ -74,8 +80,9 @@ def find_mode(curves: "CurveMap", surface: Surface, start: Floats) -> Newton:
     for _ in range(_MOST_ITERATIONS):
         if newton.distance < _TOLERANCE:
             break
+        step = _limited(newton.step, newton.precision)
         for share in 0.5 ** np.arange(20):
-            point = newton.point + share * _limited(newton.step)
+            point = newton.point + share * step
             if (reached := curves.log_posterior(point, surface)[0]) > height:
                 break
         else:
@@ -122,5 +129,7 @@ def next_step(
             points = [*last.points[1 - _MEMORY :], *points]
             gradients = [*last.gradients[1 - _MEMORY :], *gradients]
             start = _mixed(newton, np.array(points), np.array(gradients))
-    point = newton.point + _limited(start.point + damping * start.step - newton.point)
+    point = newton.point + _limited(
+        start.point + damping * start.step - newton.point, newton.precision
+    )
     return Step(point.tolist(), damping, points, gradients, evidence)

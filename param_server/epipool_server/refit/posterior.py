@@ -15,9 +15,10 @@ import numpy as np
 from epipool_models.curves import Floats
 from epipool_models.errors import FormatError
 from epipool_models.families.model import Model
+from epipool_models.protocol import legacy
 from epipool_models.quadratic.layout import Layout
 
-VERSION = 2
+VERSION = 3
 
 # A posterior whose CDF is nowhere further than this from the prior's is reported as the prior's.
 # Sampling noise alone reaches about half of it.
@@ -80,6 +81,11 @@ def describe(draws: Floats) -> dict[str, Any]:
     return {name: value.tolist() for name, value in found.items()}
 
 
+def is_fixed(row: Mapping[str, Any]) -> bool:
+    """Whether what `describe` gave has no spread beyond rounding."""
+    return bool(row["sd"] <= 1e-9 * abs(row["mean"]))
+
+
 def is_prior_only(posterior: Floats, prior: Floats) -> bool:
     both = [np.sort(posterior), np.sort(prior)]
     first, second = (np.searchsorted(d, np.concatenate(both)) / len(d) for d in both)
@@ -88,6 +94,8 @@ def is_prior_only(posterior: Floats, prior: Floats) -> bool:
 
 @dataclass(frozen=True)
 class Posterior:
+    """The posterior over θ that the server publishes (Tang 2020, section 4.2), as draws."""
+
     model: Model
     draws: Draws
     prior: Draws
@@ -97,8 +105,9 @@ class Posterior:
     @cached_property
     def standard(self) -> Floats:
         """`(draws, parameters)`, on the scale where the prior is standard normal."""
-        priors, draws = self.model.parameters, self.draws.parameters
-        return np.column_stack([prior.standard(draws[name]) for name, prior in priors.items()])
+        draws, unknown = self.draws.parameters, np.zeros(len(self.draws.values))
+        priors = self.model.parameters.items()  # a stored round may lack the latest
+        return np.column_stack([p.standard(draws[n]) if n in draws else unknown for n, p in priors])
 
     def only(self, kept: Any) -> "Posterior":
         """`kept` is `(chains, draws of each)`, and numbers the draws of all chains as one run."""
@@ -111,6 +120,7 @@ class Posterior:
         return replace(self, draws=thinned, diverging=self.diverging.ravel()[kept])
 
     def summary(self) -> dict[str, dict[str, Any]]:
+        """Each quantity's `mean`, `sd`, `lower` and `upper`, and whether it is `prior_only`."""
         summary = {
             key: describe(draws) | {"prior_only": is_prior_only(draws, self.prior.quantities[key])}
             for key, draws in self.draws.quantities.items()
@@ -124,17 +134,20 @@ class Posterior:
         return summary
 
     def curves(self) -> dict[str, dict[str, Any]]:
+        """Each curve's `day`, `mean`, `sd`, `lower` and `upper`, as lists."""
         return {
             name: {"day": days.tolist(), **describe(draws)}
             for name, (days, draws) in curve_draws(self.model.layout, self.draws.values).items()
         }
 
     def encode(self, model_document: Mapping[str, Any]) -> bytes:
+        """The stored form. `model_document` is the model as it may be shown to the public."""
         header = {
             "version": VERSION,
             "model": model_document,
             "parameters": list(self.draws.parameters),
             "quantities": list(self.draws.quantities),
+            "blocks": list(self.model.layout.blocks),
             "epidemic": self.epidemic,
         }
         arrays: dict[str, Any] = {"diverging": self.diverging}
@@ -148,21 +161,29 @@ class Posterior:
 
     @classmethod
     def decode(cls, data: bytes) -> "Posterior":
+        """Read what any release's `encode` gave."""
         with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
             header = json.loads(arrays["header"].item())
             if header["version"] not in range(1, VERSION + 1):
                 raise FormatError(
                     f"this release reads rounds of version 1 to {VERSION}, not {header['version']}"
                 )
-            # Version 1 had no unseen transmission, which is the first value.
-            missing = ((0, 0), (int(header["version"] == 1), 0))
+            model, version = Model.from_json(header["model"]), header["version"]
+            layout = model.layout
+            names = header.get("blocks") or [
+                name for name, _ in legacy.schema(layout, version).blocks
+            ]
+            ends = np.cumsum([len(layout.blocks[name].basis) for name in names])[:-1]
+
+            def by_name(values: Floats) -> Floats:
+                return layout.join(dict(zip(names, np.split(values, ends, axis=1), strict=True)))
+
             posterior, prior = (
                 Draws(
                     dict(zip(header["parameters"], arrays[f"{group}_parameters"], strict=True)),
                     dict(zip(header["quantities"], arrays[f"{group}_quantities"], strict=True)),
-                    np.pad(arrays[f"{group}_values"].astype(np.float64), missing),
+                    by_name(arrays[f"{group}_values"]),
                 )
                 for group in ("posterior", "prior")
             )
-            model, epidemic = Model.from_json(header["model"]), header.get("epidemic", {})
-            return cls(model, posterior, prior, arrays["diverging"], epidemic)
+            return cls(model, posterior, prior, arrays["diverging"], header.get("epidemic", {}))

@@ -8,11 +8,11 @@ import numpy as np
 from epipool_models.curves import Floats
 from epipool_models.families.model import Model
 from epipool_models.families.registry import ModelError, names_file
+from epipool_server.refit.derived import quantities
 from epipool_server.refit.effort import FULL, Effort
 from epipool_server.refit.log_density import CurveMap
 from epipool_server.refit.mode import Newton
 from epipool_server.refit.posterior import Draws
-from epipool_server.refit.quantities import quantities
 from epipool_server.refit.sampling import Chains, Sampler
 from epipool_server.refit.surface import Surface
 
@@ -32,6 +32,12 @@ class PreparedModel:
             curve: Path(name).name if names_file(name) else name
             for curve, name in self.description["families"].items()
         }
+
+    @property
+    def start(self) -> Floats:
+        """Where phones first expand, on the standard normal scale: within two prior SDs."""
+        given, priors = self.model.start, self.model.parameters.items()
+        return np.clip([p.standard(given[n]) if n in given else 0.0 for n, p in priors], -2, 2)
 
     @property
     def prior_chains(self) -> Chains:

@@ -1,6 +1,5 @@
 """One refit: from the pooled sums to a publication, or to the reason why there is none."""
 
-import hashlib
 import json
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -9,10 +8,18 @@ import numpy as np
 
 from epipool_models.curves import Floats
 from epipool_models.families.model import Model
-from epipool_models.pressure import generation_days, pressure_of
-from epipool_models.protocol.publication import Publication, encode_draws, encode_unseen_draws
+from epipool_models.findings import verdict
+from epipool_models.force_of_infection import force_of_infection, generation_days
+from epipool_models.protocol.publication import Publication
 from epipool_models.quadratic.likelihood import Likelihood
-from epipool_server.refit.convergence import CONVERGED, NO_NOISE, Noise, Reach, causes, looped_share
+from epipool_server.refit.convergence import (
+    CONVERGED,
+    NO_NOISE,
+    Distances,
+    Noise,
+    findings_of,
+    looped_share,
+)
 from epipool_server.refit.effort import FULL, Effort
 from epipool_server.refit.epidemic import epidemic_of
 from epipool_server.refit.marginal_likelihood import log_marginal_likelihood
@@ -37,6 +44,8 @@ class RefitFailed(Exception):
 
 @dataclass(frozen=True)
 class Refit:
+    """What one refit gives. `unthinned` saves decoding the `record` to get its draws."""
+
     publication: Publication
     draws: bytes  # for phones
     record: bytes  # a `Posterior`, for people
@@ -45,8 +54,10 @@ class Refit:
 
     @property
     def values(self) -> Floats:
-        """As many draws of the curves as were kept."""
-        return self.publication.read_draws(self.draws) if self.unthinned is None else self.unthinned
+        """All the posterior's `(draws, values)`, of which phones get a thousand."""
+        return (
+            Posterior.decode(self.record).draws.values if self.unthinned is None else self.unthinned
+        )
 
 
 def quiet_multiple(assumed: float, believed: float) -> float:
@@ -60,11 +71,11 @@ def _expansion(
 ) -> tuple[Floats, Step]:
     """The values at which phones expanded, and the step that led to them."""
     curves, layout = prepared.curves, prepared.model.layout
-    origin = np.zeros(curves.size)
+    origin = prepared.start
     values = curves.values(origin)
     if previous is None:
         return values, Step(origin.tolist(), 1.0)
-    values[: len(previous.expansion)] = previous.expansion
+    values = layout.join(layout.split(values) | previous.layout.split(previous.expansion))
     same_size = step and len(step.point) == curves.size
     if step and same_size and np.allclose(curves.values(np.array(step.point)), values, 1e-9, 1e-12):
         return values, step
@@ -102,6 +113,7 @@ class Refitter:
         self._prepared: dict[str, PreparedModel] = {}
 
     def prepare(self, model: Model) -> "PreparedModel":
+        """The model, compiled and with its prior drawn. Raises ModelError if it cannot be used."""
         from epipool_server.refit.prepared import PreparedModel  # imports PyMC
 
         families = [id(model.family(curve)) for curve in model.roles]  # an author's file may change
@@ -121,17 +133,21 @@ class Refitter:
         state: RefitState = FRESH,
         noise: Noise = NO_NOISE,
     ) -> Refit:
-        """`state` is what the refit behind `previous` left."""
+        """Sample the posterior given the `pooled` messages (Tang 2020, section 4.2).
+
+        `previous` is the publication at which phones expanded them, and `state` is what its refit
+        left. Raises RefitFailed if the sampler's diagnostics fail.
+        """
         layout = model.layout
         prepared = self.prepare(model)
-        pooled = pooled.widened(layout.dimension)
+        pooled = pooled.placed(layout.schema)
         curves = prepared.curves
         expansion, last = _expansion(prepared, previous if pooled else None, state.step)
         surface = Surface.of(pooled, layout.coordinates(expansion))
         newton = Newton.at(curves, surface, np.array(last.point))
         evidence = [*map(pooled.tally, ("phones", "contact_weight")), *pooled.daily.days[-1:]]
-        distance = newton.distance / error_multiple(pooled)
-        step = next_step(newton, distance, last, evidence, model.damping)
+        distance = newton.distance / error_multiple(pooled) if pooled else 0.0
+        step = next_step(newton, distance, last, evidence, model.damping) if pooled else last
         mode = find_mode(curves, surface, newton.point)
         effort = self.draft if self.draft and distance > CONVERGED else self.effort
         chains = _sample(prepared, pooled, surface, mode, effort, seed)
@@ -151,8 +167,11 @@ class Refitter:
         summary = with_method_error(posterior.summary(), pooled)
 
         at_mode = layout.coordinates(curves.values(mode.point))
-        reach = Reach.of(pooled, distance, at_mode, beyond_span)
-        doubts = [*causes(pooled, reach, effort.min_ess < FULL.min_ess), *noise.causes]
+        distances = Distances.of(pooled, distance, at_mode, beyond_span)
+        findings = [
+            *findings_of(pooled, summary, distances, effort.min_ess < FULL.min_ess),
+            *noise.findings,
+        ]
         report: dict[str, Any] = {
             "summary": summary,
             # This, `widened_for` and `beyond_trust` are kept for readers of earlier releases.
@@ -163,12 +182,11 @@ class Refitter:
                 "max_rhat": chains.max_rhat,
                 "min_ess": chains.min_ess,
                 "divergences": int(chains.diverging.sum()),
-                **reach._asdict(),
+                **distances.to_json(),
                 "beyond_trust": 0.0,
                 "looped_share": looped_share(pooled),
                 "widened_for": [],
-                "settled": not doubts,
-                "causes": doubts,
+                **verdict(findings),
             },
             "evidence": {
                 "phones": round(pooled.tally("phones")),
@@ -177,7 +195,6 @@ class Refitter:
             },
             "model": prepared.description,
         }
-        published_draws = encode_draws(layout, spaced)
         following = curves.values(np.array(step.point))
         # The quiet default is a multiple of the background rate, and must not move with it.
         assumed, believed = map(pooled.tally, ("quiet_assumed", "quiet_believed"))
@@ -185,11 +202,11 @@ class Refitter:
             layout.split(each)["background_rate"].item() for each in (expansion, following)
         )
         generation = generation_days(layout, following)
-        publication = Publication(
+        publication, published_draws = Publication(
             layout=layout,
             mean=draws.values.mean(axis=0),
             expansion=following,
-            draws_sha256=hashlib.sha256(published_draws).hexdigest(),
+            draws_sha256="",
             regions=model.regions,
             threshold=model.threshold,
             quiet_multiple=quiet_multiple(assumed * next_rate, believed * rate),
@@ -198,9 +215,10 @@ class Refitter:
             aliases=model.aliases,
             report=report,
             opening_day=model.opening_day,
-            pressure=pressure_of(pooled.daily, pooled.tally("stranger_infections"), generation),
-            unseen_draws=encode_unseen_draws(layout, spaced),
-        )
+            pressure=force_of_infection(
+                pooled.daily, pooled.tally("stranger_infections"), generation
+            ),
+        ).with_draws(spaced)
         record = posterior.encode(prepared.description)
         state = RefitState(step, (*state.course[1 - _DISTANCES_KEPT :], distance))
         return Refit(publication, published_draws, record, state, draws.values)

@@ -18,6 +18,7 @@ class RefitState(NamedTuple):
     course: Sequence[float] = ()
 
     def encode(self) -> bytes:
+        """The stored form, which `of_round` reads."""
         step = self.step and self.step._asdict()
         return json.dumps({"version": VERSION, "step": step, "course": self.course}).encode()
 

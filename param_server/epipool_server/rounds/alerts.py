@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from epipool_server.refit.posterior import is_fixed
+
 Summary = Mapping[str, Mapping[str, Any]]
 
 
@@ -15,8 +17,7 @@ def implausible_moves(before: Summary, after: Summary, limit_sds: float) -> list
     alerts = []
     for key in sorted(before.keys() & after.keys()):
         old, new, spread = before[key]["mean"], after[key]["mean"], before[key]["sd"]
-        # A fixed quantity has no spread beyond rounding.
-        if spread > 1e-9 * abs(old) and abs(new - old) > limit_sds * spread:
+        if not is_fixed(before[key]) and abs(new - old) > limit_sds * spread:
             moved = (new - old) / spread
             alerts.append(
                 {

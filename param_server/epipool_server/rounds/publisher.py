@@ -5,13 +5,14 @@ import time
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
-from epipool_models.admissible import state_bound
 from epipool_models.families.registry import ModelError
+from epipool_models.limits import state_bound
 from epipool_models.protocol.publication import Publication
 from epipool_server.clock import Clock, today
+from epipool_server.private.released import Held
 from epipool_server.rounds.alerts import implausible_moves
 from epipool_server.rounds.history import entry_of
-from epipool_server.rounds.private_rounds import Held, PrivateRounds, Turn
+from epipool_server.rounds.private_rounds import PrivateRounds, Turn
 from epipool_server.settings import Settings
 from epipool_server.store import Store
 from epipool_server.store.rounds import Head
@@ -174,17 +175,17 @@ class Publisher:
 
         self._refitter = self._refitter or Refitter()
         model_number, model = self._store.models.numbered()
-        pooled = sums.likelihood.widened(model.layout.dimension)
         if seed is None:
             seed = self._store.pool.shards.open_number()
         state = RefitState()
         if previous:
             state = RefitState.of_round(previous, self._store.rounds.file(previous.round, "state"))
-        if self._private:
-            turn = turn or Turn(None, Held.by(previous), over=True)
+        if self._private and not turn:
+            held = Held.from_json(previous.report["private"]) if previous else Held()
+            turn = Turn(None, held, over=True)
         started, noise = time.monotonic(), {"noise": turn.held.noise} if turn else {}
         try:
-            refit = self._refitter.refit(model, pooled, previous, seed, state, **noise)
+            refit = self._refitter.refit(model, sums.likelihood, previous, seed, state, **noise)
         except (RefitFailed, ModelError) as error:
             return Outcome("failed", str(error), new_messages=new_messages)
         seconds = time.monotonic() - started

@@ -14,7 +14,7 @@ from pathlib import Path
 from epipool_models.families.model import Model
 from epipool_server.enrolment import load_hook
 from epipool_server.errors import SetupError, Unavailable
-from epipool_server.private.epochs import blocks_of
+from epipool_server.private.epochs import blocks_of, with_private_defaults
 from epipool_server.private.helper import Helper
 from epipool_server.runtime.embedded_redis import EmbeddedRedis, private_folder, running_url
 from epipool_server.runtime.launch import Launch
@@ -115,7 +115,9 @@ def _open_store(redis: Connection, settings: Settings, model: Model | None) -> S
         key = Helper(redis, settings).public_key
         log.info("the helper's key is %s", base64.b64encode(key).decode())
         return None
-    store = Store.create(redis, model or Model(), settings.shards, settings.private)
+    usual = with_private_defaults if settings.private else lambda model: model
+    model = model and usual(model)
+    store = Store.create(redis, model or usual(Model()), settings.shards, settings.private)
     if settings.private:
         blocks_of(model or store.models.current(), settings)  # a misspelling fails now
     return store

@@ -4,7 +4,7 @@ import secrets
 from typing import Any
 
 from epipool_models.families.model import Model
-from epipool_models.private.frame import Frame
+from epipool_models.private.projection import Projection
 from epipool_models.protocol.signing import new_private_key, public_key
 from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.errors import SetupError, Unavailable
@@ -41,6 +41,7 @@ _REWRITE = Script(
 
 
 def connect(settings: Settings) -> Connection:
+    """A connection to the Redis that the settings name, to pass to `Store`."""
     return Connection(settings.redis, settings.replica_acks, settings.redis_timeout_seconds)
 
 
@@ -72,9 +73,9 @@ class Store:
         self.private = private == b"1"
         self.reports = Reports(redis, int(shards))
         self.models = Models(redis)
-        self.pool = Pool(redis, int(shards))
+        self.pool = Pool(redis, int(shards), self.models)
         self.board = Board(redis, int(shards), signing_key)
-        self.rounds = Rounds(redis, signing_key)
+        self.rounds = Rounds(redis, signing_key, self.models)
         self.devices = Devices(redis, int(shards))
         self.jobs = Jobs(redis)
 
@@ -117,17 +118,21 @@ class Store:
                 return total
 
     def pooled(self) -> Likelihood:
-        return self.sums().likelihood.widened(self.models.current().layout.dimension)
+        """The likelihood of `sums`, in the coordinates of the current model."""
+        return self.sums().likelihood.placed(self.models.current().layout.schema)
 
     def _new_messages(self) -> int:
         head = self.rounds.head()
         if not self.private:
             return self.pool.count(head.awaits)
         latest = self.rounds.publication(head.published)
-        frame = latest and latest.report["private"]["frame"]
-        return self.reports.tally(Frame.from_json(frame).name).reports if frame else 0
+        projection = latest and latest.report["private"]["frame"]
+        return (
+            self.reports.tally(Projection.from_json(projection).name).reports if projection else 0
+        )
 
     def status(self) -> dict[str, Any]:
+        """What is published and what is waiting, as `epipool admin status` shows it."""
         head = self.rounds.head()
         return {
             "pool": self.pool_id,
@@ -144,6 +149,7 @@ class Store:
 
     def expire(self, today: int, settings: Settings) -> None:
         # A day of grace, for web machines whose clocks are behind this one's.
+        """Erase all that the settings no longer keep on the UTC day `today`."""
         self.pool.shards.forget(today - settings.message_days - 1)
         self.devices.issued.forget(today - 1)
         self.devices.spent.forget(today - 1)

@@ -68,7 +68,7 @@ _RETIRE = Script(
 )
 
 
-class Posting(NamedTuple):
+class KeyPosting(NamedTuple):
     entry: Entry
     revision: int
     secret: bytes
@@ -93,7 +93,7 @@ class Board:
         self.slices = Slices(redis, shards)
         self._last_seen_open = dict.fromkeys(self.shards.all, 1)
 
-    def post(self, postings: Sequence[Posting], days: range) -> list[int | str]:
+    def post(self, postings: Sequence[KeyPosting], days: range) -> list[int | str]:
         """For each key its batch, or the code of its refusal. `days` are those with live keys."""
         answers: dict[int, int | str] = {}
         waiting: dict[names.Shard, list[int]] = {}
@@ -109,7 +109,7 @@ class Board:
                     answers[place] = answer.decode() if isinstance(answer, bytes) else answer
         return [answers[place] for place in range(len(postings))]
 
-    def _post(self, shard: names.Shard, postings: Sequence[Posting], days: range) -> Call:
+    def _post(self, shard: names.Shard, postings: Sequence[KeyPosting], days: range) -> Call:
         number, arguments = self._last_seen_open[shard], list[Argument]()
         live = sorted({*days, *(posting.entry.day for posting in postings)})
         keys = [shard.state, shard.days, shard.pending(number)]

@@ -20,8 +20,8 @@ RESULTS = PREFIX + "{control}:results"  # id -> how it went
 LEASE = PREFIX + "{control}:lease"  # holder; expires by itself
 HEARTBEAT = PREFIX + "{control}:heartbeat"  # present while a worker runs
 
-EPOCHS = PREFIX + "{control}:epochs"  # a frame's name -> pool:epoch, while its ids are kept
-RELEASES = PREFIX + "{control}:releases"  # a frame's name -> what was released, kept for good
+EPOCHS = PREFIX + "{control}:epochs"  # a projection's name -> pool:epoch, while its ids are kept
+RELEASES = PREFIX + "{control}:releases"  # a projection's name -> what was released, kept for good
 HELPER = PREFIX + "{control}:helper"  # version, shards, key; a helper has this in place of CONTROL
 
 # What belongs to running processes, not to the pool.

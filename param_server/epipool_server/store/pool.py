@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from epipool_models.protocol.message import change_of
 from epipool_server.errors import Unavailable
+from epipool_server.store.models import Models
 from epipool_server.store.names import Shard
 from epipool_server.store.redis.calls import Argument, Script, as_dict, command
 from epipool_server.store.redis.connection import Connection
@@ -69,8 +70,8 @@ class Arrival(NamedTuple):
 
 
 class Pool:
-    def __init__(self, redis: Connection, shards: int) -> None:
-        self._redis = redis
+    def __init__(self, redis: Connection, shards: int, models: Models) -> None:
+        self._redis, self._models = redis, models
         self.shards = Shards(redis, "pool", shards)
 
     def accept(self, arrivals: Sequence[Arrival]) -> list[int]:
@@ -138,7 +139,7 @@ class Pool:
         more = True
         while True:
             stored = self._redis.read("HGET", shard.sums, number)
-            sums = Sums.decode(stored) if stored else Sums.zero()
+            sums = Sums.decode(stored, self._models.current().layout) if stored else Sums.zero()
             if sums.messages >= count:
                 return sums
             if not more:
@@ -154,10 +155,11 @@ class Pool:
         for field in waiting:
             by_round.setdefault(field.partition(b":")[0], []).append(field)
         for number, fields in by_round.items():
-            sums = Sums.of([change_of(waiting[field]) for field in fields])
+            layout = self._models.current().layout
+            sums = Sums.of([change_of(waiting[field], layout) for field in fields])
             old = self._redis.read("HGET", shard.sums, number) or b""
             if old:
-                sums += Sums.decode(old)
+                sums += Sums.decode(old, layout)
             digest = hashlib.sha1(old, usedforsecurity=False).hexdigest()
             # No wait for replicas: one that missed this fold still has the messages.
             fold = _FOLD([shard.inbox, shard.sums], number, digest, sums.encode(), *fields)

@@ -98,7 +98,7 @@ class Verdict(NamedTuple):
 
 
 class Reports:
-    """An epoch goes by its frame's name."""
+    """An epoch goes by its projection's name."""
 
     def __init__(self, redis: Connection, shards: int) -> None:
         self._redis, self._shards = redis, Shards(redis, "reports", shards)

@@ -9,6 +9,7 @@ from epipool_models.families.registry import names_file
 from epipool_models.protocol.publication import Publication
 from epipool_models.protocol.signing import Signed, sign
 from epipool_server.store import names
+from epipool_server.store.models import Models
 from epipool_server.store.redis.calls import Script, as_dict, command
 from epipool_server.store.redis.connection import Connection
 from epipool_server.sums import Sums
@@ -55,8 +56,8 @@ class Head(NamedTuple):
 class Rounds:
     """Numbers may have gaps: a round whose refit failed hands its messages to the next."""
 
-    def __init__(self, redis: Connection, signing_key: bytes) -> None:
-        self._redis = redis
+    def __init__(self, redis: Connection, signing_key: bytes, models: Models) -> None:
+        self._redis, self._models = redis, models
         self._signing_key = signing_key
 
     def head(self) -> Head:
@@ -78,7 +79,7 @@ class Rounds:
     def sums(self, number: int) -> Sums | None:
         """Everything that publication `number` holds."""
         data = self.file(number, "sums")
-        return Sums.decode(data) if data else None
+        return Sums.decode(data, self._models.current().layout) if data else None
 
     def entry(self, number: int) -> dict[str, Any] | None:
         """round, day, summary, families, model_number, messages, new_messages and alerts."""

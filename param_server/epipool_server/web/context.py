@@ -8,12 +8,12 @@ from functools import cached_property
 from flask import current_app
 
 from epipool_models.admissible import Bound
-from epipool_models.private.frame import Frame
+from epipool_models.private.projection import Projection
 from epipool_models.protocol.publication import Publication
 from epipool_models.quadratic.layout import Layout
 from epipool_server.clock import Clock, today
 from epipool_server.errors import Unavailable
-from epipool_server.group_commit import GroupCommit
+from epipool_server.group_commit import together_or_alone
 from epipool_server.private.leader import Leader
 from epipool_server.settings import Settings
 from epipool_server.store import Store, connect, names
@@ -29,7 +29,7 @@ class Latest:
     publication: Document
     draws: Document
     bound: Bound | None
-    frame: Frame | None  # of a private pool's open epoch
+    projection: Projection | None  # of a private pool's open epoch
 
 
 @dataclass(frozen=True)
@@ -48,8 +48,9 @@ class Context:
         self._redis = connect(settings)
         self._snapshot: Snapshot | None = None
         self._loading = threading.Lock()
-        self.intake = GroupCommit(take_in)
-        self.posting = GroupCommit(post_together)
+        # On a cluster, one item's shard may be down while the others' are up.
+        self.intake = together_or_alone(take_in, lambda offer: offer[:-1], Unavailable)
+        self.posting = together_or_alone(post_together, lambda upload: upload[:-1], Unavailable)
 
     @cached_property
     def store(self) -> Store:
@@ -109,8 +110,10 @@ class Context:
             return None
         decoded = Publication.decode(publication.body)
         bound = Bound.of(decoded, decoded.read_draws(draws.body))
-        frame = decoded.report.get("private", {}).get("frame")
-        return Latest(number, publication, draws, bound, frame and Frame.from_json(frame))
+        projection = decoded.report.get("private", {}).get("frame")
+        return Latest(
+            number, publication, draws, bound, projection and Projection.from_json(projection)
+        )
 
 
 def current() -> Context:

@@ -10,7 +10,7 @@ from pydantic import Field
 
 from epipool_models.errors import FormatError
 from epipool_models.private.fields import FIELD64
-from epipool_models.private.frame import Frame
+from epipool_models.private.projection import Projection
 from epipool_server.errors import Refused
 from epipool_server.private.aggregator import REPORTS_AT_ONCE, bearer_of
 from epipool_server.private.helper import Helper
@@ -35,9 +35,9 @@ class _Release(Versioned):
 
 
 @lru_cache(maxsize=4)
-def _frame(text: str) -> Frame:
+def _projection(text: str) -> Projection:
     try:
-        return Frame.from_json(json.loads(text))
+        return Projection.from_json(json.loads(text))
     except (FormatError, ValueError, RecursionError) as error:
         raise Refused(400, "malformed", str(error)) from None
 
@@ -67,7 +67,9 @@ def create_helper_app(settings: Settings) -> Flask:
         require_bearer(bearer)
         job = read_json(_Job, _BODY_BYTES)
         try:
-            accepted = helper().take(_frame(job.frame), list(map(base64.b64decode, job.reports)))
+            accepted = helper().take(
+                _projection(job.frame), list(map(base64.b64decode, job.reports))
+            )
         except (FormatError, ValueError) as error:
             raise Refused(400, "malformed", str(error)) from None
         return json_reply({"accepted": accepted})
@@ -76,7 +78,7 @@ def create_helper_app(settings: Settings) -> Flask:
     def release() -> Response:
         require_bearer(bearer)
         asked = read_json(_Release, _BODY_BYTES)
-        share = helper().release(_frame(asked.frame), asked.reports, int(asked.checksum, 16))
+        share = helper().release(_projection(asked.frame), asked.reports, int(asked.checksum, 16))
         return json_reply({"share": base64.b64encode(FIELD64.encode(share.total)).decode()})
 
     return app

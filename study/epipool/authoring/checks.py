@@ -12,6 +12,7 @@ from epipool_models.families.model import Model
 
 DRAWS = 200
 
+# Judgements, which all the built-in families meet.
 _MASS_TOLERANCE = 0.02
 _GRID_TOLERANCE = 0.01  # in total variation
 _GRADIENT_TOLERANCE = 0.1
@@ -22,7 +23,7 @@ _FAR_DAYS = np.geomspace(1e-8, 1e6, 6000)
 Verdict = Literal["ok", "warning", "FAILED"]
 
 
-class Finding(NamedTuple):
+class CheckResult(NamedTuple):
     check: str
     verdict: Verdict
     detail: str
@@ -32,12 +33,12 @@ class Finding(NamedTuple):
 class Checked:
     """`curves` is `(draws, days)`, as phones would get them, and None if there are none to show."""
 
-    findings: list[Finding]
+    findings: list[CheckResult]
     days: Floats
     curves: Floats | None
 
     @property
-    def failures(self) -> list[Finding]:
+    def failures(self) -> list[CheckResult]:
         return [finding for finding in self.findings if finding.verdict == "FAILED"]
 
 
@@ -63,8 +64,7 @@ class _Trial:
     def parameters(self, standard: Floats) -> Floats:
         found = np.empty_like(standard)
         for column, prior in enumerate(self.priors):
-            location, scale = prior.location_and_scale
-            found[:, column] = prior.constrained(location + scale * standard[:, column])
+            found[:, column] = prior.at(standard[:, column])
         return found
 
     def tables(self, days: Floats, standard: Floats) -> Floats:
@@ -90,31 +90,33 @@ class _Trial:
         return [(i, name) for i, name in enumerate(self.names) if not self.priors[i].fixed]
 
 
-def _in_range(trial: _Trial, values: Floats) -> Finding:
+def _in_range(trial: _Trial, values: Floats) -> CheckResult:
     highest = 1.0 if trial.role == "sensitivity" else np.inf
     wrong = ~(np.isfinite(values) & (values >= 0) & (values <= highest))
     wanted = "between 0 and 1" if highest == 1 else "finite and never negative"
     if wrong.any():
         draw, node = np.argwhere(wrong)[0]
         detail = f"it is {values[draw, node]:.3g} on day {trial.nodes[node]:.3g}"
-        return Finding("values", "FAILED", f"{detail}, with {trial.where(draw)}; must be {wanted}")
+        return CheckResult(
+            "values", "FAILED", f"{detail}, with {trial.where(draw)}; must be {wanted}"
+        )
     if not values.any():
         days = f"{trial.days[0]:g} to {trial.days[-1]:g}"
-        return Finding("values", "FAILED", f"it is zero on every day from {days}")
-    return Finding("values", "ok", wanted)
+        return CheckResult("values", "FAILED", f"it is zero on every day from {days}")
+    return CheckResult("values", "ok", wanted)
 
 
-def _sums_to_one(trial: _Trial) -> Finding:
+def _sums_to_one(trial: _Trial) -> CheckResult:
     density = np.nan_to_num(trial.tables(_FAR_DAYS, trial.standard)[:, 0], posinf=0)
     mass = np.asarray(np.trapezoid(density, _FAR_DAYS))
     worst = int(np.abs(mass - 1).argmax())
     if abs(mass[worst] - 1) > _MASS_TOLERANCE:
         detail = f"over positive delays it sums to {mass[worst]:.3f}, with {trial.where(worst)}"
-        return Finding("sums to one", "FAILED", detail)
-    return Finding("sums to one", "ok", f"from {mass.min():.4f} to {mass.max():.4f}")
+        return CheckResult("sums to one", "FAILED", detail)
+    return CheckResult("sums to one", "ok", f"from {mass.min():.4f} to {mass.max():.4f}")
 
 
-def _fits_grid(trial: _Trial, curves: Floats) -> Finding:
+def _fits_grid(trial: _Trial, curves: Floats) -> CheckResult:
     """The refit's quick quadrature beside a fine one, and how much the span cuts off."""
     span, step = trial.days[-1], trial.layout.step
     edges = np.linspace(0, span, 50 * (len(trial.days) - 1) + 1)
@@ -125,35 +127,35 @@ def _fits_grid(trial: _Trial, curves: Floats) -> Finding:
     error = np.quantile(np.abs(fine / (inside[:, None] + 1e-300) - curves).sum(axis=1) / 2, 0.9)
     if error > _GRID_TOLERANCE:
         detail = f"too sharp for steps of {step:g} days: {error:.1%} of the mass lands elsewhere"
-        return Finding("fits the grid", "warning", detail)
+        return CheckResult("fits the grid", "warning", detail)
     beyond = max(1 - float(np.median(inside)), 0)
     detail = f"a typical draw has {beyond:.1%} of its mass beyond the span of {span:g} days"
-    return Finding("fits the grid", "warning" if beyond > 0.05 else "ok", detail)
+    return CheckResult("fits the grid", "warning" if beyond > 0.05 else "ok", detail)
 
 
-def _gradients(trial: _Trial, tables: Floats) -> Finding:
+def _gradients(trial: _Trial, tables: Floats) -> CheckResult:
     if (wrong := ~np.isfinite(tables[:, 1:])).any():
         draw, column, node = np.argwhere(wrong)[0]
         detail = (
-            f"the slope in {trial.names[column]} is not finite on day {trial.nodes[node]:.3g}, "
-            f"with {trial.where(draw)}"
+            f"the derivative in {trial.names[column]} is not finite on day "
+            f"{trial.nodes[node]:.3g}, with {trial.where(draw)}"
         )
-        return Finding("gradients", "FAILED", detail)
+        return CheckResult("gradients", "FAILED", detail)
     for column, name in trial.free:
         below, above = trial.nudged(column, _NUDGE)
         run = (trial.parameters(above) - trial.parameters(below))[:, [column]]
         rise = trial.tables(trial.nodes, above)[:, 0] - trial.tables(trial.nodes, below)[:, 0]
         if not rise.any():
-            return Finding("gradients", "warning", f"the curve does not depend on {name}")
+            return CheckResult("gradients", "warning", f"the curve does not depend on {name}")
         if np.abs(tables[:, 1 + column] * run - rise).sum() > (
             _GRADIENT_TOLERANCE * np.abs(rise).sum()
         ):
             detail = f"the curve jumps as {name} changes; use a smooth step, such as a sigmoid"
-            return Finding("gradients", "FAILED", detail)
-    return Finding("gradients", "ok", "finite, and equal to finite differences")
+            return CheckResult("gradients", "FAILED", detail)
+    return CheckResult("gradients", "ok", "finite, and equal to finite differences")
 
 
-def _fits_basis(trial: _Trial) -> Finding:
+def _fits_basis(trial: _Trial) -> CheckResult:
     """A message keeps only the part of a change in the curve's root that lies in its basis."""
     carried = {}
     for column, name in trial.free:
@@ -163,13 +165,13 @@ def _fits_basis(trial: _Trial) -> Finding:
         if (moves := whole > 1e-20).any():
             carried[name] = float(np.median(kept[moves] / whole[moves]))
     if not carried:
-        return Finding("fits the basis", "ok", "no parameter changes the curve's shape")
+        return CheckResult("fits the basis", "ok", "no parameter changes the curve's shape")
     name = min(carried, key=carried.__getitem__)
     detail = f"messages carry {carried[name]:.0%} of the information on {name}, the least of any"
     if carried[name] >= _WELL_CARRIED:
-        return Finding("fits the basis", "ok", detail)
+        return CheckResult("fits the basis", "ok", detail)
     verdict: Verdict = "warning" if carried[name] >= _HARDLY_CARRIED else "FAILED"
-    return Finding(
+    return CheckResult(
         "fits the basis", verdict, f"{detail}; the curve has features that are too narrow"
     )
 

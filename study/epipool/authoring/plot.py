@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from epipool_models.curves import Floats
-from epipool_models.families.family import Role
+from epipool_models.quantities import Role
 
 _BLUE = "#0b63a8"
 _LINES = 30

@@ -46,7 +46,8 @@ class LivePool:
     def preview(self, candidate: Model, refitter: Refitter, seed: int) -> dict[str, Any]:
         """Refit the pool's model and `candidate` here, on the sums of the latest publication."""
         publication = Publication.decode(self._operator.server.get("/v1/posterior"))
-        sums = Sums.decode(self._operator.send("GET", f"rounds/{publication.round}/sums").data)
+        stored = self._operator.send("GET", f"rounds/{publication.round}/sums").data
+        sums = Sums.decode(stored, publication.layout)
         if not sums.likelihood:
             raise InputError(
                 f"round {publication.round}, the latest, holds no evidence to preview on; "

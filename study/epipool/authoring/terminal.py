@@ -100,7 +100,7 @@ def preview(pool: LivePool, candidate: Model, as_json: bool, seed: int) -> int:
     ]
     for side in ("current", "candidate"):
         causes = found[side]["diagnostics"]["causes"]
-        warnings += [f"Do not rely on the {side} model's intervals: {cause}." for cause in causes]
+        warnings += [f"Do not rely on the {side} model's intervals: {cause}" for cause in causes]
     print(*warnings, sep="\n", file=sys.stderr if as_json else sys.stdout)
     return 0
 

@@ -3,11 +3,12 @@
 import argparse
 import json
 import os
+import re
 import sys
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from epipool.errors import InputError
 from epipool.records import Study
@@ -18,18 +19,27 @@ if TYPE_CHECKING:
     from epipool.fitting.fit import Fit, FitOptions
 
 
-def _prior(text: str) -> tuple[str, tuple[float, float]]:
-    name, _, interval = text.rpartition("=")
+def _prior(text: str) -> tuple[str, Any]:
     try:
+        if named := re.fullmatch(r"(.+?)=\s*(?:pm\.)?(\w+)(?:\.dist)?\((.*)\)", text):
+            pairs = (each.split("=") for each in named[3].split(",") if each.strip())
+            return named[1], {"distribution": named[2]} | {k.strip(): float(v) for k, v in pairs}
+        name, _, interval = text.rpartition("=")
         ends = [float(end) for end in interval.split(":", 1)]
     except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=LOW:HIGH or NAME=VALUE") from None
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not NAME=LOW:HIGH, NAME=VALUE or like NAME=Gamma(mu=5,sigma=1)"
+        ) from None
     return name, (ends[0], ends[-1])
 
 
 def add_study_options(parser: argparse.ArgumentParser, default_threshold: str) -> None:
     add = parser.add_argument
-    add("--incubation", metavar="NAME", help="lognormal (default), gamma, weibull or FILE.py:NAME")
+    add(
+        "--incubation",
+        metavar="NAME",
+        help="lognormal (default), gamma, weibull, one of PyMC's such as Wald, or FILE.py:NAME",
+    )
     add("--model", type=Path, metavar="FILE", help="a model file with families and priors")
     add(
         "--prior",
@@ -37,7 +47,14 @@ def add_study_options(parser: argparse.ArgumentParser, default_threshold: str) -
         default=[],
         type=_prior,
         metavar="NAME=LOW:HIGH",
-        help="a parameter's 95%% prior interval, or one number to fix it: incubation.mean=5:6.2",
+        help="a parameter's 95%% prior interval, as in incubation.mean=5:6.2; or one number to fix "
+        "it; or a PyMC distribution, as in 'incubation.mean=Gamma(mu=5,sigma=1)'",
+    )
+    add(
+        "--reporting",
+        choices=["self", "complete"],
+        help="whether people logged what they chose, or a protocol recorded all onsets and results "
+        "(default: self if the study has strangers' contacts and no index cases)",
     )
     add("--json", action="store_true", help="print JSON")
     add("--out", type=Path, metavar="DIR", help="write posterior.nc and report.html here")
@@ -83,6 +100,7 @@ def fit_options(arguments: argparse.Namespace, default_threshold: float) -> "Fit
         dict(arguments.prior),
         arguments.threshold,
         default_threshold,
+        arguments.reporting,
     )
     return replace(
         options, risks=bool(arguments.risks), seed=arguments.seed, private=arguments.private

@@ -37,9 +37,9 @@ def _advise(scenario: "Scenario", person: str) -> "Advice":
         shown = ", ".join(map(repr, ids[:_IDS_SHOWN])) + ", ..." * (len(ids) > _IDS_SHOWN)
         raise InputError(f"nobody has the id {person!r}; the people are {shown}")
     exchange, row = settled_exchange(scenario), ids.index(person)
-    logs, inbox, company = standing_of(exchange, row)
+    logs, inbox, marginals = standing_of(exchange, row)
     planner = planner_for(exchange.curves, costs, costs.contact_rate, 0)
-    return advice_in(Situation(planner, rules, logs, inbox, company=company))
+    return advice_in(Situation(planner, rules, logs, inbox, marginals=marginals))
 
 
 def run(arguments: argparse.Namespace) -> None:

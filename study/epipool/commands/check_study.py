@@ -54,7 +54,8 @@ def _report(study: "Study") -> dict[str, Any]:
         },
         "contacts": len(study.contacts.time) if study.contacts else None,
         "skipped": [asdict(row) for row in study.skipped],
-        "warnings": [*study.doubts, *study.warnings],
+        "warnings": [str(each) for each in study.findings],
+        "findings": [asdict(each) for each in study.findings],
         "digest": content_digest(study),
     }
 
@@ -75,6 +76,6 @@ def _as_text(report: dict[str, Any]) -> str:
         lines.append(f"  first date: {report['origin']}")
     lines.append(f"Rows left out: {len(report['skipped']):,}")
     lines += [f"  {row['file']}, row {row['row']}: {row['reason']}" for row in report["skipped"]]
-    lines += [f"Warning: {warning}." for warning in report["warnings"]]
+    lines += [f"Warning: {warning}" for warning in report["warnings"]]
     lines.append(f"Digest: {report['digest']}")
     return "\n".join(lines)

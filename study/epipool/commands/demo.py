@@ -23,13 +23,21 @@ def run(arguments: argparse.Namespace) -> None:
     from epipool.fitting.document import as_json
     from epipool.fitting.fit import STUDY_SETTINGS, FitOptions, fit_through
     from epipool.fitting.grid import choose_layout
-    from epipool.simulation import Disease, Screening, Town, simulate_outbreak
+    from epipool.fitting.start import with_start
+    from epipool.simulation import Disease, Habits, Screening, Town, simulate_outbreak
     from epipool_models.families.model import Model
     from epipool_server.local import LocalService
     from epipool_server.refit import Refitter
 
-    disease = Disease(incubation_mean=4.0, shedding_amount=0.4, seeding=0.02)
-    town = Town(people=500, days=28, screening=Screening(daily_rate=0.1))
+    disease = Disease(
+        incubation_mean=4.0,
+        shedding_amount=0.4,
+        seeding=0.02,
+        false_onset_rate=0.002,
+        false_onset_spread=0.2,
+    )
+    habits = Habits(logged_onsets=0.7, logged_negatives=0.6)
+    town = Town(people=500, days=28, screening=Screening(0.1, delay=0, longer=2), habits=habits)
     outbreak = simulate_outbreak(disease, town, np.random.default_rng(arguments.seed))
     # Wrong on purpose: a slower, less infectious disease with a poorer test.
     priors = {
@@ -38,7 +46,7 @@ def run(arguments: argparse.Namespace) -> None:
         "sensitivity.pcr.level": (0.15, 0.92),
     }
     study, refitter = outbreak.study, Refitter()
-    model = Model(choose_layout(study), priors=priors)
+    model = with_start(Model(choose_layout(study), priors=priors), study)
     with LocalService(model, STUDY_SETTINGS, refitter=refitter) as service:
         print(f"{town.people} phones, {town.days} days, server at {service.url}", file=sys.stderr)
         print("The first run compiles for about a minute.", file=sys.stderr)

@@ -29,7 +29,13 @@ _DISEASE = {
     "background_rate": (float, "the daily chance of exposure from outside"),
     "seeding": (float, "a further chance of exposure on the first day"),
     "earlier_rate": (float, "the daily chance of exposure in the week before the first day"),
-    "false_onset_rate": (float, "the daily chance of reporting an onset that is not one"),
+    "false_onset_rate": (float, "the daily chance of another illness, caught outside the home"),
+    "false_onset_spread": (float, "the chance that it passes to each housemate"),
+}
+_HABITS = {
+    "logged_onsets": (float, "the chance that an onset of any illness is logged"),
+    "logged_negatives": (float, "the chance that a negative result is entered"),
+    "stop_testing": (float, "the share of people who take no test after a positive"),
 }
 _NETWORK = {
     "people": (int, "in the town, with the app or without"),
@@ -45,7 +51,7 @@ _CASES = {
     "longest_window": (int, "exposure windows are from 1 to this many days long"),
     "growth_rate": (float, "of exposures, a day"),
 }
-_TOWN_ONLY = (*_NETWORK, "household_sizes", "contacts", "uptake", "test", "screening")
+_TOWN_ONLY = (*_NETWORK, *_HABITS, "household_sizes", "contacts", "uptake", "test", "screening")
 
 
 def _add(group: argparse._ArgumentGroup, settings: dict[str, tuple[Any, str]]) -> None:
@@ -80,10 +86,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     town.add_argument(
         "--screening",
         action="append",
-        metavar="[KIND=]RATE[,AFTER_ONSET[,DELAY]]",
-        help="the daily chance of a test, the chance of one after a reported onset, and the days "
-        "until that one; may be repeated",
+        metavar="[KIND=]RATE[,AFTER_ONSET[,DELAY[,LONGER]]]",
+        help="the daily chance of a test, the chance of one after symptoms begin, the days until "
+        "that one, and up to how many more; may be repeated",
     )
+    _add(parser.add_argument_group("what people log"), _HABITS)
 
     disease = parser.add_argument_group("the disease")
     _add(disease, _DISEASE)
@@ -203,13 +210,14 @@ def _assay(text: str) -> "Assay":
 
 
 def _town(arguments: argparse.Namespace, disease: "Disease") -> "Town":
-    from epipool.simulation import Town
+    from epipool.simulation import Habits, Town
 
     settings = _given(arguments, *_NETWORK, "days", "uptake")
     if (sizes := arguments.household_sizes) is not None:
         settings["household_sizes"] = tuple(_numbers("--household-sizes", sizes, 1, 50))
     if arguments.contacts:
         settings["contact_table"] = _contact_table(arguments)
+    settings["habits"] = Habits(**_given(arguments, *_HABITS))
     return Town(**settings, screening=_screening(arguments.screening or [], disease))
 
 
@@ -219,8 +227,8 @@ def _screening(flags: list[str], disease: "Disease") -> "dict[str, Screening]":
     screening = {assay.kind: Screening() for assay in disease.tests}
     for text in sorted(flags, key=lambda flag: "=" in flag):
         kind, _, numbers = text.lower().rpartition("=")
-        names = ("daily_rate", "after_onset", "delay")
-        values = _numbers("--screening", numbers, 1, 3)
+        names = ("daily_rate", "after_onset", "delay", "longer")
+        values = _numbers("--screening", numbers, 1, 4)
         changes: dict[str, Any] = dict(zip(names, values, strict=False))
         for name in [kind] if kind else list(screening):
             screening[name] = replace(screening.get(name, Screening()), **changes)

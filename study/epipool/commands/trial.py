@@ -32,6 +32,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--stranger-spread", float, "the SD of the log of their weights (1.3; 0: all alike)")
     add("--top-fifth-share", float, "of transmission, by a fifth of people (0.2: all alike)")
     add("--uptake", float, "the share of people who have the app (1)")
+    add("--logged-onsets", float, "the chance that an onset is reported, and acted on (1)")
+    add("--logged-negatives", float, "the chance that a negative result is entered (1)")
+    add("--false-onset-rate", float, "the daily chance of another illness (0.0002)")
+    add("--false-onset-spread", float, "the chance that it passes to each housemate (0)")
     add("--tests-a-day", int, "the supply in every arm (one for each 100 people)")
     add("--quarantine-days", int, "of blanket quarantine, after the last contact (10)")
     parser.add_argument("--at-home", action="store_true", help="the isolated still meet housemates")
@@ -79,7 +83,9 @@ def _trial(arguments: argparse.Namespace) -> "Trial":
         within("each of --isolation-costs", cost, 0, 1e6)
     usual = Design()
     town = replace(usual.town, **given("people", "days", "strangers", "stranger_spread", "uptake"))  # type: ignore[arg-type]
-    disease = replace(usual.disease, **given("top_fifth_share"))  # type: ignore[arg-type]
+    town = replace(town, habits=replace(town.habits, **given("logged_onsets", "logged_negatives")))
+    illness = given("top_fifth_share", "false_onset_rate", "false_onset_spread")
+    disease = replace(usual.disease, **illness)  # type: ignore[arg-type]
     settings = {"tests_a_day": max(round(town.people / _PEOPLE_PER_TEST), 1)}
     settings |= given("tests_a_day", "quarantine_days")
     design = Design(town, disease, at_home=arguments.at_home, **settings)

@@ -13,8 +13,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epipool.crowd.network import Network
-from epipool_client.inference.beliefs import Beliefs, ImpossibleEvidence, update, within_float_range
+from epipool_client.inference.beliefs import (
+    Beliefs,
+    ImpossibleEvidence,
+    true_onsets,
+    update,
+    within_float_range,
+)
 from epipool_client.inference.branches import Factors
+from epipool_client.inference.evidence import onsets
 from epipool_client.inference.groups import Group, Solution, own_factors, with_groups
 from epipool_client.inference.logs import Integers, Logs
 from epipool_client.inference.messages import Inbox, Sources, backward_messages, forward_messages
@@ -33,6 +40,7 @@ Result = TypeVar("Result")
 # The blocks of a wave read before any of them publishes, so threads cannot change the result.
 _BLOCK_PEOPLE, _WAVE_BLOCKS = 32, 6
 
+# A judgement.
 _MOST_DAMPING = 0.45
 _THREADS = ThreadPoolExecutor(min(os.cpu_count() or 1, _WAVE_BLOCKS))
 
@@ -41,14 +49,14 @@ def in_parallel(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterat
     return _THREADS.map(work, items)
 
 
-class Block(NamedTuple):
+class Chunk(NamedTuple):
     """People who take their turn together. `cliques` gives each group's number and rows."""
 
     people: Integers
     cliques: list[tuple[int, slice]]
 
 
-def _blocks(network: Network) -> Iterator[Block]:
+def _blocks(network: Network) -> Iterator[Chunk]:
     """Someone in two groups has a turn with each."""
     grouped = np.zeros(network.logs.people, dtype=bool)
     people: list[int] = []
@@ -56,18 +64,18 @@ def _blocks(network: Network) -> Iterator[Block]:
     for index, clique in enumerate(network.cliques):
         members, grouped[clique.members] = clique.members.tolist(), True
         if len(people) >= _BLOCK_PEOPLE or not set(people).isdisjoint(members):
-            yield Block(np.array(people), cliques)
+            yield Chunk(np.array(people), cliques)
             people, cliques = [], []
         cliques.append((index, slice(len(people), len(people) + len(members))))
         people += members
     if people:
-        yield Block(np.array(people), cliques)
+        yield Chunk(np.array(people), cliques)
     others = np.flatnonzero(~grouped)
     for start in range(0, len(others), _BLOCK_PEOPLE):
-        yield Block(others[start : start + _BLOCK_PEOPLE], [])
+        yield Chunk(others[start : start + _BLOCK_PEOPLE], [])
 
 
-class Heard(NamedTuple):
+class Received(NamedTuple):
     """A block's logs, with their messages from outside and from their groups."""
 
     logs: Logs
@@ -84,7 +92,7 @@ class Convergence:
 
 @dataclass(frozen=True)
 class _Turn:
-    block: Block
+    block: Chunk
     logs: Logs
     inbox: Inbox
     solutions: list[Solution]
@@ -165,7 +173,7 @@ class Exchange:
         except ImpossibleEvidence as error:
             raise ImpossibleEvidence(int(people[error.person])) from None
 
-    def _from_other_groups(self, block: Block, inbox: Inbox) -> Inbox:
+    def _from_other_groups(self, block: Chunk, inbox: Inbox) -> Inbox:
         if self._from_groups.keys().isdisjoint(block.people.tolist()):
             return inbox
         shape = (len(block.people), 2, self.logs.steps, len(self.tables.state_prior))
@@ -178,11 +186,11 @@ class Exchange:
                         factors.rest[row] *= rest
         return with_groups(inbox, factors)
 
-    def listen(self, block: Block, damping: float = 0.0, traced: bool = False) -> Heard:
+    def listen(self, block: Chunk, damping: float = 0.0, traced: bool = False) -> Received:
         """Each of the block's groups makes one more pass."""
         logs, inbox, sources = self.read(block.people)
         if not block.cliques:
-            return Heard(logs, inbox, sources, [])
+            return Received(logs, inbox, sources, [])
         inbox, solutions = self._from_other_groups(block, inbox), []
         with self.blaming(block.people):
             factors = own_factors(logs, self.curves, inbox, self.tables)
@@ -193,9 +201,9 @@ class Exchange:
                 solve = group.trace if traced else partial(group.advance, damping=damping)
                 solutions.append(solve(own, self.tables))
             factors.states[rows], factors.rest[rows] = solutions[-1].factors
-        return Heard(logs, with_groups(inbox, factors), sources, solutions)
+        return Received(logs, with_groups(inbox, factors), sources, solutions)
 
-    def _think(self, block: Block) -> _Turn:
+    def _think(self, block: Chunk) -> _Turn:
         logs, inbox, _, solutions = self.listen(block, self._damping)
         with self.blaming(block.people):
             beliefs = update(logs, self.curves, inbox, self.tables)
@@ -259,12 +267,22 @@ class Exchange:
                 if person in self._from_groups:
                     self._from_groups[person][index] = Factors(*(each.copy() for each in factors))
 
+    def _note_illness_at_home(self, turn: _Turn) -> None:
+        if self.curves.false_onset_spread < 1e-9:
+            return
+        reported, true = turn.logs.observations.reported, true_onsets(turn.beliefs, self.tables)
+        for index, rows in turn.block.cliques:
+            if self.network.cliques[index].home and reported[rows].any():
+                found = onsets.ill_at_home(reported[rows], true[rows])
+                self.logs.observations.ill_at_home[turn.block.people[rows]] = found
+
     def sweep(self) -> Floats:
         """Every phone updates once. Returns how far each one's belief moved."""
         before = self.exposure.copy()
         for wave in self.waves:
             for turn in list(in_parallel(self._think, wave)):
                 self._publish(turn, self._damping)
+                self._note_illness_at_home(turn)
                 self.exposure[turn.block.people] = turn.beliefs.exposure
         return np.asarray(np.abs(np.cumsum(self.exposure - before, axis=1)).max(axis=1))
 

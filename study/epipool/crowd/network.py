@@ -11,6 +11,7 @@ from epipool.crowd.cliques import find_cliques
 from epipool_client.inference.logs import Integers, Log, Logs
 from epipool_models.curves import Floats
 
+# A judgement.
 # Strangers who met on this many of the last so many steps are really a pair.
 _REPEATS, _REPEAT_STEPS = 2, 7
 

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from epipool.exact.evidence import Evidence
+from epipool.exact.evidence import ExactLikelihood
 from epipool.exact.proposal import Proposal, moments
+from epipool.exact.sandwich import Sandwich
 from epipool_models.curves import Floats
 from epipool_server.refit.effort import FULL
 from epipool_server.refit.log_density import CurveMap
@@ -24,20 +25,30 @@ from epipool_server.refit.sampling import Chains
 _PRECISE = replace(FULL, tune=300, draws=2000, target_accept=0.9)
 _MOST_PROPOSALS = 160_000
 _MOST_WORK = 1.5e9  # logarithms, at about 5 ns each
+# Chosen by trial for speed. The diagnostics, and not these, decide whether draws are kept.
 _ADAPTATIONS, _TRIES = 12, 3
 _MOST_COMPONENTS, _DRAWS_A_PARAMETER = 16, 30  # of the proposal; and that each needs
 _GOOD_SHARE, _LEAST_SHARE = 0.6, 0.08  # of draws that are effective
-_MOST_PARETO_K = 0.7
-_DRAWS_AT_ONCE = 10_000
+_MOST_PARETO_K = 0.7  # the usual limit for Pareto-smoothed importance sampling
+_DRAWS_AT_ONCE, _SANDWICH_DRAWS = 10_000, 4000
 
 
 class Target:
     """The exact log posterior, over the standard normal parameters that the evidence bears on."""
 
-    def __init__(self, prepared: PreparedModel, evidence: Evidence) -> None:
+    def __init__(self, prepared: PreparedModel, evidence: ExactLikelihood) -> None:
         self.evidence, self.curves = evidence, CurveMap(prepared.model, with_tail=True)
-        priors = list(prepared.model.parameters.values())
-        self.free = [i for i in self.curves.parameters_of(evidence.blocks) if not priors[i].fixed]
+        self.free = list(self.curves.parameters_of(evidence.blocks))
+        self.sandwich = Sandwich(np.zeros(len(self.free)), np.eye(len(self.free)), 1.0)
+
+    def allow_for_repeated_tests(self, standard: Floats) -> None:
+        """`standard` are posterior draws that take each test to be independent."""
+        tests = [name for name in self.evidence.blocks if name.startswith("sensitivity.")]
+        adjusted = [self.free.index(each) for each in self.curves.parameters_of(tests)]
+        if adjusted:
+            draws = standard[:: len(standard) // _SANDWICH_DRAWS + 1, self.free]
+            pointwise = self.evidence.pointwise(self.values(draws))
+            self.sandwich = Sandwich.of(draws, pointwise, self.evidence.counts, adjusted)
 
     def values(self, points: Floats) -> Floats:
         standard = np.zeros((len(points), self.curves.size))
@@ -45,16 +56,20 @@ class Target:
         return self.curves.evaluate(standard)[1]
 
     def log_likelihood(self, points: Floats) -> Floats:
-        batches = np.array_split(points, len(points) // _DRAWS_AT_ONCE + 1)
+        batches = np.array_split(self.sandwich(points), len(points) // _DRAWS_AT_ONCE + 1)
         with np.errstate(all="ignore"):  # a proposal may lie where a family overflows
             found = np.hstack([self.evidence.log_likelihood(self.values(b)) for b in batches])
         return np.where(np.isfinite(found), found, -np.inf)
 
     def with_gradient(self, standard: Floats) -> tuple[float, Floats]:
-        values, slopes = self.curves.with_slopes(standard)
+        shrunk = standard.copy()
+        shrunk[self.free] = self.sandwich(standard[self.free])
+        values, jacobian = self.curves.with_jacobian(shrunk)
         with np.errstate(all="ignore"):
-            height, gradient = self.evidence.with_gradient(values)
-            return float(height - standard @ standard / 2), slopes @ gradient - standard
+            height, by_value = self.evidence.with_gradient(values)
+            gradient = jacobian @ by_value
+            gradient[self.free] = self.sandwich.shrink @ gradient[self.free]
+            return float(height - standard @ standard / 2), gradient - standard
 
 
 class Corrected(NamedTuple):

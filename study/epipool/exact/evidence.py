@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from epipool.exact import cases, pairs
-from epipool.exact.chances import Chances, as_chances
-from epipool.exact.windows import OPEN, STEADY, Listing
+from epipool.exact.sparse_likelihood import SparseLikelihood, as_chances
+from epipool.exact.windows import OPEN, STEADY, Ascertainment
 from epipool.records import Study
 from epipool_models.curves import Floats
 from epipool_models.quadratic.layout import Layout
@@ -39,11 +39,11 @@ def _from_a_near_origin(study: Study, layout: Layout) -> tuple[Floats, Floats]:
     return np.round(times - origin[:, None], _DIGITS), origin
 
 
-class Evidence:
+class ExactLikelihood:
     """`times` and `counts` are of the distinct records, and `record_of` gives each row's."""
 
-    def __init__(self, study: Study, layout: Layout, listing: Listing = STEADY) -> None:
-        self.layout, self.listing, tests = layout, listing, study.tests
+    def __init__(self, study: Study, layout: Layout, ascertainment: Ascertainment = STEADY) -> None:
+        self.layout, self.ascertainment, tests = layout, ascertainment, study.tests
         times, origin = _from_a_near_origin(study, layout)
         taken: dict[int, list[cases.Result]] = {}
         when = np.round(tests.time - origin[tests.person], _DIGITS).tolist()
@@ -63,15 +63,15 @@ class Evidence:
 
         shapes = np.searchsorted(distinct[:, 0], [0, 1]).tolist()
         edges = sorted({*range(0, len(distinct), _RECORDS_IN_A_PART), *shapes, len(distinct)})
-        self.parts: list[tuple[slice, Chances]] = []
+        self.parts: list[tuple[slice, SparseLikelihood]] = []
         for rows in map(slice, edges, edges[1:]):
             if rows.start < shapes[0]:
-                part = pairs.transmissions(self.times[rows], layout, listing)
+                part = pairs.transmissions(self.times[rows], layout, ascertainment)
             elif rows.start < shapes[1]:
-                part = cases.untested(self.times[rows, :5], layout, listing)
+                part = cases.untested(self.times[rows, :5], layout, ascertainment)
             else:
                 own = [listed[int(number)] for number in distinct[rows, 0]]
-                part = cases.tested(self.times[rows, :5], own, layout, listing)
+                part = cases.tested(self.times[rows, :5], own, layout, ascertainment)
             self.parts.append((rows, part))
 
     @cached_property
@@ -107,7 +107,7 @@ class Evidence:
     def with_gradient(self, values: Floats) -> tuple[float, Floats]:
         chances = as_chances(self.layout, values)
         found = [part.with_gradient(chances, self.counts[rows]) for rows, part in self.parts]
-        gradient = np.sum([slope for _, slope in found], axis=0)[:-1]
+        gradient = np.sum([derivative for _, derivative in found], axis=0)[:-1]
         hazard = self.layout.blocks["shedding_hazard"].values
         gradient[hazard] *= 1 - chances[hazard]
         return sum(height for height, _ in found), gradient

@@ -9,14 +9,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from epipool.exact.chances import Builder, Chances
-from epipool.exact.windows import OPEN, Listing, overlap, width_of
+from epipool.exact.sparse_likelihood import Builder, SparseLikelihood
+from epipool.exact.windows import OPEN, Ascertainment, overlap, width_of
 from epipool_models.curves import Floats
 from epipool_models.quadratic.layout import Layout
 
 
 def _routes(
-    builder: Builder, pair: Floats, layout: Layout, listing: Listing
+    builder: Builder, pair: Floats, layout: Layout, ascertainment: Ascertainment
 ) -> Iterator[list[int]]:
     """A product for each step of the infector's onset, and each lag since then."""
     step, delays = layout.step, np.arange(layout.incubation_steps)
@@ -27,7 +27,7 @@ def _routes(
     infected, ill, source_exposed, source_ill = (
         overlap(start, end, first, steps, step) for start, end in windows
     )
-    source_exposed *= listing.tilt((first + np.arange(steps)) * step)
+    source_exposed *= ascertainment.tilt((first + np.arange(steps)) * step)
     ill /= width_of(windows[1], step)
     source_ill *= step / width_of(windows[3], step)
     for onset in np.flatnonzero(source_ill).tolist():
@@ -42,7 +42,9 @@ def _routes(
                 ]
 
 
-def _any_pair(builder: Builder, layout: Layout, back: Listing, on: Listing) -> Iterator[list[int]]:
+def _any_pair(
+    builder: Builder, layout: Layout, back: Ascertainment, on: Ascertainment
+) -> Iterator[list[int]]:
     """`back` tilts the infector's incubation period, and `on` the serial interval."""
     delays = np.arange(layout.incubation_steps) * layout.step
     for index, lag in enumerate((layout.shedding.lags * layout.step).tolist()):
@@ -53,15 +55,17 @@ def _any_pair(builder: Builder, layout: Layout, back: Listing, on: Listing) -> I
         ]
 
 
-def transmissions(pairs: Floats, layout: Layout, listing: Listing) -> Chances:
-    builder, flat = Builder(layout), Listing()
-    by_infectee = listing.found_by == "onset"
+def transmissions(pairs: Floats, layout: Layout, ascertainment: Ascertainment) -> SparseLikelihood:
+    builder, flat = Builder(layout), Ascertainment()
+    by_infectee = ascertainment.found_by == "onset"
     followed = builder.total(_any_pair(builder, layout, flat, flat))
-    found = builder.total(_any_pair(builder, layout, listing, listing if by_infectee else flat))
+    found = builder.total(
+        _any_pair(builder, layout, ascertainment, ascertainment if by_infectee else flat)
+    )
     for pair in pairs:
         selection = found if by_infectee or pair[5] == -np.inf else followed
         if pair[4] < np.inf and not by_infectee:
             in_time = np.array([*OPEN, -np.inf, pair[4], *pair[4:]])
-            selection = builder.total(_routes(builder, in_time, layout, listing))
-        builder.record(builder.total(_routes(builder, pair, layout, listing)), selection)
+            selection = builder.total(_routes(builder, in_time, layout, ascertainment))
+        builder.record(builder.total(_routes(builder, pair, layout, ascertainment)), selection)
     return builder.build()

@@ -13,7 +13,7 @@ OPEN = (-np.inf, np.inf)
 _LARGEST_EXPONENT = 300.0
 
 
-class Listing(NamedTuple):
+class Ascertainment(NamedTuple):
     """Exposures grew by `exp(growth_rate)` a day. Cases were followed from one, or found ill."""
 
     growth_rate: float = 0.0
@@ -23,7 +23,7 @@ class Listing(NamedTuple):
         return np.asarray(np.exp(np.minimum(self.growth_rate * days, _LARGEST_EXPONENT)))
 
 
-STEADY = Listing()
+STEADY = Ascertainment()
 
 
 def overlap(start: float, end: float, first_step: int, steps: int, step: float) -> Floats:
@@ -50,18 +50,20 @@ def _widened(windows: Floats, step: float) -> Floats:
     return np.asarray(windows + lacking * [-0.5, 0.5])
 
 
-def delay_weights(exposure: Floats, onset: Floats, layout: Layout, listing: Listing) -> Floats:
+def delay_weights(
+    exposure: Floats, onset: Floats, layout: Layout, ascertainment: Ascertainment
+) -> Floats:
     """`(cases, steps)`: how much exposure in each window leads, after each delay, to its onsets.
 
     Open bounds are infinite. Where that makes it unbounded, every delay is alike.
     """
-    step, rate = layout.step, listing.growth_rate
+    step, rate = layout.step, ascertainment.growth_rate
     delays = np.arange(layout.incubation_steps) * step
     exposure, onset = _widened(exposure, step), _widened(onset, step)
     first = np.maximum(exposure[:, :1], onset[:, :1] - delays)
     last = np.minimum(exposure[:, 1:], onset[:, 1:] - delays)
     length = np.maximum(last - first, 0)
     with np.errstate(invalid="ignore", over="ignore"):
-        weights = listing.tilt(last) * -np.expm1(-rate * length) / rate if rate else length
+        weights = ascertainment.tilt(last) * -np.expm1(-rate * length) / rate if rate else length
     weights[~np.isfinite(weights).all(axis=1)] = 1.0
     return np.asarray(weights / np.c_[width_of(exposure, step) * width_of(onset, step)])

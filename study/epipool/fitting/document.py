@@ -13,16 +13,25 @@ from epipool.records import Study
 from epipool_server.refit.posterior import describe
 from epipool_server.reports.exports.epidemic import curves_by_date
 
+_REPORTING = {
+    "self": "Reporting is taken to be by choice, so the habits of logging and testing are learnt. "
+    "If a protocol recorded all onsets and results, add --reporting complete.",
+    "complete": "Reporting is taken to be complete: every onset and result was recorded. If people "
+    "logged what they chose, add --reporting self.",
+}
+
 
 def _corrections(study: Study, fit: Fit) -> list[str]:
     """For the way in which the records came to be in the study."""
-    people, (rate, found_by) = study.people, fit.listing
+    people, (rate, found_by) = study.people, fit.ascertainment
     if study.contacts is not None:
-        return ["Each index case's infection and onset are taken as given."] * bool(
-            people.index_case.any()
-        )
+        given = ["Each index case's infection and onset are taken as given."]
+        return [
+            _REPORTING[fit.result.publication.report["model"]["reporting"]],
+            *given * bool(people.index_case.any()),
+        ]
     times, layout = times_of(people), fit.result.publication.layout
-    selection = selection_windows(times, layout, fit.listing)
+    selection = selection_windows(times, layout, fit.ascertainment)
     looks_back = people.counts[selection[:, 1] == np.inf].sum()
     cut_short = people.counts[times[:, 4] < np.inf].sum() * (found_by == "exposure")
     made = [
@@ -46,7 +55,13 @@ def _corrections(study: Study, fit: Fit) -> list[str]:
         )
     elif found_by == "onset":
         made.append("Finding cases by onset is not corrected for, as there is no --growth-rate.")
-    return made or ["No correction is made for truncation or growth: neither is given."]
+    made = made or ["No correction is made for truncation or growth: neither is given."]
+    if (effect := fit.result.diagnostics.get("exact", {}).get("design_effect", 1)) > 1:
+        made.append(
+            "People were tested more than once, and one person's results are alike. That "
+            f"multiplies the variance of a test's curve by up to {effect:.1f}."
+        )
+    return made
 
 
 def _records(study: Study) -> int:
@@ -89,9 +104,10 @@ def as_json(study: Study, fit: Fit) -> dict[str, Any]:
         "prior": {key: describe(draws) for key, draws in posterior.prior.quantities.items()},
         "curves": posterior.curves() | curves_by_date(posterior.epidemic, fit.calendar),
         "routes": posterior.epidemic.get("routes", {}),
-        "checks": observed_and_predicted(study, layout, posterior.draws.values, fit.listing),
+        "checks": observed_and_predicted(study, layout, posterior.draws.values, fit.ascertainment),
         "corrections": _corrections(study, fit),
         "diagnostics": result.diagnostics,
+        "reporting": result.publication.report["model"]["reporting"],
         "records": {"used": _records(study), "skipped": len(study.skipped)},
         "readings": [*study.readings, describe_layout(layout), *fit.remarks],
         "skipped": [vars(row) for row in study.skipped],

@@ -5,14 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from epipool.exact.correction import Target, correct
-from epipool.exact.evidence import Evidence
-from epipool.fitting.rounds import Settled
-from epipool.fitting.unanswerable import one_sided_causes, unbounded_decline_causes
+from epipool.exact.evidence import ExactLikelihood
+from epipool.exact.sandwich import has_repeated_tests
+from epipool.fitting.rounds import FinalRound
+from epipool.fitting.unanswerable import one_sided_findings, unbounded_decline_findings
 from epipool.records import Study
 from epipool_models.families.model import Model
+from epipool_models.findings import Finding
 from epipool_server.refit import Posterior, Refitter
-from epipool_server.refit.convergence import Summary, moves_between, span_causes
+from epipool_server.refit.convergence import Summary, moves_between, span_findings
 
+# Judgements, checked by `python -m validation studies`.
 _NUDGED = 0.8  # of the prior's spread
 _LENGTHS, _PRECISION = (1, 5), 0.025
 
@@ -35,14 +38,24 @@ def _error_of_sd(study: Study, posterior: Posterior, effective_draws: float) -> 
 
 
 def made_exact(
-    pooled: Settled, model: Model, study: Study, evidence: Evidence, refitter: Refitter, seed: int
-) -> Settled:
+    pooled: FinalRound,
+    model: Model,
+    study: Study,
+    evidence: ExactLikelihood,
+    refitter: Refitter,
+    seed: int,
+) -> FinalRound:
     """The pooled round's own doubts go, as they were all of its quadratic."""
     prepared, report = refitter.prepare(model), pooled.publication.report
     # If no round of this model could be published, the prior is start enough.
     is_own = report["model"] == prepared.description
     start = pooled.posterior.standard if is_own else prepared.prior_chains.standard[0]
     target = Target(prepared, evidence)
+    unadjusted = None
+    if target.free and has_repeated_tests(study):
+        unadjusted = correct(prepared, target, start, seed)
+        start = unadjusted.chains.standard.reshape(-1, target.curves.size)
+        target.allow_for_repeated_tests(start)
     for length in _LENGTHS:
         chains, log_evidence, sampler, pareto_k, failure = correct(
             prepared, target, start, seed, length
@@ -53,12 +66,19 @@ def made_exact(
         if sampler != "importance" or _error_of_sd(study, posterior, chains.min_ess) < _PRECISION:
             break
     summary = posterior.summary()
-    causes = [f"the exact posterior could not be sampled: {failure}"] * bool(failure)
-    causes += unbounded_decline_causes(evidence, draws.values)
+    causes = [
+        Finding(
+            "sampler_failed",
+            "The data allow too many different answers for the intervals to be worked out.",
+            "Narrow the priors with --prior, or try another --incubation.",
+            f"The exact posterior could not be sampled: {failure}.",
+        )
+    ] * bool(failure)
+    causes += unbounded_decline_findings(evidence, draws.values)
     if _speaks_of_incubation(study, posterior, summary):
-        causes += one_sided_causes(study, target, standard, np.random.default_rng(seed))
+        causes += one_sided_findings(study, target, standard, np.random.default_rng(seed))
     # A longer span mends none of those.
-    causes = causes or span_causes(beyond_span)
+    causes = causes or [*span_findings(beyond_span)]
     moves = moves_between(report["summary"], summary)
     informed = [abs(move) for key, move in moves.items() if not summary[key]["prior_only"]]
     diagnostics = {
@@ -66,8 +86,15 @@ def made_exact(
         "min_ess": chains.min_ess,
         "divergences": int(chains.diverging.sum()),
         "beyond_span": beyond_span,
-        "exact": {"sampler": sampler, "pareto_k": pareto_k, "moved": max(informed, default=0.0)},
+        "exact": {
+            "sampler": sampler,
+            "pareto_k": pareto_k,
+            "moved": max(informed, default=0.0),
+            "design_effect": target.sandwich.design_effect,
+        },
     }
+    if unadjusted:  # each family has its own adjustment, so only these can be compared
+        log_evidence = unadjusted.log_evidence
     report = {
         **report,
         "summary": summary,
@@ -75,4 +102,6 @@ def made_exact(
         "diagnostics": report["diagnostics"] | diagnostics,
         "evidence": report["evidence"] | {"log_evidence": log_evidence},
     }
-    return Settled(replace(pooled.publication, report=report), posterior, pooled.rounds, (*causes,))
+    return FinalRound(
+        replace(pooled.publication, report=report), posterior, pooled.rounds, (*causes,)
+    )

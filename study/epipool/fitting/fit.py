@@ -9,29 +9,30 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epipool.errors import InputError
-from epipool.exact.evidence import Evidence
-from epipool.exact.windows import STEADY, FoundBy, Listing
+from epipool.exact.evidence import ExactLikelihood
+from epipool.exact.windows import STEADY, Ascertainment, FoundBy
 from epipool.fitting import pointwise, unanswerable
-from epipool.fitting.courier import Courier, OnChange
 from epipool.fitting.exact_rounds import made_exact
 from epipool.fitting.grid import choose_layout
 from epipool.fitting.network_logs import StudyGrid
-from epipool.fitting.network_phones import Habits, NetworkPhones
-from epipool.fitting.pools import DirectPool, Pool, ServedPool
+from epipool.fitting.network_phones import NetworkPhones, SyncHabits
+from epipool.fitting.pools import DirectPool, ServedPool, StudyPool
 from epipool.fitting.populations import MOST_MESSAGES, CasePhones
-from epipool.fitting.rounds import MAX_ROUNDS, Progress, Settled, refit_alone, run_rounds
-from epipool.fitting.second_mode import second_mode_causes
+from epipool.fitting.rounds import MAX_ROUNDS, FinalRound, Progress, refit_alone, run_rounds
+from epipool.fitting.second_mode import second_mode_findings
+from epipool.fitting.start import with_start
+from epipool.fitting.uploader import BatchUploader, OnChange
 from epipool.records import Study
 from epipool_client.inference.beliefs import ImpossibleEvidence
 from epipool_client.inference.jit import accelerate
 from epipool_models.curves import Floats
 from epipool_models.families.builtin import BUILTIN
+from epipool_models.families.disease_prior import Reporting
 from epipool_models.families.model import Model
 from epipool_models.quadratic.layout import MAX_STEPS, MAX_TEST_KINDS, Layout
 from epipool_models.quadratic.leave_one_out import LeaveOneOut
 from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.refit import Refitter
-from epipool_server.refit.convergence import span_causes
 from epipool_server.reports.exports.epidemic import Calendar
 from epipool_server.settings import LOCAL_SETTINGS, Settings
 
@@ -59,7 +60,7 @@ class FitOptions:
     risks: bool = False
     growth_rate: float = 0.0
     match_repeats: bool = False
-    habits: Habits = field(default_factory=Habits)
+    habits: SyncHabits = field(default_factory=SyncHabits)
     max_rounds: int = MAX_ROUNDS
     seed: int = 0
     found_by: FoundBy = "exposure"
@@ -71,25 +72,39 @@ class FitOptions:
     served: bool = False
 
     @property
-    def listing(self) -> Listing:
-        return Listing(self.growth_rate, self.found_by)
+    def ascertainment(self) -> Ascertainment:
+        return Ascertainment(self.growth_rate, self.found_by)
 
 
 @dataclass(frozen=True)
 class Fit:
-    result: Settled
+    result: FinalRound
     history: list[dict[str, Any]]  # the server's, one entry for each round of the chosen family
-    comparison: dict[str, Settled]
+    comparison: dict[str, FinalRound]
     risks: Floats | None
     calendar: Calendar
     remarks: tuple[str, ...] = ()  # on how the study was used
-    listing: Listing = STEADY
-    log_likelihood: pointwise.Terms | None = None
+    ascertainment: Ascertainment = STEADY
+    log_likelihood: pointwise.PointwiseLikelihood | None = None
     strata: Mapping[str, "Fit"] = field(default_factory=dict)
 
 
 def _quietly(rounds: int, distance: float) -> None:
     pass
+
+
+def _reporting(study: Study, model: Model) -> Reporting:
+    """Unless the model says: phones meet strangers, and protocols enrol index cases."""
+    contacts, possible = study.contacts, study.contacts is not None and model.layout.step == 1
+    said = model.reporting or ("self" if model.habits.keys() & model.priors.keys() else None)
+    if said == "self" and contacts is not None and not possible:
+        raise InputError(
+            "self-reporting is learnt by the day; use a step of 1, or --reporting complete"
+        )
+    from_phones = contacts is not None and not (
+        contacts.known.all() or study.people.index_case.any()
+    )
+    return said or ("self" if possible and from_phones else "complete")
 
 
 def model_for(study: Study, options: FitOptions, stretch: int = 1) -> Model:
@@ -109,16 +124,21 @@ def model_for(study: Study, options: FitOptions, stretch: int = 1) -> Model:
                 f"a study's kinds of test are read in lower case; rename {kind!r} in the model"
             )
     absent = set(model.layout.test_kinds) - kinds
-    curves = {f"sensitivity.{kind}" for kind in absent}
+    unused = {
+        block.quantity.name
+        for block in model.layout.blocks.values()
+        if block.quantity.kind in absent
+    }
     priors = {
         name: prior
         for name, prior in model.priors.items()
-        if name.rpartition(".")[0] not in curves and name.removeprefix("specificity.") not in absent
+        if not {name, name.rpartition(".")[0]} & unused
     }
-    families = {curve: name for curve, name in model.families.items() if curve not in curves}
+    families = {curve: name for curve, name in model.families.items() if curve not in unused}
     # Without contacts the curvature is exact, and a whole step is the quickest.
     damping = 1.0 if study.contacts is None else model.damping
-    return replace(model, layout=layout, priors=priors, families=families, damping=damping)
+    model = replace(model, layout=layout, priors=priors, families=families, damping=damping)
+    return replace(model, reporting=_reporting(study, model))
 
 
 def settings_for(study: Study, model: Model, options: FitOptions) -> Settings:
@@ -128,7 +148,7 @@ def settings_for(study: Study, model: Model, options: FitOptions) -> Settings:
     if (people := study.people.counts.sum()) < LEAST_PRIVATE:
         raise InputError(f"the study has {people} people, and a private pool needs {LEAST_PRIVATE}")
     if study.contacts is None:
-        blocks, days = Evidence(study, model.layout, options.listing).blocks, 0
+        blocks, days = ExactLikelihood(study, model.layout, options.ascertainment).blocks, 0
     else:
         blocks, days = (
             [*model.layout.blocks],
@@ -151,21 +171,22 @@ def make_phones(
 ) -> CasePhones | NetworkPhones:
     if study.contacts is None:
         most = int(study.people.counts.sum()) if options.private else options.most_messages
-        return CasePhones(study, layout, options.listing, most)
-    if options.listing != STEADY:
+        return CasePhones(study, layout, options.ascertainment, most)
+    if options.ascertainment != STEADY:
         raise InputError(
             "a growth rate and --found-by are for a list of cases or pairs; contacts show the "
             "growth themselves"
         )
+    accelerate()
     return NetworkPhones(
         StudyGrid(study, layout.step), today, options.match_repeats, options.habits
     )
 
 
-def _risks(study: Study, phones: NetworkPhones, pool: Pool) -> Floats:
+def _risks(study: Study, phones: NetworkPhones, pool: StudyPool) -> Floats:
     publication, layout = pool.publication, pool.publication.layout
     leave_one_out = LeaveOneOut(layout, publication.mean, pool.draws())
-    nothing = Likelihood.zero(layout.dimension)
+    nothing = Likelihood.zero()
     own = (
         layout.curves(leave_one_out.mean_without(pool.outbox.sent.get(person, nothing)))
         for person in range(len(study.people.ids))
@@ -173,29 +194,24 @@ def _risks(study: Study, phones: NetworkPhones, pool: Pool) -> Floats:
     return phones.risks(publication, own)
 
 
-def with_limits(result: Settled, study: Study) -> Settled:
+def with_limits(result: FinalRound, study: Study) -> FinalRound:
     """Add what the study cannot answer, however well it was sampled."""
     posterior, summary = result.posterior, result.publication.report["summary"]
-    conflicts = list(unanswerable.prior_conflicts(posterior))
-    causes = [*study.doubts, *result.causes, *(text for text, grave in conflicts if grave)]
+    findings = [*study.findings, *result.findings, *unanswerable.prior_conflicts(posterior)]
     if not summary["incubation.mean"]["prior_only"]:
-        causes += unanswerable.undated_exposure_causes(study, posterior.model)
-    warnings = (
-        *study.warnings,
-        *(text for text, grave in conflicts if not grave),
-        *unanswerable.entangled(posterior, summary),
-        *unanswerable.late_contacts_warnings(study),
-    )
-    return replace(result, causes=tuple(causes), warnings=warnings)
+        findings += unanswerable.undated_exposure_findings(study, posterior.model)
+    findings += unanswerable.entangled(posterior, summary)
+    findings += unanswerable.late_contacts_findings(study)
+    return replace(result, findings=tuple(findings))
 
 
-def fit_in(pool: Pool, study: Study, options: FitOptions, progress: Progress = _quietly) -> Fit:
+def fit_in(
+    pool: StudyPool, study: Study, options: FitOptions, progress: Progress = _quietly
+) -> Fit:
     """Fit the study to the pool's model."""
     model, rng = pool.model, np.random.default_rng(options.seed)
-    if study.contacts is not None:
-        accelerate()
 
-    def settle() -> Settled:
+    def settle() -> FinalRound:
         rounds = STUDY_SETTINGS.releases if options.epsilon else options.max_rounds
         arguments = (pool, phones, rounds, rng, progress)
         if options.private or not (isinstance(phones, CasePhones) and options.exact):
@@ -210,8 +226,8 @@ def fit_in(pool: Pool, study: Study, options: FitOptions, progress: Progress = _
         result = settle()
         # A private pool could not afford the extra releases.
         if study.contacts is not None and not options.private:
-            others = second_mode_causes(result, new_phones, pool.refitter, rng)
-            result = replace(result, causes=(*result.causes, *others))
+            others = second_mode_findings(result, new_phones, pool.refitter, rng)
+            result = replace(result, findings=(*result.findings, *others))
     except ImpossibleEvidence as error:
         raise InputError(
             f"the person with id {study.people.ids[error.person]!r}: {error}"
@@ -235,7 +251,7 @@ def fit_in(pool: Pool, study: Study, options: FitOptions, progress: Progress = _
                     with_limits(refit_alone(pool, rng), study) if options.private else settle()
                 )
     calendar = Calendar(shift, study.origin)
-    return Fit(result, history, comparison, risks, calendar, (), options.listing, terms)
+    return Fit(result, history, comparison, risks, calendar, (), options.ascertainment, terms)
 
 
 def fit_through(
@@ -247,15 +263,15 @@ def fit_through(
     on_change: OnChange | None = None,
 ) -> Fit:
     """Fit the study to the model of `service`, whose refits `refitter` makes."""
-    from epipool.fitting.private_courier import PrivateCourier
+    from epipool.fitting.private_uploader import PrivateUploader
 
     service.publish_prior(options.seed)
-    courier = Courier(service.url, on_change)
+    uploader = BatchUploader(service.url, on_change)
     if service.helper_key:
         rng = np.random.default_rng(options.seed).spawn(1)[0]
-        courier = PrivateCourier(service.url, service.helper_key, rng)
-    with closing(courier):
-        return fit_in(ServedPool(service, refitter, courier), study, options, progress)
+        uploader = PrivateUploader(service.url, service.helper_key, rng)
+    with closing(uploader):
+        return fit_in(ServedPool(service, refitter, uploader), study, options, progress)
 
 
 def fit_study(
@@ -270,6 +286,8 @@ def fit_study(
     unanswerable.check_prior_reaches(study, model_for(study, options))
     for stretch in _STRETCHES:
         model = model_for(study, options, stretch)
+        if not options.private:  # a model is public
+            model = with_start(model, study)
         if options.served or options.private:
             from epipool_server.local import LocalService  # which needs Redis, and Unix
 
@@ -279,8 +297,9 @@ def fit_study(
         else:
             pool = DirectPool(model, refitter, options.seed, on_change)
             fit = fit_in(pool, study, options, progress)
-        too_short = span_causes(fit.result.diagnostics["beyond_span"])
-        if options.keep_layout or not {*too_short} & {*fit.result.causes}:
+        if options.keep_layout or all(
+            each.code != "span_too_short" for each in fit.result.findings
+        ):
             break
     strata = {
         name: fit_study(

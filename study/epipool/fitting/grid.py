@@ -9,6 +9,7 @@ from epipool_models.curves import Floats
 from epipool_models.families.model import DEFAULT_LAYOUT, DEFAULT_TEST_SPAN
 from epipool_models.quadratic.layout import MAX_STEPS, Layout, Span
 
+# Judgements. A fit whose span proves too short is run again with a longer one.
 _SPAN_IN_TYPICAL_DELAYS = 7
 _SPAN_WITH_NO_DELAYS = 60.0  # days: enough for the default prior
 _MARGIN = 7  # days

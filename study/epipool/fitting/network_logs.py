@@ -18,7 +18,9 @@ _WEIGHT_DIGITS = 3  # each distinct weight has its own table of chances
 
 
 def _without_evidence(log: Log) -> Log:
-    return replace(log, tests=(), reported=0.0, watched=0.0, exposure_weight=1.0, never_weight=1.0)
+    return replace(
+        log, tests=(), reported=0.0, watched=0.0, testing=0.0, exposure_weight=1.0, never_weight=1.0
+    )
 
 
 class StudyGrid:
@@ -56,7 +58,7 @@ class StudyGrid:
         followed_from, followed_to = people.followed[person]
         if np.isnan(followed_from):
             followed_from = self.start * self.step
-        watched = self._share(followed_from, followed_to)
+        followed = watched = self._share(followed_from, followed_to)
         reported = np.zeros(self.steps)
         onset_start, onset_end = people.onset[person]
         if not (np.isnan(onset_start) and np.isnan(onset_end)):
@@ -83,6 +85,7 @@ class StudyGrid:
             tests=tests,
             reported=reported,
             watched=watched,
+            testing=followed,
             background=self._share(exposed_from, np.nan),
             logged_from=logged_from,
             seeded=logged_from == self.start - self.first,
@@ -135,7 +138,7 @@ class StudyGrid:
         index_case = self.study.people.index_case
         if not index_case.any():
             return None
-        own = [self._own(person, []) for person in range(len(index_case))]
+        own = [replace(self._own(person, []), testing=0.0) for person in range(len(index_case))]
         for person in np.flatnonzero(~index_case):
             own[person] = _without_evidence(own[person])
         return self._connect(own, match_repeats)

@@ -11,11 +11,13 @@ from epipool.fitting.network_logs import StudyGrid
 from epipool_client.inference.beliefs import update
 from epipool_client.inference.routes import daily_tallies
 from epipool_models.curves import Curves, Floats
-from epipool_models.pressure import Pressure
+from epipool_models.findings import Finding
+from epipool_models.force_of_infection import ForceOfInfection
 from epipool_models.protocol.publication import Publication
 from epipool_models.quadratic.daily import Daily
 from epipool_models.quadratic.likelihood import Likelihood
 
+# Judgements, checked by `python -m validation settling`.
 # Belief propagation has settled when this few people still move by more than the tolerance.
 _TOLERANCE, _ALLOWED_SHARE = 0.01, 0.005
 _SWEEPS_PER_ROUND, _SWEEPS_FOR_RISKS = 2, 8
@@ -23,7 +25,7 @@ _UNSETTLED_SHARE = 0.02
 
 
 @dataclass(frozen=True)
-class Habits:
+class SyncHabits:
     """How phones behave. `absent_share` of them miss any one exchange or round."""
 
     threshold: float = 0.0
@@ -35,7 +37,11 @@ class NetworkPhones:
     """The study's last day is taken to be the pool's day `today`."""
 
     def __init__(
-        self, grid: StudyGrid, today: int, match_repeats: bool = False, habits: Habits = Habits()
+        self,
+        grid: StudyGrid,
+        today: int,
+        match_repeats: bool = False,
+        habits: SyncHabits = SyncHabits(),
     ) -> None:
         self._network, self._enrolment = grid.network(match_repeats), grid.enrolment(match_repeats)
         self._step, self._followed = grid.step, grid.followed()
@@ -49,13 +55,13 @@ class NetworkPhones:
     def _absentees(self) -> np.ndarray:
         return self._rng.random(self._network.logs.people) < self._habits.absent_share
 
-    def _feel(self, pressure: Pressure) -> None:
+    def _feel(self, force: ForceOfInfection) -> None:
         """Before follow-up, and for a housemate who is not listed, strangers too are unseen."""
         seen = self._network.logs.observations
-        seen.pressure[:] = seen.background * pressure.infectious_on(self._days) * self._step
+        seen.force[:] = seen.background * force.infectious_on(self._days) * self._step
         unlogged = np.arange(len(self._days)) < np.c_[seen.logged_from]
         unlogged[self._network.phones :] = True
-        seen.imposed[:] = -np.expm1(-pressure.logged * seen.pressure * unlogged)
+        seen.imposed[:] = -np.expm1(-force.logged * seen.force * unlogged)
 
     def settle(self, publication: Publication, values: Floats, sweeps: int) -> None:
         curves = publication.layout.curves(values)
@@ -82,8 +88,10 @@ class NetworkPhones:
         self.settle(publication, publication.expansion, _SWEEPS_PER_ROUND)
         layout, values = publication.layout, publication.expansion
         enrolment = self.exchanges[1] if self._enrolment else None
-        tilt = publication.pressure.tilt_on(self._days, layout, values)
-        derivatives = NetworkDerivatives(layout, values, self.exchanges[0], enrolment, tilt)
+        force_gradient = publication.pressure.log_gradient_on(self._days, layout, values)
+        derivatives = NetworkDerivatives(
+            layout, values, self.exchanges[0], enrolment, force_gradient
+        )
         by_day, network = self._by_day(derivatives.exposure), self._network
         for person in np.flatnonzero(~self._absentees()[: network.phones]).tolist():
             assumed, believed = self.exchanges[0].quiet_forward[:, person]
@@ -99,11 +107,18 @@ class NetworkPhones:
                 likelihood = likelihood.dated(Daily.of(int(self._days[0]), by_day[person]))
             yield person, likelihood
 
-    def doubts(self) -> list[str]:
+    def findings(self) -> list[Finding]:
         share = max(convergence.unsettled_share for convergence in self._convergence)
         if share <= _UNSETTLED_SHARE:
             return []
-        return [f"belief propagation has not settled for {share:.0%} of people, as in dense loops"]
+        return [
+            Finding(
+                "beliefs_unsettled",
+                f"For {share:.0%} of people the chance of infection has not stopped changing.",
+                "If people meet in close circles, mark those with a household or known column.",
+                "Belief propagation has not converged, as happens in dense loops.",
+            )
+        ]
 
     def risks(self, publication: Publication, own: Iterator[Curves]) -> Floats:
         self.settle(publication, publication.mean, _SWEEPS_FOR_RISKS)

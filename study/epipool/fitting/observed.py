@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from epipool.exact.cases import selection_windows, times_of
-from epipool.exact.windows import Listing, delay_weights
+from epipool.exact.windows import Ascertainment, delay_weights
 from epipool.records import Study
 from epipool_models.curves import Floats
 from epipool_models.quadratic.layout import Layout
@@ -24,14 +24,14 @@ def _distinct(rows: Floats, counts: Any) -> tuple[Floats, Floats]:
 
 
 def _spread(
-    windows: Floats, counts: Any, curves: Floats, layout: Layout, listing: Listing
+    windows: Floats, counts: Any, curves: Floats, layout: Layout, ascertainment: Ascertainment
 ) -> Floats:
     """`(draws, steps)`: cases shared out over the delays that their windows allow."""
     windows, counts = _distinct(windows, counts)
     total = np.zeros_like(curves)
     for first in range(0, len(windows), _ROWS_AT_ONCE):
         some = slice(first, first + _ROWS_AT_ONCE)
-        weights = delay_weights(windows[some, :2], windows[some, 2:], layout, listing)
+        weights = delay_weights(windows[some, :2], windows[some, 2:], layout, ascertainment)
         total += curves * (counts[some] / (curves @ weights.T + 1e-300) @ weights)
     return total
 
@@ -55,7 +55,11 @@ def _histogram(days: np.ndarray, seen: Floats, expected: Floats, rng: np.random.
 
 
 def _delays(
-    study: Study, layout: Layout, values: Floats, listing: Listing, rng: np.random.Generator
+    study: Study,
+    layout: Layout,
+    values: Floats,
+    ascertainment: Ascertainment,
+    rng: np.random.Generator,
 ) -> Check | None:
     times = times_of(study.people)
     dated = np.isfinite(times[:, :2]).any(axis=1) & np.isfinite(times[:, 3])
@@ -63,16 +67,20 @@ def _delays(
         return None
     times, counts = times[dated] - times[dated, 3:4], study.people.counts[dated]
     curves = layout.split(values)["incubation"]
-    seen = _spread(times[:, :4], counts, curves.mean(axis=0)[None], layout, listing)[0]
-    selection = selection_windows(times, layout, listing)
+    seen = _spread(times[:, :4], counts, curves.mean(axis=0)[None], layout, ascertainment)[0]
+    selection = selection_windows(times, layout, ascertainment)
     sure = np.isnan(selection[:, 0])
     expected = curves * counts[sure].sum()
-    expected += _spread(selection[~sure], counts[~sure], curves, layout, listing)
+    expected += _spread(selection[~sure], counts[~sure], curves, layout, ascertainment)
     return _histogram(np.arange(len(seen)) * layout.step, seen, expected, rng)
 
 
 def _serial_intervals(
-    study: Study, layout: Layout, values: Floats, listing: Listing, rng: np.random.Generator
+    study: Study,
+    layout: Layout,
+    values: Floats,
+    ascertainment: Ascertainment,
+    rng: np.random.Generator,
 ) -> Check | None:
     people, step, parts = study.people, layout.step, layout.split(values)
     assert people.infector_onset is not None
@@ -81,13 +89,15 @@ def _serial_intervals(
     if not (known := np.isfinite(intervals)).any():
         return None
     delays, lags = np.arange(layout.incubation_steps), layout.shedding.lags
-    exposed = parts["incubation"] * listing.tilt(-delays * step) @ (delays[:, None] + lags > 0)
+    exposed = (
+        parts["incubation"] * ascertainment.tilt(-delays * step) @ (delays[:, None] + lags > 0)
+    )
     by_lag = -np.expm1(-parts["shedding_hazard"]) * exposed
     chances = np.array(list(map(np.convolve, by_lag, parts["incubation"])))
     days = (lags[0] + np.arange(chances.shape[1])) * step
     longest = np.nan_to_num(people.followed[:, 1] - source, nan=np.inf, posinf=np.inf)[known]
-    if listing.found_by == "onset":
-        chances, longest = chances * listing.tilt(-days), longest + np.inf
+    if ascertainment.found_by == "onset":
+        chances, longest = chances * ascertainment.tilt(-days), longest + np.inf
     longest, counts = _distinct(np.minimum(longest, days[-1]), people.counts[known])
     in_time = days <= longest[:, None]
     expected = chances * (counts / (chances @ in_time.T + 1e-300) @ in_time)
@@ -123,15 +133,15 @@ def _positives(
 
 
 def observed_and_predicted(
-    study: Study, layout: Layout, values: Floats, listing: Listing
+    study: Study, layout: Layout, values: Floats, ascertainment: Ascertainment
 ) -> dict[str, Check]:
     """`delays` or `serial_intervals` in cases, and `positives.KIND` as a share."""
     rng, values = np.random.default_rng(0), values[:: max(len(values) // _DRAWS, 1)]
     checks = {}
     if study.people.infector_onset is not None:
-        checks["serial_intervals"] = _serial_intervals(study, layout, values, listing, rng)
+        checks["serial_intervals"] = _serial_intervals(study, layout, values, ascertainment, rng)
     elif study.contacts is None:
-        checks["delays"] = _delays(study, layout, values, listing, rng)
+        checks["delays"] = _delays(study, layout, values, ascertainment, rng)
     for kind in layout.test_kinds:
         checks[f"positives.{kind}"] = _positives(study, kind, layout, values, rng)
     return {name: check for name, check in checks.items() if check}

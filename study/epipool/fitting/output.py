@@ -12,7 +12,9 @@ from rich.table import Table
 from rich.text import Text
 
 from epipool_models.curves import Floats
+from epipool_models.findings import findings_in
 from epipool_server.refit.convergence import CONVERGED
+from epipool_server.refit.posterior import is_fixed
 from epipool_server.reports.dashboard.wording import METHOD_ERROR, ROUTE_NAMES
 from epipool_server.reports.exports import spreadsheet
 
@@ -34,14 +36,14 @@ def _name(stratum: str) -> str:
 
 def warnings_of(document: Mapping[str, Any]) -> Iterator[str]:
     """Those of the whole study, and then what is new in each stratum."""
-    said = set()
+    whole = findings_in(document["diagnostics"])
     for name, fit in (("", document), *document.get("strata", {}).items()):
-        diagnostics, where = fit["diagnostics"], f"in {name!r}: " * bool(name)
-        lines = [f"not settled: {cause}" for cause in diagnostics["causes"]]
-        lines += [line for line in diagnostics["warnings"] if line not in said]
-        lines += ["too small to say much"] * fit.get("too_small", False)
-        said.update(lines * (not name))
-        yield from (where + line for line in lines)
+        where = f"in {name!r}: " * bool(name)
+        for each in findings_in(fit["diagnostics"]):
+            if each.blocking or not name or each not in whole:
+                yield f"{where}{'not settled: ' * each.blocking}{each}"
+        if fit.get("too_small"):
+            yield f"{where}too small to say much."
 
 
 def _strata_table(document: Mapping[str, Any]) -> Table:
@@ -79,6 +81,8 @@ def as_text(document: Mapping[str, Any]) -> str:
     table = Table("quantity", *columns, "prior (95%)", box=None)
     for key, row in document["summary"].items():
         posterior = "the prior's: no evidence" if row["prior_only"] else _interval(row)
+        if is_fixed(row):
+            posterior = f"fixed at {row['mean']:.4g}"
         error = f"{row['method_error']:.2g}" if "method_error" in row else ""
         cells = [key, *([f"{truth[key]:.4g}"] if truth else []), posterior, *[error] * inexact]
         table.add_row(*map(Text, [*cells, _interval(document["prior"][key])]))
@@ -105,8 +109,8 @@ def as_text(document: Mapping[str, Any]) -> str:
         f"draws, {diagnostics['divergences']} divergences.",
         *[METHOD_ERROR] * inexact,
         *document["corrections"],
-        *(f"Do not rely on these intervals: {cause}." for cause in diagnostics["causes"]),
-        *(f"Warning: {line}." for line in [*warnings_of(document)][len(diagnostics["causes"]) :]),
+        *(f"Do not rely on these intervals: {cause}" for cause in diagnostics["causes"]),
+        *(f"Warning: {line}" for line in [*warnings_of(document)][len(diagnostics["causes"]) :]),
     ]
     return "\n".join([file.getvalue(), *lines])
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from epipool.exact.evidence import Evidence
+from epipool.exact.evidence import ExactLikelihood
 from epipool.records import Study
 from epipool_models.curves import Floats
 from epipool_models.quadratic.likelihood import Likelihood
@@ -15,7 +15,7 @@ from epipool_server.refit import Posterior
 from epipool_server.refit.log_density import CurveMap
 
 
-class Terms(NamedTuple):
+class PointwiseLikelihood(NamedTuple):
     """`at` takes the numbers of some draws to `(draws, records)`."""
 
     records: int
@@ -24,7 +24,9 @@ class Terms(NamedTuple):
     method: str
 
 
-def of_records(study: Study, evidence: Evidence, posterior: Posterior) -> Terms:
+def of_records(
+    study: Study, evidence: ExactLikelihood, posterior: Posterior
+) -> PointwiseLikelihood:
     """A row with a count gives that many records."""
     people = study.people
 
@@ -40,7 +42,7 @@ def of_records(study: Study, evidence: Evidence, posterior: Posterior) -> Terms:
         distinct = evidence.pointwise(values).astype(np.float32)
         return np.asarray(distinct[:, np.repeat(evidence.record_of, people.counts)])
 
-    return Terms(int(people.counts.sum()), names, at, "exact")
+    return PointwiseLikelihood(int(people.counts.sum()), names, at, "exact")
 
 
 def _clusters(study: Study) -> np.ndarray:
@@ -57,7 +59,9 @@ def _clusters(study: Study) -> np.ndarray:
     return cluster if np.bincount(cluster).max() <= count / 5 else np.arange(count)
 
 
-def of_phones(study: Study, sent: Mapping[int, Likelihood], posterior: Posterior) -> Terms:
+def of_phones(
+    study: Study, sent: Mapping[int, Likelihood], posterior: Posterior
+) -> PointwiseLikelihood:
     _, first, cluster = np.unique(_clusters(study), return_index=True, return_inverse=True)
 
     def at(draws: np.ndarray) -> Floats:
@@ -68,4 +72,6 @@ def of_phones(study: Study, sent: Mapping[int, Likelihood], posterior: Posterior
         return total.T
 
     method = "the phones' quadratics, by " + ("person" if len(first) == len(cluster) else "cluster")
-    return Terms(len(first), lambda: [study.people.ids[row] for row in first], at, method)
+    return PointwiseLikelihood(
+        len(first), lambda: [study.people.ids[row] for row in first], at, method
+    )

@@ -7,7 +7,7 @@ from dataclasses import replace
 from itertools import islice, starmap
 from typing import TYPE_CHECKING, Any, Protocol
 
-from epipool.fitting.courier import Courier, OnChange, Outbox
+from epipool.fitting.uploader import BatchUploader, OnChange, Outbox
 from epipool_models.curves import Floats
 from epipool_models.families.model import Model
 from epipool_models.families.registry import ModelError
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 _ADDED_AT_ONCE = 256
 
 
-class Pool(Protocol):
+class StudyPool(Protocol):
     """It starts with the prior published. `draft` is the effort for a round short of the mode."""
 
     model: Model
@@ -109,26 +109,28 @@ class ServedPool:
 
     draft = DRAFT
 
-    def __init__(self, service: "LocalService", refitter: Refitter, courier: Courier) -> None:
-        self._service, self.refitter, self._courier = service, refitter, courier
+    def __init__(
+        self, service: "LocalService", refitter: Refitter, uploader: BatchUploader
+    ) -> None:
+        self._service, self.refitter, self._uploader = service, refitter, uploader
         self.model, self.today = service.store.models.current(), today(service.clock)
-        self.publication, self.outbox = courier.publication(), courier.outbox
+        self.publication, self.outbox = uploader.publication(), uploader.outbox
 
     def send(self, likelihoods: Iterable[tuple[int, Likelihood]]) -> None:
-        self._courier.refresh(self.publication, likelihoods)
+        self._uploader.refresh(self.publication, likelihoods)
 
     def run_round(self, seed: int) -> str | None:
         if self.model != self._service.store.models.current():
             self._service.set_model(self.model)
         outcome = self._service.run_round(seed)
-        self.publication = self._courier.publication()  # a private pool has a new epoch regardless
+        self.publication = self._uploader.publication()  # a private pool has a new epoch regardless
         return None if outcome.published else outcome.reason
 
     def posterior(self) -> Posterior:
         return stored_posterior(self._service, self.publication)
 
     def draws(self) -> Floats:
-        return self._courier.draws(self.publication)
+        return self._uploader.draws(self.publication)
 
     def history(self) -> list[dict[str, Any]]:
         return self._service.store.rounds.history()

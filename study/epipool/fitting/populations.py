@@ -4,11 +4,12 @@ import math
 from collections.abc import Iterator
 from typing import Protocol
 
-from epipool.exact.evidence import Evidence
+from epipool.exact.evidence import ExactLikelihood
 from epipool.exact.expansion import messages
-from epipool.exact.windows import STEADY, Listing
+from epipool.exact.windows import STEADY, Ascertainment
 from epipool.records import Study
 from epipool_client.inference.beliefs import ImpossibleEvidence
+from epipool_models.findings import Finding
 from epipool_models.protocol.publication import Publication
 from epipool_models.quadratic.layout import Layout
 from epipool_models.quadratic.likelihood import Likelihood
@@ -20,7 +21,7 @@ class Phones(Protocol):
     def likelihoods(self, publication: Publication) -> Iterator[tuple[int, Likelihood]]:
         """The number and likelihood of each phone that syncs in this round."""
 
-    def doubts(self) -> list[str]:
+    def findings(self) -> list[Finding]:
         """What the phones know to be wrong with their latest likelihoods."""
 
 
@@ -31,10 +32,10 @@ class CasePhones:
         self,
         study: Study,
         layout: Layout,
-        listing: Listing = STEADY,
+        ascertainment: Ascertainment = STEADY,
         most_messages: int = MOST_MESSAGES,
     ) -> None:
-        self.evidence = Evidence(study, layout, listing)
+        self.evidence = ExactLikelihood(study, layout, ascertainment)
         for row in self.evidence.impossible():
             raise ImpossibleEvidence(row)
         self._cases_each = math.ceil(self.evidence.counts.sum() / most_messages)
@@ -42,5 +43,5 @@ class CasePhones:
     def likelihoods(self, publication: Publication) -> Iterator[tuple[int, Likelihood]]:
         return enumerate(messages(self.evidence, publication.expansion, self._cases_each))
 
-    def doubts(self) -> list[str]:
+    def findings(self) -> list[Finding]:
         return []

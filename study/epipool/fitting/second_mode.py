@@ -7,27 +7,29 @@ import numpy as np
 
 from epipool.fitting.pools import DirectPool
 from epipool.fitting.populations import Phones
-from epipool.fitting.rounds import Settled
+from epipool.fitting.rounds import FinalRound
 from epipool_models.curves import Floats
+from epipool_models.findings import Finding
 from epipool_models.protocol.publication import Publication
 from epipool_server.refit import Refitter
 from epipool_server.refit.convergence import CONVERGED, moves_between
 from epipool_server.refit.effort import LAPLACE
 
+# Judgements.
 _WEAK = 100  # infections
 _DISPERSION, _MOST_ROUNDS = 1.3, 25  # of the starts, in prior SDs
 _APART = 2.0  # posterior SDs, in some quantity
 _NEGLIGIBLE = 3.0  # nats: a mode this much lower has under 5% of the mass
 
 
-def _apart(found: Publication, result: Settled) -> tuple[str, float]:
+def _apart(found: Publication, result: FinalRound) -> tuple[str, float]:
     """The quantity in which they differ most, and by how many SDs."""
     moves = moves_between(found.report["summary"], result.publication.report["summary"])
     return max(((key, abs(move)) for key, move in moves.items()), key=lambda item: item[1])
 
 
 def _climb(
-    start: Floats, phones: Phones, result: Settled, refitter: Refitter
+    start: Floats, phones: Phones, result: FinalRound, refitter: Refitter
 ) -> Publication | None:
     """The mode that is reached from `start`, unless it is the result's own."""
     model = result.posterior.model
@@ -47,9 +49,12 @@ def _climb(
     return None
 
 
-def second_mode_causes(
-    result: Settled, new_phones: Callable[[], Phones], refitter: Refitter, rng: np.random.Generator
-) -> list[str]:
+def second_mode_findings(
+    result: FinalRound,
+    new_phones: Callable[[], Phones],
+    refitter: Refitter,
+    rng: np.random.Generator,
+) -> list[Finding]:
     """The search starts again from two opposite points, far out in the prior."""
     report = result.publication.report
     if result.causes or not 0 < report["evidence"]["infections"] < _WEAK:
@@ -66,8 +71,12 @@ def second_mode_causes(
             key, _ = _apart(other, result)
             here, there = (each["summary"][key]["mean"] for each in (report, other.report))
             return [
-                f"the posterior has a second mode, with a log evidence of {gain:+.1f} against "
-                f"this one's, where {key} is {there:.3g} and not {here:.3g}; more data or a "
-                "narrower prior would choose between them"
+                Finding(
+                    "second_mode",
+                    f"There are too few cases to choose between two explanations: in the other, "
+                    f"{key} is {there:.3g} and not {here:.3g}.",
+                    "Wait for more data, or narrow a prior with --prior.",
+                    f"The posterior has a second mode, with a log Bayes factor of {gain:+.1f}.",
+                )
             ]
     return []

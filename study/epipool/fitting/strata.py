@@ -9,6 +9,7 @@ import numpy as np
 from epipool_server.refit import Posterior
 from epipool_server.refit.posterior import describe
 
+# A judgement.
 _FEWEST_RECORDS = 10
 
 

@@ -9,23 +9,26 @@ from scipy import stats
 from epipool.errors import InputError
 from epipool.exact.cases import selection_windows
 from epipool.exact.correction import Target
-from epipool.exact.evidence import Evidence
+from epipool.exact.evidence import ExactLikelihood
 from epipool.fitting.grid import typical_delay
 from epipool.records import Study
 from epipool_models.curves import Floats
 from epipool_models.families.model import Model
-from epipool_models.families.parameter import Parameter
+from epipool_models.findings import Finding
+from epipool_models.prior import Prior
 from epipool_server.refit import Posterior
+from epipool_server.refit.posterior import is_fixed
 
 GIVE_INCUBATION = (
-    "if the incubation period is known, give it with --prior incubation.mean=LOW:HIGH "
-    "--prior incubation.cv=LOW:HIGH"
+    "If the incubation period is known, give it with --prior incubation.mean=LOW:HIGH "
+    "--prior incubation.cv=LOW:HIGH."
 )
 
 # In the prior's SDs. The first is its 99% interval; no draw of it reaches the second.
 _SURPRISING, _OUT_OF_REACH = 2.6, 4.5
 # A 95% profile interval ends 2 nats below the peak, and a posterior draw is about 0.5 below.
 _RULED_OUT = 1.5
+# The rest are judgements, checked on the awkward studies in tests/studies.
 _FAR = 2.0  # times the end of the median's interval
 _CANDIDATES, _TRIED, _OTHER_DRAWS = 1500, 100, 40
 _ENTANGLED = 0.7  # rank correlation
@@ -35,10 +38,9 @@ _FEWEST_DATED = 5
 _BROAD = 2.5  # the ratio of a prior interval's ends, over which it is no statement of knowledge
 
 
-def _moved_prior(name: str, prior: Parameter, distance: float) -> str:
+def _moved_prior(name: str, prior: Prior, distance: float) -> str:
     """The same prior, `distance` of its SDs along."""
-    location, scale = prior.location_and_scale
-    lower, upper = (prior.constrained(location + scale * (distance + z)) for z in (-2, 2))
+    lower, upper = prior.at(distance + np.array([-2, 2]))
     for digits in range(2, 12):
         ends = [float(f"{end:.{digits}g}") for end in (lower, upper)]
         if prior.minimum < ends[0] < ends[1] < prior.maximum:
@@ -59,35 +61,43 @@ def check_prior_reaches(study: Study, model: Model) -> None:
         )
 
 
-def prior_conflicts(posterior: Posterior) -> Iterator[tuple[str, bool]]:
-    """Each conflict, and whether the prior then holds the estimate back by over an SD."""
+def prior_conflicts(posterior: Posterior) -> Iterator[Finding]:
+    """A conflict blocks the result if the prior then holds the estimate back by over an SD."""
     for name, prior in posterior.model.parameters.items():
         standard = prior.standard(draws := posterior.draws.parameters[name])
         if abs(distance := standard.mean()) > _SURPRISING:
-            yield (
-                f"the data lie far outside the prior of {name}: it comes to {draws.mean():.3g}, "
-                f"against {prior.lower:g} to {prior.upper:g}, which pulls it back; "
-                f"try {_moved_prior(name, prior, distance)}",
-                abs(distance) * standard.std() > 1,
+            yield Finding(
+                "prior_conflict",
+                f"The data lie far outside the prior of {name}, which pulls the estimate back: it "
+                f"comes to {draws.mean():.3g}, against {prior.lower:g} to {prior.upper:g}.",
+                f"If the data are right, try {_moved_prior(name, prior, distance)}.",
+                f"The posterior mean is {abs(distance):.1f} prior SDs out.",
+                blocking=bool(abs(distance) * standard.std() > 1),
             )
 
 
-def entangled(posterior: Posterior, summary: Mapping[str, Mapping[str, float]]) -> Iterator[str]:
+def entangled(
+    posterior: Posterior, summary: Mapping[str, Mapping[str, float]]
+) -> Iterator[Finding]:
     """Quantities of different curves that trade off. Their intervals allow for that."""
     keys = [
         key
         for key, row in summary.items()
-        if not row["prior_only"] and row["sd"] > 1e-9 * abs(row["mean"])
+        if not row["prior_only"] and not is_fixed(row)
         if key == "incubation.mean" or key.startswith(("shedding.", "sensitivity.", "asympt"))
     ]
     for first, second in combinations(keys, 2):
         draws = posterior.draws.quantities
         correlation = stats.spearmanr(draws[first], draws[second]).statistic
         if abs(correlation) > _ENTANGLED:
-            cure = "if either is known, give it with --prior"
-            yield (
-                f"the data hardly tell {first} from {second} (correlation {correlation:+.2f}), so "
-                f"each leans on its prior; {GIVE_INCUBATION if 'incub' in first else cure}"
+            yield Finding(
+                "confounded",
+                f"The data hardly tell {first} from {second}, so each leans on its prior.",
+                GIVE_INCUBATION
+                if "incub" in first
+                else "If either is known, give it with --prior.",
+                f"Their rank correlation is {correlation:+.2f}.",
+                blocking=False,
             )
 
 
@@ -119,38 +129,46 @@ def _open_sides(target: Target, standard: Floats, rng: np.random.Generator) -> I
                 yield side
 
 
-def one_sided_causes(
+def one_sided_findings(
     study: Study, target: Target, standard: Floats, rng: np.random.Generator
-) -> Iterator[str]:
+) -> Iterator[Finding]:
     for side in _open_sides(target, standard, rng):
         bound, given, lacking = ("end", 1, 0) if side == "above" else ("start", 0, 1)
         cure, exposure = GIVE_INCUBATION, study.people.exposure
         if np.isnan(exposure[:, lacking]).all() and not np.isnan(exposure[:, given]).all():
             header = study.headers.get(f"exposure_{bound}", "HEADER")
-            cure = f"if that date is the exposure itself, say so with --column exposure={header!r}"
-            cure = f"only the {bound} of exposure is given; {cure}"
-        yield (
-            f"nothing in the data bounds a delay from {side}, so that end of the incubation "
-            f"period's interval is the prior's: {cure}"
+            cure = (
+                f"Only the {bound} of exposure is given. If that date is the exposure itself, say "
+                f"so with --column exposure={header!r}."
+            )
+        yield Finding(
+            "one_sided",
+            f"Nothing in the data bounds a delay from {side}, so that end of the incubation "
+            "period's interval is the prior's.",
+            cure,
         )
 
 
-def unbounded_decline_causes(evidence: Evidence, values: Floats) -> list[str]:
+def unbounded_decline_findings(evidence: ExactLikelihood, values: Floats) -> list[Finding]:
     """Looking back from an onset, a decline favours long delays without limit."""
-    layout, listing = evidence.layout, evidence.listing
-    looks_back = selection_windows(evidence.times[:, :5], layout, listing)[:, 0] == -np.inf
-    if listing.growth_rate >= 0 or not looks_back.any():
+    layout, ascertainment = evidence.layout, evidence.ascertainment
+    looks_back = selection_windows(evidence.times[:, :5], layout, ascertainment)[:, 0] == -np.inf
+    if ascertainment.growth_rate >= 0 or not looks_back.any():
         return []
     days = np.arange(layout.incubation_steps) * layout.step
-    seen = layout.split(values)["incubation"] * listing.tilt(-days)
+    seen = layout.split(values)["incubation"] * ascertainment.tilt(-days)
     at_the_end = np.median(seen[:, days > 0.8 * days[-1]].sum(axis=1) / seen.sum(axis=1))
     return [
-        "the decline is too fast for this family's long tail, so the answer depends on where the "
-        "tail is cut off; try --incubation gamma or weibull"
+        Finding(
+            "decline_too_fast",
+            "The epidemic's decline is too fast for this family's long tail, so the answer depends "
+            "on where the tail is cut off.",
+            "Try --incubation gamma or weibull.",
+        )
     ] * bool(at_the_end > _MOST_AT_THE_END)
 
 
-def undated_exposure_causes(study: Study, model: Model) -> list[str]:
+def undated_exposure_findings(study: Study, model: Model) -> list[Finding]:
     """Steady contact shows only the sum of incubation and the lag of transmission since onset."""
     people, contacts = study.people, study.contacts
     prior = model.parameters.get("incubation.mean")
@@ -162,13 +180,17 @@ def undated_exposure_causes(study: Study, model: Model) -> list[str]:
     brief = (meetings[which] < _STEADY_DAYS) & (ill[contacts.a] | ill[contacts.b])
     dated = len(set(pair[brief].tolist())) + (ill & np.isfinite(people.exposure).all(axis=1)).sum()
     return [
-        "nothing dates an exposure, as those who fell ill met day after day, so a long incubation "
-        "period with early transmission cannot be told from a short one with late transmission; "
-        + GIVE_INCUBATION
+        Finding(
+            "undated_exposures",
+            "Nothing dates an exposure, as those who fell ill met day after day. So a long "
+            "incubation period with early transmission cannot be told from a short one with late "
+            "transmission.",
+            GIVE_INCUBATION,
+        )
     ] * bool(ill.any() and dated < _FEWEST_DATED)
 
 
-def late_contacts_warnings(study: Study) -> list[str]:
+def late_contacts_findings(study: Study) -> list[Finding]:
     people, contacts = study.people, study.contacts
     if contacts is None or people.household is not None or not len(contacts.time):
         return []
@@ -178,6 +200,11 @@ def late_contacts_warnings(study: Study) -> list[str]:
     lead = (people.onset[:, 0] - np.floor(first_met))[people.index_case]
     lead = lead[np.isfinite(lead)]
     return [
-        "most index cases have no contact listed until under a week before their onset, and are "
-        "taken to have met nobody earlier; if they lived together, add a household column"
+        Finding(
+            "late_contacts",
+            "Most index cases have no contact listed until under a week before their onset, and "
+            "are taken to have met nobody earlier.",
+            "If they lived together, add a household column.",
+            blocking=False,
+        )
     ] * bool(len(lead) and np.median(lead) < _STEADY_DAYS)

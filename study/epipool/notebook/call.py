@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
+from numbers import Real
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -62,7 +63,7 @@ def fit(
     tests: Any = None,
     contacts: Any = None,
     incubation: str | None = None,
-    priors: Mapping[str, float | tuple[float, float]] | None = None,
+    priors: Mapping[str, Any] | None = None,
     model: str | PathLike[str] | None = None,
     compare: bool = False,
     by: str | None = None,
@@ -72,14 +73,15 @@ def fit(
     match_repeats: bool = False,
     max_rounds: int = 40,
     seed: int = 0,
+    reporting: Literal["self", "complete"] | None = None,
     **reading: Any,
 ) -> "FitResult":
     """Fit a study, as `epipool fit` does. docs/tutorial.md has an example.
 
     `study` is a path or a pandas DataFrame, and so are `tests` and `contacts`. `priors` maps a
-    parameter to its 95% interval, or to one number that fixes it. `where` maps a column to a value
-    or a list of them. Any other argument is a field of `epipool.tables.ReadOptions`, such as
-    `columns` or `ct_below`.
+    parameter to its 95% interval, to one number that fixes it, or to a PyMC distribution such as
+    `pm.Gamma.dist(mu=5, sigma=1)`. `where` maps a column to a value or a list of them.
+    Any other argument is a field of `epipool.tables.ReadOptions`, such as `columns` or `ct_below`.
 
     Raises ValueError for a mistake in the input, and warns of all that the result warns of.
     """
@@ -95,14 +97,16 @@ def fit(
         if not lowest <= value <= highest:
             raise InputError(f"{name} is {value}; it must be from {lowest} to {highest}")
     intervals = {
-        name: (prior[0], prior[1]) if isinstance(prior, Sequence) else (prior, prior)
+        name: (prior, prior) if isinstance(prior, Real) else prior
         for name, prior in (priors or {}).items()
     }
     tables = {"people": study, "tests": tests, "contacts": contacts}
     read = _read(tables, _read_options(where, by, reading))
     try:
         options = replace(
-            options_for_model(Path(model) if model else None, incubation, intervals, None),
+            options_for_model(
+                Path(model) if model else None, incubation, intervals, None, reporting=reporting
+            ),
             compare=compare,
             growth_rate=growth_rate,
             found_by=found_by,

@@ -31,7 +31,7 @@ class Swab(NamedTuple):
 
 
 @dataclass
-class Day:
+class DiaryDay:
     meetings: list[Meeting] = field(default_factory=list)  # in order of time
     swabs: list[Swab] = field(default_factory=list)
     onsets: list[int] = field(default_factory=list)
@@ -50,7 +50,7 @@ class Diary:
     """Days count from `start`, which is a day of the study's own."""
 
     start: int
-    days: list[Day]
+    days: list[DiaryDay]
     followed: list[range]  # for each person, the days on which they carry a phone
     unused: tuple[str, ...]  # what no phone can be told, a sentence each
     groups: list[Party]
@@ -102,15 +102,15 @@ def diary_of(study: Study, rng: np.random.Generator) -> Diary:
     contacts = Contacts(*(column[on_air] for column in vars(grid.contacts).values()))
     bounds = np.where(np.isnan(people.followed), [start, end], people.followed) - start
     followed = [range(int(first), int(np.ceil(last))) for first, last in bounds]
-    days = [Day() for _ in range(end - start)]
+    days = [DiaryDay() for _ in range(end - start)]
     missed = dict.fromkeys(["meetings", "tests", "onsets"], 0)
 
-    def day_for(what: str, time: float, *who: int) -> Day:
+    def day_for(what: str, time: float, *who: int) -> DiaryDay:
         day: int = math.floor(time) - start
         if all(day in followed[person] for person in who):
             return days[day]
         missed[what] += 1
-        return Day()
+        return DiaryDay()
 
     columns = (contacts.a, contacts.b, contacts.weight, contacts.known)
     rows = zip(_seconds_of_meetings(contacts, rng), *(c.tolist() for c in columns), strict=True)

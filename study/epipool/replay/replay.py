@@ -9,11 +9,12 @@ import numpy as np
 from epipool.errors import InputError
 from epipool.fitting.fit import LEAST_PRIVATE, Fit, FitOptions, model_for, with_limits
 from epipool.fitting.pools import stored_posterior
-from epipool.fitting.rounds import FitFailed, Settled
+from epipool.fitting.rounds import FinalRound, FitFailed, no_last_round
 from epipool.records import Study
 from epipool.replay.diary import diary_of
-from epipool.replay.town import FIRST_DAY, Town
+from epipool.replay.town import FIRST_DAY, PhoneTown
 from epipool_client.inference.jit import accelerate
+from epipool_models.findings import Finding
 from epipool_server.local import LocalService
 from epipool_server.refit import Refitter
 from epipool_server.reports.exports.epidemic import Calendar
@@ -57,7 +58,7 @@ def replay_study(
     days, publication, failure = len(diary.days), None, ""
     with (
         LocalService(model, settings, refitter=refitter) as service,
-        Town(diary, service, options.seed, cells) as town,
+        PhoneTown(diary, service, options.seed, cells) as town,
     ):
         service.publish_prior(options.seed)
         for day in range(days + further_rounds):
@@ -71,11 +72,21 @@ def replay_study(
             say(f"{name}: {_verdict(outcome)}")
         if publication is None:
             raise FitFailed(f"no round was published: {failure}")
-        doubts = [f"the last day has no round: {failure}"] * bool(failure)
-        doubts += [f"{count} syncs had a problem {what}" for what, count in problems.items()]
+        findings = [no_last_round(failure)] * bool(failure)
+        findings += [
+            Finding(
+                "sync_failed",
+                f"{count} syncs had a problem, so some evidence may be missing.",
+                "Run the replay again, and report the problem if it recurs.",
+                f"The problem was {what}.",
+            )
+            for what, count in problems.items()
+        ]
         history, risks = service.store.rounds.history(), None
         posterior = stored_posterior(service, publication)
-        result = with_limits(Settled.of(publication, posterior, len(history) - 1, *doubts), study)
+        result = with_limits(
+            FinalRound.of(publication, posterior, len(history) - 1, *findings), study
+        )
         if options.risks:
             town.sync()  # for the last round's curves
             risks = town.risks()

@@ -27,7 +27,7 @@ _BATCHES_A_DAY = 4
 _UNIT_SECONDS, _CLOSE_DECIBELS = 15 * 60, 50
 
 
-class Town(ExitStack):
+class PhoneTown(ExitStack):
     """A context manager. Call `live` for each day in turn, and `sync` after it."""
 
     def __init__(self, diary: Diary, service: LocalService, seed: int, cells: int = 0) -> None:

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from epipool.crowd.exchange import Block, Exchange, Heard
+from epipool.crowd.exchange import Chunk, Exchange, Received
 from epipool.errors import InputError
 from epipool.scenarios.scenario import Scenario
 from epipool_client.inference.beliefs import Beliefs, ImpossibleEvidence, infectiousness, update
 from epipool_client.inference.expectations import expect
-from epipool_client.inference.groups import Company
+from epipool_client.inference.groups import TransmissionMarginals
 from epipool_client.inference.logs import Integers, Logs
 from epipool_client.inference.messages import Inbox, transmission_probability
 
@@ -34,20 +34,20 @@ def settled_exchange(scenario: Scenario) -> Exchange:
     return exchange
 
 
-def company_in(
-    exchange: Exchange, block: Block, heard: Heard, beliefs: Beliefs
-) -> Iterator[tuple[int, Integers, Company]]:
-    """For each member of the block's groups: who they are, the other members, and their company."""
+def marginals_in(
+    exchange: Exchange, block: Chunk, heard: Received, beliefs: Beliefs
+) -> Iterator[tuple[int, Integers, TransmissionMarginals]]:
+    """For each member of the block's groups: who they are, the other members, and the marginals."""
     for (index, rows), solution in zip(block.cliques, heard.solutions, strict=True):
         members, contact, _ = exchange.network.cliques[index]
         for row, person in enumerate(members.tolist()):
-            company = Company.of(
-                row, contact, solution.ties, beliefs.infectious[rows], exchange.tables
+            marginals = TransmissionMarginals.of(
+                row, contact, solution.edges, beliefs.infectious[rows], exchange.tables
             )
-            yield person, np.delete(members, row), company
+            yield person, np.delete(members, row), marginals
 
 
-def standing_of(exchange: Exchange, person: int) -> tuple[Logs, Inbox, Company]:
+def standing_of(exchange: Exchange, person: int) -> tuple[Logs, Inbox, TransmissionMarginals]:
     """One person's log, all their messages, and the other members of their groups."""
     logs, inbox, _ = exchange.read(np.array([person]))
     parts = []
@@ -56,9 +56,9 @@ def standing_of(exchange: Exchange, person: int) -> tuple[Logs, Inbox, Company]:
         inbox = heard.inbox.part(heard.logs, np.flatnonzero(block.people == person))
         beliefs = update(heard.logs, exchange.curves, heard.inbox, exchange.tables)
         parts += [
-            each for who, _, each in company_in(exchange, block, heard, beliefs) if who == person
+            each for who, _, each in marginals_in(exchange, block, heard, beliefs) if who == person
         ]
-    return logs, inbox, Company.joined(parts, logs.steps)
+    return logs, inbox, TransmissionMarginals.joined(parts, logs.steps)
 
 
 def infer(scenario: Scenario) -> dict[str, Any]:
@@ -94,9 +94,9 @@ def infer(scenario: Scenario) -> dict[str, Any]:
         for row, day in np.argwhere(logs.events.pair_weight):
             source = network.pair_other[network.pair_mirror[pairs[row]]]
             chances[day, source, network.pair_other[pairs[row]]] = doses[row, day]
-        for person, others, company in company_in(exchange, block, heard, beliefs):
-            for row, day in np.argwhere(company.weights):
-                chances[day, person, others[row]] = company.doses[row, day]
+        for person, others, marginals in marginals_in(exchange, block, heard, beliefs):
+            for row, day in np.argwhere(marginals.weights):
+                chances[day, person, others[row]] = marginals.doses[row, day]
     transmissions = [
         {"day": int(day), "from": ids[source], "to": ids[target], "probability": float(chance)}
         for (day, source, target), chance in sorted(chances.items())

@@ -10,7 +10,7 @@ import numpy as np
 from epipool.errors import InputError
 from epipool.scenarios.scenario import Person, Scenario
 from epipool_client.beliefs.local_graph import LocalGraph, build_graph
-from epipool_client.beliefs.own_log import Standpoint
+from epipool_client.beliefs.own_log import InferenceContext
 from epipool_client.beliefs.shared_curves import SharedCurves
 from epipool_client.contacts import groups, pairing, partners, strangers
 from epipool_client.formats.bulletins import SECRET_BYTES
@@ -90,13 +90,15 @@ class _Town:
             partners.read(phone.mail, batch, len(self.days))
             groups.read(phone, batch, len(self.days))
             phone.mail.last_batch = batch.number
-        return build_graph(phone, self.shared, Standpoint(self.days[-1]))
+        return build_graph(phone, self.shared, InferenceContext(self.days[-1]))
 
     def write(self, phone: Records, graph: LocalGraph) -> None:
         strangers.write(phone, strangers.drafts(phone.mail, graph, self.days))
-        groups.write(phone, graph, Standpoint(self.days[-1]), _random)
+        groups.write(phone, graph, InferenceContext(self.days[-1]), _random)
         if len(graph.partners) < len(phone.mail.partners):
-            graph = build_graph(phone, self.shared, Standpoint(self.days[-1]), phone.mail.partners)
+            graph = build_graph(
+                phone, self.shared, InferenceContext(self.days[-1]), phone.mail.partners
+            )
         partners.write(phone, graph, self.days[-1], _random)
         entries = [Entry(key, each.day, each.payload) for key, each in phone.mail.outbox.items()]
         if entries:
@@ -145,10 +147,10 @@ def infer_by_wire(scenario: Scenario) -> dict[str, Any]:
             chances[contact.day - _DAY_ZERO, owner[contact.key or b""], name] = chance
         for row, step in np.argwhere(graph.pair_weights):
             chances[step, name, graph.partners[row]] = graph.expectations.pairs.doses[row, step]
-        for gathering in graph.gatherings:
-            seated, company = town.seated[int(gathering.roster.name)], gathering.company
-            for row, step in np.argwhere(company.weights):
-                chances[step, name, seated[gathering.roster.seats[row]]] = company.doses[row, step]
+        for solved in graph.solved_groups:
+            seated, marginals = town.seated[int(solved.roster.name)], solved.marginals
+            for row, step in np.argwhere(marginals.weights):
+                chances[step, name, seated[solved.roster.seats[row]]] = marginals.doses[row, step]
     place = {name: row for row, name in enumerate(graphs)}
     transmissions = [
         {"day": int(day), "from": a, "to": b, "probability": float(chances[day, a, b])}

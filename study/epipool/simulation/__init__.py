@@ -5,7 +5,7 @@ from epipool.simulation.disease import ANTIBODY, ANTIGEN, PCR, Assay, Disease, P
 from epipool.simulation.epidemic import Day, Epidemic
 from epipool.simulation.files import write_outbreak, write_study
 from epipool.simulation.outbreak import Outbreak, simulate_outbreak
-from epipool.simulation.town import ContactTable, Meetings, Screening, Town
+from epipool.simulation.town import ContactTable, Habits, Meetings, Screening, Town
 from epipool.simulation.truth import true_summary
 
 __all__ = [
@@ -18,6 +18,7 @@ __all__ = [
     "Day",
     "Disease",
     "Epidemic",
+    "Habits",
     "Meetings",
     "Outbreak",
     "Plateau",

@@ -20,6 +20,8 @@ _RAREST_SEEN = 0.002  # give up if a smaller share of cases shows by the cut-off
 
 @dataclass(frozen=True)
 class CaseList:
+    """How a simulated list of cases is drawn, for `simulate_cases`."""
+
     cases: int = 200  # in the list, after any cut-off
     days: int = 40  # over which exposures happen
     longest_window: int = 7  # windows are from 1 to this many days long

@@ -32,6 +32,7 @@ class Plateau:
         within("a curve's fall", self.fall, 1e-6)
 
     def log_at(self, days: NDArray[np.int64]) -> NDArray[np.float64]:
+        """The logarithm of the shape, at these days since onset."""
         rising = special.log_expit((days - self.start) / self.rise)
         falling = special.log_expit((self.start + self.duration - days) / self.fall)
         return np.asarray(rising + falling)
@@ -78,8 +79,9 @@ class Disease:
     background_rate: float = 0.0005
     seeding: float = 0.01  # a further chance of exposure on day 0
     earlier_rate: float = 0.0  # on each of the EARLIER_DAYS before day 0
-    false_onset_rate: float = 0.0002
+    false_onset_rate: float = 0.0002  # of another illness, caught outside the home
     tests: tuple[Assay, ...] = (PCR,)
+    false_onset_spread: float = 0.0  # the chance that such an illness passes to each housemate
 
     def __post_init__(self) -> None:
         if self.incubation not in FAMILIES:
@@ -90,7 +92,7 @@ class Disease:
         within("asymptomatic_ratio", self.asymptomatic_ratio, 0, 1e6)
         within("top_fifth_share", self.top_fifth_share, 0.2, 1)
         probabilities(self, "asymptomatic_share", "background_rate", "seeding", "earlier_rate")
-        probabilities(self, "false_onset_rate")
+        probabilities(self, "false_onset_rate", "false_onset_spread")
         if len({assay.kind for assay in self.tests}) < len(self.tests):
             raise InputError("two kinds of test have the same name")
 

@@ -7,9 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epipool.simulation.disease import EARLIER_DAYS, SENSITIVITY_DAYS, SHEDDING_DAYS, Disease
-from epipool.simulation.town import Meetings, Network, Town
+from epipool.simulation.town import ContactNetwork, Meetings, Town
 
 _TOP_FIFTH = 0.2
+# Another illness shows in a housemate this many days later, and then spares them for a fortnight.
+_COLD_DELAYS, _COLD_IMMUNITY = (1, 5), 14
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,7 @@ class Day:
     meetings: Meetings  # those that isolation did not prevent
     reported_onset: NDArray[np.bool_]  # (people,), true or false alike
     exposed: NDArray[np.bool_]  # (people,): first exposed on this day; nobody can observe this
+    fell_ill: NDArray[np.bool_] | None = None  # (people,): whether they reported it or not
 
 
 class Epidemic:
@@ -33,7 +36,7 @@ class Epidemic:
         self.disease, self.town = disease, town
         self.day = 0  # the next day to be simulated
         self._seed = rng.integers(2**32, size=4).tolist()
-        self._network = Network(town, self.random("network"))
+        self._network = ContactNetwork(town, self.random("network"))
         self.household = self._network.household
         self._hazard = disease.hazard()
 
@@ -48,6 +51,7 @@ class Epidemic:
         ) * np.where(self.asymptomatic, disease.asymptomatic_ratio, 1.0)
 
         self.exposure_day: NDArray[np.float64] = np.full(people, np.nan)  # NaN until exposed
+        self._cold_day = np.full(people, -np.inf)  # of the latest or the next from a housemate
         earlier = self.random("earlier")
         for day in range(-EARLIER_DAYS, 0):
             self._expose(earlier.random(people) < disease.earlier_rate, day)
@@ -82,18 +86,42 @@ class Epidemic:
         reached[meetings.a[thresholds[1] < meetings.weight * hazard[meetings.b]]] = True
         exposed = self._expose(reached, day)
 
-        reported = self.reports()
+        cold = self._colds()
+        today = Day(day, meetings, self.reports(), exposed, cold | self._true_onsets())
+        self._pass_on(cold)
         self.day += 1
-        return Day(day, meetings, reported, exposed)
+        return today
+
+    def _true_onsets(self) -> NDArray[np.bool_]:
+        return np.asarray((self.onset_day == self.day) & ~self.asymptomatic)
+
+    def _colds(self) -> NDArray[np.bool_]:
+        draws = self.random("false onset", self.day).random(self.town.people)
+        return np.asarray((draws < self.disease.false_onset_rate) | (self._cold_day == self.day))
+
+    def _pass_on(self, cold: NDArray[np.bool_]) -> None:
+        self._cold_day[cold] = self.day
+        rng, people = self.random("colds at home", self.day), self.town.people
+        sources = np.bincount(self.household, cold)[self.household]
+        caught = rng.random(people) >= (1 - self.disease.false_onset_spread) ** sources
+        caught &= self._cold_day < self.day - _COLD_IMMUNITY
+        self._cold_day[caught] = (
+            self.day + rng.integers(*_COLD_DELAYS, people, endpoint=True)[caught]
+        )
 
     def reports(self) -> NDArray[np.bool_]:
         """(people,): who reports an onset on the morning of `self.day`, before its contacts.
 
         The day's `reported_onset` adds the few who are exposed and fall ill within that day.
         """
-        draws = self.random("false onset", self.day).random(self.town.people)
-        ill = (self.onset_day == self.day) & ~self.asymptomatic
-        return np.asarray(ill | (draws < self.disease.false_onset_rate))
+        logs = self.random("logging", self.day).random(self.town.people)
+        ill = self._true_onsets() | self._colds()
+        return np.asarray(ill & (logs < self.town.habits.logged_onsets))
+
+    def enters(self, kind: str, day: int, positive: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """(people,): who would enter that day's result, if they took the test."""
+        draws = self.random(f"enter {kind}", day).random(self.town.people)
+        return np.asarray(positive | (draws < self.town.habits.logged_negatives))
 
     def test(self, kind: str, day: int) -> NDArray[np.bool_]:
         """(people,): who would test positive on a day; index it by who takes the test.

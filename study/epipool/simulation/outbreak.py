@@ -30,15 +30,17 @@ class Outbreak:
 
 
 def simulate_outbreak(disease: Disease, town: Town, rng: np.random.Generator) -> Outbreak:
+    """Run the disease through the town. Returns what its phones would log, and the truth."""
     _check(disease, town)
     epidemic = Epidemic(disease, town, rng)
     has_app = epidemic.has_app
     if not has_app.any():
         raise InputError("nobody has the app, so there is no study; raise the uptake or the people")
     first_report = np.full(town.people, np.nan)
-    meetings = []
+    meetings, fell_ill = [], []
     for day in range(town.days):
         today = epidemic.step()
+        fell_ill.append(today.fell_ill)
         first_report[today.reported_onset & np.isnan(first_report)] = day
         meetings.append(today.meetings.where(has_app[today.meetings.a] & has_app[today.meetings.b]))
 
@@ -61,8 +63,8 @@ def simulate_outbreak(disease: Disease, town: Town, rng: np.random.Generator) ->
         sizes = np.bincount(epidemic.household)[household]
         people = replace(people, household=household, household_size=sizes)
     return Outbreak(
-        Study(people, _take_tests(epidemic, first_report, row), contacts, FIRST_DATE),
-        true_summary(disease),
+        Study(people, _take_tests(epidemic, np.array(fell_ill), row), contacts, FIRST_DATE),
+        true_summary(disease, town.habits),
         epidemic.exposure_day[has_app],
         epidemic.onset_day[has_app],
         (epidemic.asymptomatic & ~np.isnan(epidemic.exposure_day))[has_app],
@@ -80,22 +82,29 @@ def _check(disease: Disease, town: Town) -> None:
         raise InputError(f"there is no test of kind {unknown[0]!r}; the kinds are {sorted(kinds)}")
 
 
-def _take_tests(
-    epidemic: Epidemic, first_report: NDArray[np.float64], row: NDArray[np.int64]
-) -> Tests:
+def _take_tests(epidemic: Epidemic, fell_ill: NDArray[np.bool_], row: NDArray[np.int64]) -> Tests:
     town = epidemic.town
     person, time, positive = [np.empty(0, np.int64)], [np.empty(0)], [np.empty(0, np.bool_)]
     kinds: list[str] = []
+    stops = epidemic.random("stopping").random(town.people) < town.habits.stop_testing
+    testing = epidemic.has_app.copy()
     for day in range(town.days):
         for assay in epidemic.disease.tests:
-            screening = town.screening_for(assay.kind)
-            at_random, willing = epidemic.random(f"take {assay.kind}", day).random((2, town.people))
-            due = (first_report + screening.delay == day) & (willing < screening.after_onset)
-            taken = (due | (at_random < screening.daily_rate)) & epidemic.has_app
-            person.append(row[taken])
+            kind, screening = assay.kind, town.screening_for(assay.kind)
+            at_random, willing = epidemic.random(f"take {kind}", day).random((2, town.people))
+            delays = epidemic.random(f"delay {kind}").integers(
+                int(screening.longer) + 1, size=town.people
+            )
+            began = day - int(screening.delay) - delays
+            ill = (began >= 0) & fell_ill[np.maximum(began, 0), np.arange(town.people)]
+            taken = (ill & (willing < screening.after_onset)) | (at_random < screening.daily_rate)
+            result, taken = epidemic.test(kind, day), taken & testing
+            testing &= ~(taken & result & stops)
+            entered = taken & epidemic.enters(kind, day, result)
+            person.append(row[entered])
             time.append(np.full(len(person[-1]), day + 0.5))
-            positive.append(epidemic.test(assay.kind, day)[taken])
-            kinds += [assay.kind] * len(person[-1])
+            positive.append(result[entered])
+            kinds += [kind] * len(person[-1])
     return Tests(
         np.concatenate(person), np.concatenate(time), tuple(kinds), np.concatenate(positive)
     )

@@ -19,17 +19,31 @@ _WORKING_DAYS = 5  # day 0 is a Monday
 
 @dataclass(frozen=True)
 class Screening:
-    """When one kind of test is taken. It depends only on what a study records."""
+    """When one kind of test is taken. Symptoms prompt it whether they are logged or not."""
 
     daily_rate: float = 0.03  # anyone's chance of a test on any day
-    after_onset: float = 0.8  # the chance of a test after a person's first reported onset
-    delay: int = 1  # days from that report to the test
+    after_onset: float = 0.8  # the chance of a test after symptoms begin
+    delay: int = 1  # the fewest days from symptoms to that test
+    longer: int = 0  # it takes up to this many days more, each alike
 
     def __post_init__(self) -> None:
         probabilities(self, "daily_rate", "after_onset")
         within("the delay of a test after onset", self.delay, 0, MAX_DAYS)
-        if self.delay % 1:
+        within("the further delay of a test after onset", self.longer, 0, 30)
+        if self.delay % 1 or self.longer % 1:
             raise InputError(f"the delay of a test after onset is {self.delay}, not whole days")
+
+
+@dataclass(frozen=True)
+class Habits:
+    """What people log. The defaults are those of ideal users. A positive is always entered."""
+
+    logged_onsets: float = 1.0  # the chance that an onset of any illness is logged
+    logged_negatives: float = 1.0
+    stop_testing: float = 0.0  # the share of people who take no test after a positive
+
+    def __post_init__(self) -> None:
+        probabilities(self, "logged_onsets", "logged_negatives", "stop_testing")
 
 
 @dataclass(frozen=True)
@@ -46,6 +60,8 @@ class ContactTable:
 
 @dataclass(frozen=True)
 class Town:
+    """Who lives in a simulated town, how they meet, and who has the app and is tested."""
+
     people: int = 2000
     days: int = 40
     household_sizes: tuple[float, ...] = (0.28, 0.35, 0.16, 0.14, 0.05, 0.02)  # shares of 1, 2, ...
@@ -58,6 +74,7 @@ class Town:
     uptake: float = 1.0  # everyone spreads the disease, but only this share is recorded
     screening: Screening | Mapping[str, Screening] = field(default_factory=Screening)  # or by kind
     contact_table: ContactTable | None = None  # replaces `people` and every other contact
+    habits: Habits = field(default_factory=Habits)
 
     def __post_init__(self) -> None:
         if self.contact_table is not None:
@@ -104,10 +121,12 @@ class Meetings:
     at_home: NDArray[np.bool_]
 
     def where(self, chosen: NDArray[np.bool_] | NDArray[np.int64]) -> "Meetings":
+        """The meetings that a mask or an index picks."""
         return Meetings(*(column[chosen] for column in vars(self).values()))
 
     @staticmethod
     def joined(parts: Sequence["Meetings"]) -> "Meetings":
+        """The meetings of all the parts, one after another."""
         columns = zip(*(vars(part).values() for part in parts), strict=True)
         return Meetings(*(np.concatenate(column) for column in columns))
 
@@ -135,7 +154,7 @@ def _pairs_within(members: NDArray[np.int64], group: NDArray[np.int64]) -> NDArr
     return np.concatenate(pairs, axis=1)
 
 
-class Network:
+class ContactNetwork:
     """A town's fixed ties, and each day's meetings."""
 
     def __init__(self, town: Town, rng: np.random.Generator) -> None:

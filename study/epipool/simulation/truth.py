@@ -3,9 +3,12 @@
 import numpy as np
 
 from epipool.simulation.disease import SHEDDING_DAYS, Disease
+from epipool.simulation.town import Habits
+
+_IDEAL = Habits()
 
 
-def true_summary(disease: Disease) -> dict[str, float]:
+def true_summary(disease: Disease, habits: Habits = _IDEAL) -> dict[str, float]:
     """Summary key -> value; times are days."""
     delay = disease.delay
     median, p95 = delay.quantile(np.array([0.5, 0.95]))
@@ -35,6 +38,9 @@ def true_summary(disease: Disease) -> dict[str, float]:
         "serial_interval.mean": lag + delay.mean,
         "serial_interval.sd": np.sqrt(squared_lag - lag**2 + delay.sd**2),
         "background_rate": disease.background_rate,
+        "false_onset_rate": disease.false_onset_rate * habits.logged_onsets,
+        "logging.onsets": habits.logged_onsets,
+        "logging.negatives": habits.logged_negatives,
     }
     for assay in disease.tests:
         truth[f"sensitivity.{assay.kind}.peak"] = assay.sensitivity().max()

@@ -122,8 +122,11 @@ def assemble_study(sources: dict[str, Source], readings: list[str], options: Rea
         study,
         readings=(*readings, *_remarks(study, tables)),
         skipped=tuple(row for t in every for row in sorted(t.skipped, key=lambda s: s.row)),
-        warnings=tuple(f"{table.file}: {text}" for table in every for text in table.warnings),
-        doubts=tuple(f"in {table.file}, {text}" for table in every for text in table.doubts),
+        findings=tuple(
+            replace(each, message=f"In {table.file}, {each.message}")
+            for table in every
+            for each in table.findings
+        ),
         headers={name: each.header for name, each in roster.columns.items()} if roster else {},
     )
     if options.by is None:

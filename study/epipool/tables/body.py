@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from itertools import islice
 
 from epipool.errors import InputError
-from epipool.tables.sources import Layout
+from epipool.tables.sources import TableLayout
 from epipool_models.text import fold, tidy
 
 _ROWS_AT_ONCE = 256
@@ -24,7 +24,7 @@ Block = tuple[list[int], list[list[str]]]  # row numbers, and the rows
 @dataclass
 class Body:
     file: str
-    layout: Layout
+    layout: TableLayout
     header_row: int
     header: list[str]
     furniture: list[int] = field(default_factory=list)  # rows with text but no data

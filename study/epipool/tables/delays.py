@@ -8,6 +8,7 @@ from epipool.tables.spellings import DELAYS
 from epipool.tables.table import CellError, Column, Table, list_rows
 from epipool.tables.values import Numbers, is_blank
 from epipool_models.curves import Floats
+from epipool_models.findings import Finding
 from epipool_models.text import fold
 
 _NEARLY_A_YEAR = 330
@@ -75,10 +76,13 @@ def skip_negative(table: Table, exposure: Floats, onset: Floats, may_be_serial: 
     negative = table.kept & (onset[:, 1] <= exposure[:, 0])
     count, rows = int(negative.sum()), int(table.kept.sum())
     if may_be_serial and count >= max(_MANY_NEGATIVE[0], _MANY_NEGATIVE[1] * rows):
-        table.doubts.append(
-            f"{count} of {rows} delays are negative ({list_rows(table.rows[negative], 5)}) and "
-            "were left out; so many suggest that these are not incubation periods but serial "
-            "intervals, which --serial-intervals reads"
+        table.findings.append(
+            Finding(
+                "negative_delays",
+                f"{count} of {rows} delays are negative ({list_rows(table.rows[negative], 5)}) and "
+                "were left out. So many suggest that these are not incubation periods.",
+                "If they are serial intervals, add --serial-intervals.",
+            )
         )
     table.skip(negative, "negative delay: onset is not after exposure")
 

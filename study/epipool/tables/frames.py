@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from epipool.errors import InputError
-from epipool.tables.sources import Layout, Source
+from epipool.tables.sources import Source, TableLayout
 from epipool.tables.text import number_text
 
 
@@ -35,4 +35,4 @@ def frame_source(name: str, frame: Any) -> Source:
         yield [str(header) for header in frame.columns]
         yield from map(list, zip(*columns, strict=True))
 
-    return Source(name, [Layout("a DataFrame", rows)])
+    return Source(name, [TableLayout("a DataFrame", rows)])

@@ -9,6 +9,7 @@ from epipool.tables.options import ReadOptions
 from epipool.tables.table import CellError, Column, Table
 from epipool.tables.text import quote
 from epipool.tables.values import NO_WORDS, YES_WORDS, Numbers, is_blank, is_number, spellings
+from epipool_models.findings import Finding
 from epipool_models.text import fold
 
 _POSITIVE = YES_WORDS | spellings("positive|pos|p|+|+ve|detected|reactive|positiv|positif|positivo")
@@ -73,9 +74,12 @@ def _read(table: Table, column: Column, options: ReadOptions) -> NDArray[np.int8
         silent = (w for w in words if w in _NEGATIVE | _NO_SIGNAL or w[:1] in (">", "≥"))
         highest = max(numbers.read(w.lstrip("<>≤≥= ")) for w in words if _is_ct(w))
         if any(is_blank(w, options) for w in words) and not any(silent) and highest < _USUAL_CYCLES:
-            table.doubts.append(
-                f"{header} has blanks and no test without a signal; blanks were left out, so if "
-                "they are the negatives, write negative in them"
+            table.findings.append(
+                Finding(
+                    "blank_results",
+                    f"{header} has blanks, which were left out, and no test without a signal.",
+                    "If the blanks are the negatives, write negative in them.",
+                )
             )
     return results
 

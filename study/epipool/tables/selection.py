@@ -15,6 +15,7 @@ from epipool.tables.people import loosely
 from epipool.tables.table import Column, Table
 from epipool.tables.text import counted, quote
 from epipool.tables.values import is_blank
+from epipool_models.findings import Finding
 from epipool_models.text import fold
 
 MOST_STRATA = 30
@@ -45,10 +46,12 @@ def _matching(column: Column, wanted: str, options: ReadOptions) -> NDArray[np.b
     return np.asarray(found[column.codes])
 
 
-def _cut_contacts(count: int) -> str:
-    return (
+def _cut_contacts(count: int) -> Finding:
+    return Finding(
+        "contacts_cut",
         f"{counted(count, 'contact')} with people who were not chosen had to be left out, which "
-        "hides sources of infection; choose whole households or towns"
+        "hides sources of infection.",
+        "Choose whole households or towns.",
     )
 
 
@@ -76,7 +79,7 @@ def apply_filters(tables: Mapping[str, Table], options: ReadOptions) -> None:
             ]
             kept[key] &= ~np.any(absent, axis=0)
             if len(absent) == 2 and (cut := int((absent[0] != absent[1]).sum())):
-                table.doubts.append(_cut_contacts(cut))
+                table.findings.append(_cut_contacts(cut))
     for key, table in tables.items():
         if not kept[key].all():
             if not kept[key].any() and key == next(iter(tables)):
@@ -118,8 +121,8 @@ def by_person(study: Study, labels: NDArray[np.object_]) -> Iterator[tuple[str, 
     for label in _in_order(labels):
         chosen, contacts = labels == label, study.contacts
         cut = int((chosen[contacts.a] != chosen[contacts.b]).sum()) if contacts else 0
-        doubts = (*study.doubts, *[_cut_contacts(cut)] * bool(cut))
-        yield label, replace(study.only(chosen), doubts=doubts)
+        findings = (*study.findings, *[_cut_contacts(cut)] * bool(cut))
+        yield label, replace(study.only(chosen), findings=findings)
 
 
 def by_test(study: Study, labels: NDArray[np.object_]) -> Iterator[tuple[str, Study]]:

@@ -10,6 +10,7 @@ from epipool.tables.sources import Source
 from epipool.tables.spellings import DELAYS, TIME_COLUMNS, columns_of
 from epipool.tables.table import Table, fields_in, read_table
 from epipool.tables.values import is_blank, read_answers
+from epipool_models.findings import Finding
 from epipool_models.text import fold
 
 
@@ -75,6 +76,12 @@ def check_roster(roster: Table, is_case_list: bool, alone: bool) -> None:
         unused = {*DELAYS, *columns_of("infector_onset"), *columns_of("infector_exposure")}
         for name in sorted(unused & roster.columns.keys()):
             header = roster.columns.pop(name).header
-            roster.warnings.append(
-                f"{header!r} was not used, as delays and infectors are read only from a lone table"
+            roster.findings.append(
+                Finding(
+                    "column_unused",
+                    f"{header!r} was not used, as delays and infectors are read only from a "
+                    "lone table.",
+                    "To use it, fit that table by itself.",
+                    blocking=False,
+                )
             )

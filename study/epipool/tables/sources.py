@@ -28,7 +28,7 @@ _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ":
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """One way to read a file as rows: a sheet of a workbook, or text with one separator."""
 
     description: str
@@ -41,7 +41,7 @@ class Layout:
 @dataclass(frozen=True)
 class Source:
     name: str
-    layouts: list[Layout]
+    layouts: list[TableLayout]
     line_count: int = 0  # of a text file, known before it is parsed
 
 
@@ -104,7 +104,7 @@ def _split_workbook(sources: dict[str, Source], options: ReadOptions) -> dict[st
     """Give each table its own sheet where the sheets are named for the tables."""
     book = sources["people"]
     sheets = {fold(layout.sheet): layout for layout in book.layouts if layout.sheet is not None}
-    chosen: dict[str, Layout] = {}
+    chosen: dict[str, TableLayout] = {}
     for title, layout in sheets.items():
         if len(sheets) > 1 and (table := _TABLE_NAMES.get(title)):
             chosen.setdefault(table, layout)
@@ -142,7 +142,8 @@ def open_source(file: Path, options: ReadOptions) -> Source:
 
         sheets, epoch = open_sheets(name, data)
         return Source(
-            name, [Layout(f"sheet {quote(t)}", rows, t, epoch=epoch) for t, rows in sheets.items()]
+            name,
+            [TableLayout(f"sheet {quote(t)}", rows, t, epoch=epoch) for t, rows in sheets.items()],
         )
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name}: an old (.xls) or locked workbook; save it as xlsx or CSV")
@@ -154,7 +155,7 @@ def open_source(file: Path, options: ReadOptions) -> Source:
         raise InputError(f"--separator {options.separator!r} must be one character, or 'tab'")
     encoding = choose_encoding(name, data, options.encoding)
     layouts = [
-        Layout(
+        TableLayout(
             f"{encoding.removesuffix('-sig').upper()} text separated by "
             + _SEPARATORS.get(separator, repr(separator)),
             partial(_text_rows, name, data, encoding, separator),

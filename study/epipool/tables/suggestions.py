@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterator, Sequence
 from epipool.tables.assays import is_assay
 from epipool.tables.spellings import SPELLINGS
 from epipool.tables.text import quote
+from epipool_models.findings import Finding
 from epipool_models.text import fold
 
 _ILL = r"sym|onset|sx|ill|fever|sick|rash|beginn|d[eé]but|inicio|(?<![a-z])t?_?s"
@@ -70,17 +71,19 @@ def likeliest_options(table: str, unread: Sequence[str], found: Collection[str] 
     return f"{likeliest}Name a column with --column {prefix}NAME=HEADER: {_WHAT_ELSE[table]}."
 
 
-def passed_over(table: str, unread: Sequence[str]) -> Iterator[str]:
+def passed_over(table: str, unread: Sequence[str]) -> Iterator[Finding]:
     """Warnings of columns that were not read, and would change the answer if they meant this."""
     for header in unread:
-        word, shown = fold(header), quote(header)
+        word = fold(header)
         if table == "tests" and is_assay(header):
-            yield f"{shown} was not read; if it is another assay, name each with --assay HEADER"
+            action = "If it is another assay, name each with --assay HEADER."
         elif table == "people" and re.search(r"infector|serial", word) and "id" not in word:
-            yield f"{shown} was not read; a table of pairs takes --column infector_onset=HEADER"
+            action = "If this is a table of pairs, add --column infector_onset=HEADER."
         elif table != "contacts" and (_RESCALING.search(word) or word in ("n", "tested")):
-            name = "count" if table == "people" else "tested"
-            yield (
-                f"{shown} was not read; if it counts the rows, add --column {name}=HEADER, and if "
-                "it bounds a delay, name it too (docs/study-files.md)"
+            action = (
+                f"If it counts the rows, add --column {'count' if table == 'people' else 'tested'}"
+                "=HEADER, and if it bounds a delay, name it too (docs/study-files.md)."
             )
+        else:
+            continue
+        yield Finding("column_unused", f"{quote(header)} was not read.", action, blocking=False)

@@ -18,10 +18,11 @@ from epipool.tables import limits
 from epipool.tables.body import Body
 from epipool.tables.headers import check_required, header_score, match_columns, tidy_header
 from epipool.tables.options import ReadOptions
-from epipool.tables.sources import Layout, Source
+from epipool.tables.sources import Source, TableLayout
 from epipool.tables.spellings import DELAYS, columns_of
 from epipool.tables.suggestions import likeliest_options, passed_over
 from epipool.tables.text import as_western, counted, has_undecoded_bytes, quote
+from epipool_models.findings import Finding
 from epipool_models.text import fold, tidy
 
 Value = TypeVar("Value")
@@ -82,8 +83,7 @@ class Table:
     kept: NDArray[np.bool_]
     skipped: list[SkippedRow] = field(default_factory=list)
     labels: dict[str, Column] = field(default_factory=dict)  # those that --where and --by name
-    warnings: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
     advice: str = ""  # for when too little was understood
 
     def choose(self, rows: NDArray[np.bool_]) -> None:
@@ -164,7 +164,7 @@ def read_table(name: str, source: Source, options: ReadOptions) -> Table:
         table.note(f"ignored {', '.join(map(quote, unused))}")
     table.advice = likeliest_options(name, unused, positions)
     declined = any(not header for header in options.columns.values())
-    table.warnings += [] if declined else passed_over(name, unused)
+    table.findings += [] if declined else passed_over(name, unused)
     if others := [quote(o.sheet) for o in source.layouts if o.sheet and o is not layout]:
         table.note(f"sheets not read: {', '.join(others)}")
     if furniture := sorted(body.furniture):
@@ -217,14 +217,16 @@ def _tidied(table: Table, column: Column) -> Column:
     return Column(column.file, column.header, list(map(tidy, cells)), column.codes, column.rows)
 
 
-def _find_header(name: str, source: Source, options: ReadOptions) -> tuple[Layout, int, list[str]]:
+def _find_header(
+    name: str, source: Source, options: ReadOptions
+) -> tuple[TableLayout, int, list[str]]:
     """The layout and row that name the most fields."""
-    found: list[tuple[int, Layout, int, list[str]]] = []
+    found: list[tuple[int, TableLayout, int, list[str]]] = []
     failures = []
     for layout in source.layouts:
         if layout.last_resort and any(score > 1 for score, *_ in found):
             continue
-        best: tuple[int, Layout, int, list[str]] = (0, layout, 0, [])
+        best: tuple[int, TableLayout, int, list[str]] = (0, layout, 0, [])
         try:
             for number, row in enumerate(islice(layout.rows(), limits.MAX_ROWS_ABOVE_HEADER), 1):
                 score = header_score(name, row[: limits.MAX_COLUMNS], options)

@@ -7,7 +7,7 @@ import numpy as np
 
 from epipool.simulation import Day
 from epipool.trial.design import Design, Mask, People
-from epipool.trial.phones import Phones
+from epipool.trial.phones import TrialPhones
 from epipool.trial.rules import FixedRules
 from epipool_client.advice.decide import DEFAULT_RULES, planner_for
 from epipool_client.advice.planner import Planner
@@ -32,7 +32,7 @@ class Advised:
         self, design: Design, seed: int, curves: Curves, costs: Costs, rules: Rules = DEFAULT_RULES
     ) -> None:
         self.design, self.curves, self.costs, self.rules = design, curves, costs, rules
-        self.phones = Phones(design, seed, curves)
+        self.phones = TrialPhones(design, seed, curves)
         self._others = FixedRules(design, seed, tracing=False)
         self._last_sign = np.full(design.town.people, -np.inf)  # an onset or a positive
         self._belief, self._inbox = self.phones.read(0)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epipool.trial.advised import Advised
-from epipool.trial.design import Design, Outcome, Policy, run_outbreak
+from epipool.trial.design import Design, Policy, TrialOutcome, run_outbreak
 from epipool.trial.phones import true_curves
 from epipool.trial.rules import FixedRules
 from epipool_models.costs import Costs
@@ -44,9 +44,10 @@ class Trial:
         tried = sorted({self.costs.isolation_day, *self.isolation_costs})
         return [Arm(NO_TRACING), Arm(QUARANTINE), *(Arm(ADVICE, cost) for cost in tried)]
 
-    def outcomes(self) -> Iterator[list[Outcome]]:
+    def outcomes(self) -> Iterator[list[TrialOutcome]]:
         """For each seed in turn, the outcome of each arm."""
-        design, curves = self.design, true_curves(self.design.disease)
+        design = self.design
+        curves = true_curves(design.disease, design.town.habits.logged_onsets)
 
         def policy(arm: Arm, seed: int) -> Policy:
             if arm.isolation_day is None:
@@ -57,7 +58,7 @@ class Trial:
         for seed in self.seeds:
             yield [run_outbreak(design, seed, policy(arm, seed)) for arm in self.arms]
 
-    def report(self, outcomes: Sequence[Sequence[Outcome]]) -> dict[str, Any]:
+    def report(self, outcomes: Sequence[Sequence[TrialOutcome]]) -> dict[str, Any]:
         """Means over seeds, and each arm's change from blanket quarantine, with 95% intervals."""
         counts = np.array(outcomes, dtype=float)  # (seeds, arms, measures)
         blanket = self.arms.index(Arm(QUARANTINE))
@@ -80,6 +81,10 @@ class Trial:
                 "quarantine_days": design.quarantine_days,
                 "at_home": design.at_home,
                 "uptake": design.town.uptake,
+                "logged_onsets": design.town.habits.logged_onsets,
+                "logged_negatives": design.town.habits.logged_negatives,
+                "false_onset_rate": design.disease.false_onset_rate,
+                "false_onset_spread": design.disease.false_onset_spread,
                 "threshold": design.threshold,
             },
             "costs": self.costs.to_json(),
@@ -92,7 +97,9 @@ class Trial:
                     **_named(means[row]),
                     "change_from_quarantine": _named(changes[row]),
                     "by_seed": dict(
-                        zip(Outcome._fields, counts[:, row].T.astype(int).tolist(), strict=True)
+                        zip(
+                            TrialOutcome._fields, counts[:, row].T.astype(int).tolist(), strict=True
+                        )
                     ),
                 }
                 for row, arm in enumerate(self.arms)
@@ -116,5 +123,5 @@ def _named(rows: Floats) -> dict[str, dict[str, float | None]]:
             name: float(value) if np.isfinite(value) else None
             for name, value in zip(("mean", "lower", "upper"), row, strict=True)
         }
-        for measure, row in zip(Outcome._fields, rows, strict=True)
+        for measure, row in zip(TrialOutcome._fields, rows, strict=True)
     }

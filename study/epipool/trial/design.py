@@ -59,19 +59,21 @@ class Policy(Protocol):
         """Learn the day's meetings. News reaches contacts overnight."""
 
 
-class Outcome(NamedTuple):
+class TrialOutcome(NamedTuple):
     infections: int
     isolation_days: int
     tests: int
 
 
-def run_outbreak(design: Design, seed: int, policy: Policy) -> Outcome:
+def run_outbreak(design: Design, seed: int, policy: Policy) -> TrialOutcome:
     epidemic = design.epidemic(seed)
     isolation_days = tests = 0
     for day in range(design.town.days):
         tested = policy.queue(day, epidemic.reports())[: design.tests_a_day]
-        isolated = policy.isolate(day, tested, epidemic.test(design.kind, day)[tested])
+        positive = epidemic.test(design.kind, day)
+        entered = tested[epidemic.enters(design.kind, day, positive)[tested]]
+        isolated = policy.isolate(day, entered, positive[entered])
         policy.evening(epidemic.step(isolated, at_home=design.at_home))
         isolation_days += int(isolated.sum())
         tests += len(tested)
-    return Outcome(int(np.isfinite(epidemic.exposure_day).sum()), isolation_days, tests)
+    return TrialOutcome(int(np.isfinite(epidemic.exposure_day).sum()), isolation_days, tests)

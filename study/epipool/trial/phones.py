@@ -22,7 +22,7 @@ from epipool_server.refit.refitter import quiet_multiple
 _INCUBATION_COVERED = 0.998
 
 
-def true_curves(disease: Disease) -> Curves:
+def true_curves(disease: Disease, logged_onsets: float = 1.0) -> Curves:
     """The simulated disease as a phone would be told it, with its first kind of test alone."""
     days = int(disease.delay.quantile(np.array([_INCUBATION_COVERED]))[0]) + 2
     incubation, hazard, assay = disease.delay.daily(days), disease.hazard(), disease.tests[0]
@@ -34,7 +34,8 @@ def true_curves(disease: Disease) -> Curves:
         shedding=-np.expm1(-hazard),
         asymptomatic_shedding=-np.expm1(-hazard * disease.asymptomatic_ratio),
         background_rate=disease.background_rate,
-        false_onset_rate=disease.false_onset_rate,
+        false_onset_rate=disease.false_onset_rate * logged_onsets,
+        logged_onsets=logged_onsets,
         tests={assay.kind: test},
         top_fifth_share=disease.top_fifth_share,
         seeding=disease.seeding,
@@ -55,7 +56,7 @@ def _on_courses(
                     out[person, rows[step, delay], kind] += max(chance, 0.0)
 
 
-class Phones:
+class TrialPhones:
     """The network is laid out once, with every meeting that would happen if nobody isolated.
 
     Each has weight zero, which is no meeting at all, until it has really happened.

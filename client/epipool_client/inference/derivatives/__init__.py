@@ -1,1 +1,1 @@
-"""The slopes and curvature of one phone's log-likelihood."""
+"""The gradients and curvature of one phone's log-likelihood."""

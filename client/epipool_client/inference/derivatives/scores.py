@@ -1,25 +1,35 @@
-"""The exact gradient of a network's log-likelihood, as a sum over people and their contacts."""
+"""The exact gradient of a network's log-likelihood, as a sum over people and their contacts.
 
+It is the posterior mean of the gradient of the log joint, equation 6 of Tang (2020).
+"""
+
+from collections.abc import Callable, Hashable, Iterator
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from epipool_client.inference.beliefs import rate_multiples
-from epipool_client.inference.derivatives.events import RATE_BLOCKS, outcomes_of
+from epipool_client.inference.beliefs import outside_rates, rate_multiples
 from epipool_client.inference.derivatives.hazard import SHEDDING_BLOCKS, hazard_derivatives
+from epipool_client.inference.evidence import onsets, results, testing
 from epipool_client.inference.expectations import Expectations
 from epipool_client.inference.logs import Logs
 from epipool_client.inference.messages import Inbox
-from epipool_models.curves import Floats
-from epipool_models.quadratic.layout import UNSEEN, Layout
+from epipool_models.curves import Curves, Floats
+from epipool_models.quadratic.layout import Layout
+
+# Chances are smooth, and linear in most values, so a central difference is exact to rounding.
+_STEP = 1e-6
+
+_Chances = Callable[[Curves], Floats]
 
 
 class Scores(NamedTuple):
     """Of a batch. All are linear in the log-likelihood, so one batch's can be taken from another's.
 
     value: `(people,)`, each one's part of the Bethe log-likelihood.
-    own: `(people, values)`, the slope in each root, of everything but logged contact.
-    sent: `(people, lags * types)`, the slope in each hazard, of the transmissions from them.
+    own: `(people, values)`, the gradient in each root, of everything but logged contact.
+    sent: `(people, lags * types)`, the gradient in each hazard, of the transmissions from them.
     strangers: `(contacts, shedding coordinates)`, the score of each contact, both ways.
     pairs: `(pairs, shedding coordinates)`, the score of transmitting to each partner.
     """
@@ -38,64 +48,93 @@ def _by_owner(rows: Floats, start: np.ndarray) -> Floats:
     return sums
 
 
+def _state_prior(curves: Curves) -> Floats:
+    """`(incubation steps, with symptoms or without)`."""
+    share = curves.asymptomatic_share
+    return np.outer(curves.incubation / curves.incubation.sum(), [1 - share, share])
+
+
+def _escapes(curves: Curves) -> Floats:
+    """The chances of escaping each outside rate, and one unit of the force of infection."""
+    return np.append(1 - outside_rates(curves), np.exp(-curves.unseen_reproduction))
+
+
 class Scorer:
     """Scores at `values`, for tables of that many `types`."""
 
     def __init__(self, layout: Layout, values: Floats, types: int) -> None:
         self.layout, self.values, self._types = layout, values, types
-        self.roots = layout.roots(values)
-        self.hazard_slopes, self.hazard_bends = hazard_derivatives(layout, values, types)
-        first, *_, last = (layout.blocks[name].coordinates for name in SHEDDING_BLOCKS)
-        self.shedding = slice(first.start, last.stop)
+        self.curves, self.roots = layout.curves(values), layout.roots(values)
+        self.hazard_jacobian, self.hazard_hessians = hazard_derivatives(layout, values, types)
+        places = np.arange(layout.dimension)
+        self.shedding = np.hstack([places[layout.blocks[n].coordinates] for n in SHEDDING_BLOCKS])
+        self._inside = layout.values(self.roots)  # where no chance is quite 0 or 1
+        self._nudged = cache(self._nudged_curves)
+        self._jacobians: dict[Hashable, Floats] = {}
 
-    def _own(self, logs: Logs, found: Expectations, tilt: Floats) -> tuple[Floats, Floats]:
-        """Each one's log-likelihood if they were never infected, and the slopes in the roots."""
-        blocks, seen, events = self.layout.blocks, logs.observations, logs.events
-        value, slopes = np.zeros(logs.people), np.zeros((logs.people, len(self.roots)))
+    def _nudged_curves(self, start: int, stop: int, step: float) -> Curves:
+        values = self._inside.copy()
+        values[start:stop] += step * np.arange(1, stop - start + 1)
+        return self.layout.curves(values)
 
-        def count(name: str, no: Floats, yes: Floats | float) -> Floats:
-            """Takes how often an event did not happen and did. Returns the log chance of each."""
-            at = blocks[name].values
-            logs_of, by_outcome, _ = outcomes_of(self.roots[at], 1)
-            slopes[:, at] = np.c_[no] * by_outcome[0] + np.c_[yes] * by_outcome[1]
-            return np.asarray(logs_of[:, 0])
+    def _jacobian(self, chances: _Chances, key: Hashable) -> Floats:
+        """`(cells, values)`: the derivative of the log of each chance in each root."""
+        if key in self._jacobians:
+            return self._jacobians[key]
 
-        by_state = found.by_state.reshape(logs.people, -1, 2, self._types // 2).sum(axis=3)
-        mass, at = by_state.sum(axis=2), blocks["incubation"].values
-        slopes[:, at] = 2 * (mass / self.roots[at] - np.c_[mass.sum(axis=1)] * self.roots[at])
-        count("asymptomatic_share", *by_state.sum(axis=1).T)
+        def change(start: int, stop: int) -> Floats:
+            up, down = (chances(self._nudged(start, stop, step)) for step in (_STEP, -_STEP))
+            return (up - down).ravel() / (2 * _STEP)
 
-        escaped, at = found.escaped, blocks[UNSEEN].values
-        for name, times in zip(RATE_BLOCKS, rate_multiples(logs), strict=True):
-            count(name, np.vecdot(times, escaped), 0.0)
-        pressed, shedding = seen.pressure * escaped, blocks["shedding_hazard"].values
-        slopes[:, at] = -2 * self.roots[at] * np.c_[pressed.sum(axis=1)]
-        slopes[:, shedding] = -2 * self.roots[shedding] * self.roots[at] ** 2 * (pressed @ tilt)
+        cells = np.maximum(chances(self._nudged(0, 0, 0.0)).ravel(), 1e-300)
+        jacobian = np.zeros((len(cells), len(self.roots)))
+        for block in self.layout.blocks.values():
+            if change(block.values.start, block.values.stop).any():
+                for value in range(block.values.start, block.values.stop):
+                    jacobian[:, value] = change(value, value + 1) / cells
+        in_root = np.where(self.layout.arcsine, np.sin(2 * self.roots), 2 * self.roots)
+        return self._jacobians.setdefault(key, jacobian * in_root)
 
-        true = seen.reported / np.sin(self.roots[blocks["false_onset_rate"].values]) ** 2
-        explained = np.vecdot(found.by_onset, true / np.maximum(true + 1 - seen.watched, 1e-300))
-        reports = seen.reported.sum(axis=1)
-        quiet = seen.watched.sum(axis=1) - reports
-        value += count("false_onset_rate", quiet, reports - explained) @ [quiet, reports]
-
-        results = np.zeros(found.tested.shape[:3])
-        taker = np.repeat(np.arange(logs.people), np.diff(events.test_start))
-        np.add.at(results, (taker, events.test_kind, events.test_positive), 1)
+    def _evidence(
+        self, logs: Logs, found: Expectations
+    ) -> Iterator[tuple[_Chances, Hashable, tuple[Floats, Floats]]]:
+        """Each kind of own evidence: its chances, a name for those, and its `expected_counts`."""
+        curves, true_onset = self.curves, found.by_onset[:, : logs.steps, 0]
+        yield onsets.chances, onsets, onsets.expected_counts(curves, logs.observations, true_onset)
+        for kind in testing.kinds_of(curves):
+            counts = testing.expected_counts(curves, logs, kind, found.by_onset)
+            yield partial(testing.chances, kind=kind), (testing, kind), counts
         for index, kind in enumerate(logs.test_kinds):
-            name = f"sensitivity.{kind}"
-            lags = len(blocks[name].basis)
+            lags = len(self.curves.tests[kind].sensitivity)
             tested = found.tested[:, index, :, : lags * self._types]
-            tested = tested.reshape(logs.people, 2, lags, -1).sum(axis=3)[..., ::-1]
-            count(name, tested[:, 0], tested[:, 1])
-            false = results[:, index] - tested.sum(axis=2)
-            value += results[:, index] @ count(f"false_positive_rate.{kind}", *false.T)
-        return value, slopes
+            by_lag = tested.reshape(logs.people, 2, lags, -1).sum(axis=3)[..., ::-1].swapaxes(1, 2)
+            counts = results.expected_counts(curves, logs, kind, by_lag)
+            yield partial(results.chances, kind=kind), (results, kind), counts
+
+    def _own(
+        self, logs: Logs, found: Expectations, force_gradient: Floats
+    ) -> tuple[Floats, Floats]:
+        """Each one's log-likelihood if they were never infected, and the gradient in the roots."""
+        escaped, value = found.escaped, np.zeros(logs.people)
+        forced = logs.observations.force * escaped
+        states = found.by_state.reshape(logs.people, -1, self._types // 2).sum(axis=2)
+        escapes = np.column_stack([*np.vecdot(rate_multiples(logs), escaped), forced.sum(axis=1)])
+        gradient = states @ self._jacobian(_state_prior, _state_prior)
+        gradient += escapes @ self._jacobian(_escapes, _escapes)
+        for chances, key, (counts, uninfected) in self._evidence(logs, found):
+            gradient += counts.reshape(logs.people, -1) @ self._jacobian(chances, key)
+            value += uninfected
+        at = self.layout.blocks["shedding_hazard"].values
+        gradient[:, at] -= (
+            2 * self.roots[at] * self.curves.unseen_reproduction * (forced @ force_gradient)
+        )
+        return value, gradient
 
     def scores(
-        self, logs: Logs, inbox: Inbox, found: Expectations, told: Floats, tilt: Floats
+        self, logs: Logs, inbox: Inbox, found: Expectations, told: Floats, force_gradient: Floats
     ) -> Scores:
         """`told` is the backward ratio that each stranger holds from this person, or else NaN.
-        `tilt` is the `Pressure.tilt_on` the logs' steps.
+        `force_gradient` is the `ForceOfInfection.log_gradient_on` the logs' steps.
 
         A transmission is scored by its sender, from that ratio. Where the threshold has kept the
         ratio out of date, the receiver, who knows both, makes up the difference.
@@ -104,14 +143,14 @@ class Scorer:
         escaped = found.escaped.ravel()[logs.contact_key]
         as_told = (1 - inbox.forward) * (told - 1) / (1 + inbox.forward * (told - 1))
         missed = np.nan_to_num(-escaped - as_told)[:, None] * found.rising
-        value, own = self._own(logs, found, tilt)
+        value, own = self._own(logs, found, force_gradient)
         value += found.log_normaliser + _by_owner(np.log(found.alone), events.contact_start)
         value += _by_owner(np.log(found.pairs.alone[:, 0]), events.pair_start) / 2
         return Scores(
             value,
             own,
             _by_owner(found.outward + missed, events.contact_start)
-            + _by_owner(found.pairs.slopes, events.pair_start),
-            (found.outward - escaped[:, None] * found.rising) @ self.hazard_slopes.T,
-            found.pairs.slopes @ self.hazard_slopes.T,
+            + _by_owner(found.pairs.gradients, events.pair_start),
+            (found.outward - escaped[:, None] * found.rising) @ self.hazard_jacobian.T,
+            found.pairs.gradients @ self.hazard_jacobian.T,
         )

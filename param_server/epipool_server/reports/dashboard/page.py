@@ -14,6 +14,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from epipool_models.families.model_file import format_model
+from epipool_models.findings import findings_in
 from epipool_server.refit.posterior import describe
 from epipool_server.reports.dashboard import panels
 from epipool_server.reports.dashboard.epidemic import epidemic_panels
@@ -26,7 +27,6 @@ from epipool_server.reports.dashboard.wording import (
     in_reading_order,
     method_error,
     name_of,
-    sentence,
 )
 from epipool_server.reports.exports.formats import FORMATS
 from epipool_server.reports.exports.history import History
@@ -48,6 +48,7 @@ class Notice(NamedTuple):
     level: Literal["stop", "caution", "note"]
     title: str
     lines: Sequence[str]
+    details: Sequence[str] = ()
 
 
 class Candidate(NamedTuple):
@@ -60,7 +61,7 @@ class Candidate(NamedTuple):
     shown: bool
 
 
-class Quantity(NamedTuple):
+class Row(NamedTuple):
     key: str
     label: str
     posterior: Estimate
@@ -125,13 +126,13 @@ def _environment() -> Environment:
     return environment
 
 
-def _quantities(result: Result) -> dict[str, Quantity]:
+def _quantities(result: Result) -> dict[str, Row]:
     found = {}
     for key in in_reading_order(result.summary):
         label, unit = name_of(key)
         row = result.summary[key]
         prior = estimate(describe(result.posterior.prior.quantities[key]), unit)
-        found[key] = Quantity(
+        found[key] = Row(
             key,
             label,
             estimate(row, unit),
@@ -152,11 +153,14 @@ def _own_notices(result: Result, empty: bool) -> list[Notice]:
     if result.alerts:
         title = "Alert: this round moved further than honest evidence should"
         notices.append(Notice("stop", title, [f"{alert}." for alert in result.alerts]))
-    if not result.diagnostics["settled"]:
-        lines = [sentence(cause) for cause in result.diagnostics["causes"]]
-        notices.append(Notice("stop", "Not settled: do not rely on these intervals", lines))
-    if cautions := result.diagnostics.get("warnings"):
-        notices.append(Notice("caution", "Read with care", [sentence(line) for line in cautions]))
+    kinds: list[tuple[Any, str]] = [
+        ("stop", "Not settled: do not rely on these intervals"),
+        ("caution", "Read with care"),
+    ]
+    for level, title in kinds:
+        if own := [f for f in findings_in(result.diagnostics) if f.blocking == (level == "stop")]:
+            details = [each.detail for each in own if each.detail]
+            notices.append(Notice(level, title, [*map(str, own)], details))
     if empty:
         lines = [
             "Every curve and number below is the prior: an assumption, and not an estimate. "

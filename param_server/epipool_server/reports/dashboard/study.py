@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from epipool_server.refit.posterior import is_fixed
 from epipool_server.reports.dashboard.charts import Series, chart
 from epipool_server.reports.dashboard.panels import Panel
 from epipool_server.reports.dashboard.wording import (
@@ -59,7 +60,7 @@ def strata_tables(study: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
         key: None
         for stratum in strata.values()
         for key, row in stratum["summary"].items()
-        if not row["prior_only"] and row["sd"] > 1e-9 * abs(row["mean"])
+        if not row["prior_only"] and not is_fixed(row)
     }
     for key in in_reading_order(informed):
         label, unit = name_of(key)

@@ -2,31 +2,15 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
-Unit = Literal["days", "share", "number"]
+from epipool_models.quantities import Unit, described
 
 
 class Name(NamedTuple):
     label: str
     unit: Unit
 
-
-_NAMES = {
-    "incubation.median": Name("Incubation, median", "days"),
-    "incubation.p95": Name("Incubation, 95th percentile", "days"),
-    "incubation.mean": Name("Incubation, mean", "days"),
-    "incubation.sd": Name("Incubation, standard deviation", "days"),
-    "generation_time.mean": Name("Generation time, mean", "days"),
-    "serial_interval.mean": Name("Serial interval, mean", "days"),
-    "serial_interval.sd": Name("Serial interval, standard deviation", "days"),
-    "shedding.presymptomatic_share": Name("Transmission before onset", "share"),
-    "shedding.total": Name("Infectiousness, summed over days", "number"),
-    "shedding.asymptomatic_ratio": Name("Relative infectiousness if asymptomatic", "number"),
-    "shedding.top_fifth_share": Name("Transmission by the most infectious fifth", "share"),
-    "asymptomatic_share": Name("Never symptomatic", "share"),
-    "background_rate": Name("Daily exposure from outside the epidemic", "share"),
-}
 
 ROUTE_NAMES = {
     "home": "Housemates",
@@ -42,17 +26,11 @@ METHOD_ERROR = (
 
 
 def name_of(key: str) -> Name:
-    if key.startswith("sensitivity."):
-        return Name(
-            f"Peak sensitivity, {key.removeprefix('sensitivity.')[: -len('.peak')]}", "share"
-        )
-    if key.startswith("specificity."):
-        return Name(f"Specificity, {key.removeprefix('specificity.')}", "share")
-    return _NAMES.get(key, Name(key, "number"))
+    return Name(*described(key)[1:])
 
 
 def in_reading_order(keys: Mapping[str, Any]) -> list[str]:
-    return [*(key for key in _NAMES if key in keys), *(key for key in keys if key not in _NAMES)]
+    return sorted(keys, key=lambda key: described(key)[0])
 
 
 class Estimate(NamedTuple):
@@ -102,7 +80,3 @@ def daily_share(row: Mapping[str, Any]) -> Estimate:
         return f"{100 * value:.{0 if 0.0995 <= value < 0.99 else 1}f}"
 
     return Estimate(f"{text(row['mean'])}%", "", f"{text(row['lower'])} to {text(row['upper'])}")
-
-
-def sentence(text: str) -> str:
-    return f"{text[:1].upper()}{text[1:].rstrip('.')}."

@@ -44,7 +44,7 @@ def _parameters(family: str, draws: Mapping[str, Floats]) -> dict[str, Floats]:
 
 def _notes(result: Result, family: str) -> str:
     notes = ["PRIOR ONLY: no evidence informs this."] * result.prior_only("incubation")
-    notes += [f"NOT SETTLED: {cause}." for cause in result.causes]
+    notes += [f"NOT SETTLED: {cause}" for cause in result.causes]
     notes += [f"ALERT: {alert}." for alert in result.alerts]
     notes.append(
         f"Posterior medians with equal-tailed credible intervals; family {family}. The sample size "

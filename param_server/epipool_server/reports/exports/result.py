@@ -7,12 +7,13 @@ from functools import cached_property
 from typing import Any
 
 from epipool_models.curves import Floats
+from epipool_models.findings import findings_in
 from epipool_models.protocol.publication import Publication
 from epipool_models.quadratic.layout import Layout
 from epipool_server.refit.posterior import Posterior, curve_draws
 from epipool_server.reports.exports.epidemic import Calendar, curves_by_date
 
-_VOIDED = "the operator has voided this round"
+_VOIDED = "The operator has voided this round. Use a later one."
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,10 @@ class Result:
     @property
     def causes(self) -> list[str]:
         """Why the intervals should not be relied on; empty when they can be."""
-        return [*[_VOIDED] * self.voided, *self.diagnostics["causes"]]
+        return [
+            *[_VOIDED] * self.voided,
+            *(str(each) for each in findings_in(self.diagnostics) if each.blocking),
+        ]
 
     @property
     def settled(self) -> bool:

@@ -1,6 +1,6 @@
 """The operator's routes. Whatever needs a refit is queued for the worker, as a job."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from flask import Blueprint, Response
 from pydantic import Field
@@ -39,6 +39,8 @@ class ModelDocument(Strict):
     layout: dict[str, Any]
     families: dict[str, str]
     priors: dict[str, tuple[_Number, _Number]]
+    reporting: Literal["self", "complete"] = "complete"
+    distributions: dict[str, dict[str, Any]] = Field(default_factory=dict)
     regions: Annotated[dict[str, Annotated[_Number, Field(ge=0)]], Field(min_length=1)]
     costs: dict[str, Any]
     threshold: Annotated[_Number, Field(ge=0)]

@@ -15,7 +15,6 @@ from epipool_server.reports.dashboard.page import (
     render_notices,
     security_policy,
 )
-from epipool_server.reports.dashboard.wording import sentence
 from epipool_server.reports.exports.formats import FORMATS
 from epipool_server.reports.exports.history import History, origins, void_rounds
 from epipool_server.store import Store
@@ -156,7 +155,8 @@ def _show(number: int | None, root: str) -> Response:
         key = (store.pool_id, state, shown, root)
         return _pages.get(key, lambda: _render(store, shown, root)).reply(REVALIDATE)
     except Refused as error:
-        return _message(error.status, Notice("note", "No such page", [sentence(error.message)]))
+        sentence = f"{error.message[:1].upper()}{error.message[1:]}."
+        return _message(error.status, Notice("note", "No such page", [sentence]))
     except Unavailable:
         lines = ["Phones can still fetch the last posterior. This page will try again by itself."]
         return _message(503, Notice("stop", "The store is down", lines))

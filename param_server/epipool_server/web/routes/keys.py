@@ -9,7 +9,7 @@ from epipool_models.protocol.key_batch import KEY_BYTES, PAYLOAD_BYTES, SECRET_B
 from epipool_models.protocol.slices import COMMON, MOST_CELLS_OF_A_KEY
 from epipool_server.clock import DAY_SECONDS
 from epipool_server.errors import Refused
-from epipool_server.store.board import Posting
+from epipool_server.store.board import KeyPosting
 from epipool_server.web import intake
 from epipool_server.web.context import current
 from epipool_server.web.documents import BRIEFLY, Document
@@ -66,7 +66,9 @@ def _refused(code: str, message: str) -> dict[str, Any]:
     return {"status": "refused", "code": code, "message": message}
 
 
-def _posting(item: object, now: float, days: range, mailbox_bits: int) -> Posting | dict[str, Any]:
+def _posting(
+    item: object, now: float, days: range, mailbox_bits: int
+) -> KeyPosting | dict[str, Any]:
     try:
         key = Key.model_validate(item)
     except ValidationError as error:
@@ -78,7 +80,7 @@ def _posting(item: object, now: float, days: range, mailbox_bits: int) -> Postin
     if key.mailbox is not None and key.mailbox >> mailbox_bits != 1:
         return _refused("wrong_mailbox", f"this server's mailboxes have {mailbox_bits} bits")
     entry, cells = Entry(key.key, key.day, key.payload), tuple(sorted(set(key.cells)))
-    return Posting(entry, key.revision, key.secret, cells, key.mailbox)
+    return KeyPosting(entry, key.revision, key.secret, cells, key.mailbox)
 
 
 @routes.post("/keys")
@@ -104,11 +106,11 @@ def post_keys() -> Response:
     now, today = context.clock(), context.today
     days = range(today - context.settings.key_days, today)
     checked = [_posting(item, now, days, context.settings.mailbox_bits) for item in items]
-    board, postings = context.store.board, [p for p in checked if isinstance(p, Posting)]
+    board, postings = context.store.board, [p for p in checked if isinstance(p, KeyPosting)]
     answers = iter(
-        context.posting(intake.Upload(board, days, postings)) or board.post(postings, days)
+        context.posting(intake.KeyUpload(board, days, postings)) or board.post(postings, days)
     )
-    results = [_result(next(answers)) if isinstance(p, Posting) else p for p in checked]
+    results = [_result(next(answers)) if isinstance(p, KeyPosting) else p for p in checked]
     return json_reply({"results": results})
 
 

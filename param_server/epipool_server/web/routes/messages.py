@@ -55,24 +55,24 @@ def post_messages() -> Response:
     take_payment(context, "messages", bodies)
     arrivals = [Arrival(m.day, m.id, body) for m, body in zip(messages, bodies, strict=True)]
     pool, bound = context.store.pool, latest.bound if latest else None
-    if bound and any(message.layout.dimension > len(bound.centre) for message in messages):
+    if bound and not all(bound.schema.holds(message.schema) for message in messages):
         raise Refused(409, "wrong_model", "wrong model: that layout is not yet published")
-    if len(messages) == 1 and (receipt := context.intake(Offer(pool, bound, arrivals[0]))):
+    if len(messages) == 1 and (receipt := context.intake(Offer(pool, bound, layout, arrivals[0]))):
         receipts = [receipt]
     else:
         if bound:
-            _enforce(bound, pool, arrivals)
+            _enforce(bound, pool, layout, arrivals)
         receipts = pool.accept(arrivals)
     _check_receipts(receipts)
     return json_reply({"rounds": receipts})
 
 
-def _enforce(bound: Bound, pool: Pool, arrivals: list[Arrival]) -> None:
+def _enforce(bound: Bound, pool: Pool, layout: Layout, arrivals: list[Arrival]) -> None:
     """The bound changes with each round, and a retry must still get its first answer.
 
     So a message beyond it passes if it is already counted, and otherwise its id is barred for good.
     """
-    changes = [change_of(arrival.body) for arrival in arrivals]
+    changes = [change_of(arrival.body, layout) for arrival in arrivals]
     for change, arrival, excess in zip(changes, arrivals, bound.excesses(changes), strict=True):
         if excess > 1:
             beyond = ", ".join(

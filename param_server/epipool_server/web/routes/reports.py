@@ -7,7 +7,7 @@ from flask import Blueprint, Response
 from voprf.ristretto import BlindedInput
 
 from epipool_models.errors import FormatError
-from epipool_models.private.frame import Frame
+from epipool_models.private.projection import Projection
 from epipool_models.private.report import HEADER_BYTES, MOST_BYTES, Report
 from epipool_models.protocol.tokens import CREDENTIAL_BYTES
 from epipool_server.enrolment import token_evaluator
@@ -21,7 +21,7 @@ from epipool_server.web.routes.tokens import take_payment
 from epipool_server.web.schemas import Versioned, exactly
 
 _REASONS = {
-    "malformed": "the leader's share is damaged, or was made for another key or frame",
+    "malformed": "the leader's share is damaged, or was made for another key or epoch",
     "invalid": "it is out of range, or the helper's share is missing, damaged or for another key",
     "repeated": "another report has had this id",
     "epoch_closed": "its epoch is not open; fetch the posterior again",
@@ -35,12 +35,12 @@ class EpochOrder(Versioned):
     blinded: Annotated[bytes, *exactly(32)]
 
 
-def _open_frame(context: Context) -> Frame | None:
+def _open_projection(context: Context) -> Projection | None:
     if not context.store.private:
         raise Refused(409, "clear_pool", "this pool is not private, and takes messages")
     if (latest := context.refresh().latest) is None:
         raise Refused(503, "not_ready", "the worker has not yet published the prior")
-    return latest.frame
+    return latest.projection
 
 
 @routes.post("/epochs/<int:epoch>/token")
@@ -48,8 +48,8 @@ def _open_frame(context: Context) -> Frame | None:
 def issue_token(epoch: int) -> Response:
     """Evaluate a device's one blinded token for the open epoch. Only that request can repeat."""
     context = current()
-    frame, devices = _open_frame(context), context.store.devices
-    if frame is None or frame.epoch != epoch:
+    projection, devices = _open_projection(context), context.store.devices
+    if projection is None or projection.epoch != epoch:
         raise Refused(404, "epoch_closed", f"epoch {epoch} is not open")
     order = read_json(EpochOrder, 1024)
     if not devices.is_enrolled(order.credential):
@@ -97,16 +97,18 @@ def post_reports() -> Response:
     result. A bad one never fails the others.
     """
     context = current()
-    frame, reports = _open_frame(context), _split(read_body(REPORTS_AT_ONCE * MOST_BYTES))
-    timely = [report for report in reports if frame and report.frame_name == frame.name]
+    projection, reports = _open_projection(context), _split(read_body(REPORTS_AT_ONCE * MOST_BYTES))
+    timely = [
+        report for report in reports if projection and report.projection_name == projection.name
+    ]
     codes = iter(list[str]())
-    if frame and timely:
-        take_payment(context, "reports", [report.encode() for report in reports], frame.epoch)
-        codes = iter(context.leader.take(frame, timely))
+    if projection and timely:
+        take_payment(context, "reports", [report.encode() for report in reports], projection.epoch)
+        codes = iter(context.leader.take(projection, timely))
     results = (
         next(codes)
-        if frame and report.frame_name == frame.name
-        else outcome_of(context.store.reports.record(report.frame_name, report.id), report)
+        if projection and report.projection_name == projection.name
+        else outcome_of(context.store.reports.record(report.projection_name, report.id), report)
         for report in reports
     )
     return json_reply({"results": list(map(_result, results))})

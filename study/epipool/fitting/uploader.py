@@ -40,7 +40,7 @@ class Outbox:
         return change_of
 
 
-class Courier:
+class BatchUploader:
     """Carries many phones' messages in each request, as a relay would."""
 
     def __init__(self, url: str, on_change: OnChange | None = None) -> None:

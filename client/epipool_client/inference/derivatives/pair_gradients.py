@@ -10,16 +10,16 @@ from epipool_models.curves import Floats
 
 
 @kernel
-def forward_slopes(
-    weights: Weights, events: Events, tables: Tables, hazard_slopes: Floats
+def forward_gradients(
+    weights: Weights, events: Events, tables: Tables, hazard_jacobian: Floats
 ) -> Floats:
-    """`(partners, steps, coordinates)`, from the slopes of `Tables.hazard` in those coordinates."""
-    (steps, states), (size, lags) = weights.plus.shape, hazard_slopes.shape
-    out, pull = np.zeros((len(weights.survival), steps, size)), np.empty(lags)
+    """`(partners, steps, coordinates)`, from the Jacobian of `Tables.hazard` in those."""
+    (steps, states), (size, lags) = weights.plus.shape, hazard_jacobian.shape
+    out, at_risk = np.zeros((len(weights.survival), steps, size)), np.empty(lags)
     for partner in range(len(out)):
         belief = cavity(weights, partner, tables)[1]
         waiting = np.zeros(steps * tables.types + band_width(tables))
-        waiting_slopes = np.zeros((size, len(waiting)))
+        waiting_gradients = np.zeros((size, len(waiting)))
         for step in range(steps):
             if events.pair_weight[partner, step]:
                 weight = tables.weights[events.pair_weight[partner, step]]
@@ -28,16 +28,16 @@ def forward_slopes(
                 now = waiting[start:]
                 for i in lanes(lags):
                     now[i] *= 1 - chance[i]
-                    pull[i] = weight * now[i]
+                    at_risk[i] = weight * now[i]
                 for coordinate in rows(0, size):
-                    slopes, hazard_slope = (
-                        waiting_slopes[coordinate, start:],
-                        hazard_slopes[coordinate],
+                    gradients, hazard_derivative = (
+                        waiting_gradients[coordinate, start:],
+                        hazard_jacobian[coordinate],
                     )
                     change = 0.0
                     for i in lanes(lags):
-                        flow = slopes[i] * chance[i] + pull[i] * hazard_slope[i]
-                        slopes[i] -= flow
+                        flow = gradients[i] * chance[i] + at_risk[i] * hazard_derivative[i]
+                        gradients[i] -= flow
                         change += total(flow)
                     out[partner, step, coordinate] = change
             now, row = waiting[(step + tables.padding) * tables.types :], belief[step]

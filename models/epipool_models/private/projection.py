@@ -1,6 +1,6 @@
-"""An epoch's frame: how a likelihood becomes a short vector of bounded integers, and back.
+"""An epoch's projection: how a likelihood becomes a short vector of bounded integers, and back.
 
-The vector is the gradient along the frame's axes, the curvature between them, the tallies, the
+The vector is the gradient along the projection's axes, the curvature between them, the tallies, the
 tallies by date in bins, and what clipping took from the gradient. Each is a share of its own limit.
 """
 
@@ -9,7 +9,7 @@ import hashlib
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -19,8 +19,11 @@ from epipool_models.curves import Floats
 from epipool_models.errors import FormatError
 from epipool_models.private.fields import FIELD64, Field
 from epipool_models.private.prio3 import PRIVATE_USE, SumVec
+from epipool_models.protocol import legacy
 from epipool_models.quadratic.daily import DAILY, NO_DAYS, Daily
-from epipool_models.quadratic.likelihood import TALLIES, Likelihood
+from epipool_models.quadratic.layout import Layout
+from epipool_models.quadratic.likelihood import Likelihood
+from epipool_models.quadratic.schema import Schema
 
 VERSION = 1
 NAME_BYTES = 16
@@ -31,70 +34,110 @@ TOTAL_BITS = 6300
 PROOFS = 3  # the least that the draft allows in Field64
 
 _GADGET_CALLS = 63
-# The number of phones is that of the reports.
-_TALLY_LIMITS = {name: 2000.0 if "weight" in name else 2.0 for name in TALLIES[1:]}
+# Released phones fix the length of a snapshot. The number of phones is that of the reports.
+TALLIES = legacy.TALLIES[2][1:]
+_TALLY_LIMITS = {name: 2000.0 if "weight" in name else 2.0 for name in TALLIES}
 _DAILY_LIMITS = (8.0, 1.0, 1.0)  # "followed" fills every bin, and must not use up the norm
 _MOST_CLIPPED = 2.0  # times the limit
-_ARRAYS = ("point", "axes", "slope_limits", "bend_limits")
+
+
+def _text(array: Floats) -> str:
+    return base64.b64encode(array.astype("<f4").tobytes()).decode()
+
+
+def _array(text: str) -> Floats:
+    array = np.frombuffer(base64.b64decode(text), "<f4").astype(float)
+    if not np.isfinite(array).all():
+        raise ValueError("its numbers are not finite")
+    return array
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class Projection:
     """point, axes: in coordinates; the axes are `(coordinates, axes)`.
-    slope_limits: of the gradient along each axis. A curvature's is a product of two `bend_limits`.
+    gradient_limits: along each axis. A curvature's limit is a product of two `curvature_limits`.
     edges: the first day of each bin, and the day after the last.
     from_day: phones send on or after it.
     noise: the SD that each aggregator adds to the gradient, the curvature and the tallies, as a
         multiple of an entry's limit. Each of the three is then clipped to a norm of one such limit.
+    schema: names the coordinates.
+    later: how many of them, at the end, travel apart, as released phones do not know them.
     """
 
     pool: str
     epoch: int
     point: Floats
     axes: Floats
-    slope_limits: Floats
-    bend_limits: Floats
+    gradient_limits: Floats
+    curvature_limits: Floats
     edges: tuple[int, ...] = ()
     from_day: int = 0
     min_batch: int = 1
     noise: tuple[float, ...] = ()
+    schema: Schema = field(default_factory=Schema)
+    later: int = 0
+
+    def _first_members(self) -> dict[str, Any]:
+        """Those that every release reads."""
+        known = len(self.point) - self.later
+        return {
+            "version": VERSION,
+            "pool": self.pool,
+            "epoch": self.epoch,
+            "point": _text(self.point[:known]),
+            "axes": _text(self.axes[:known]),
+            "slope_limits": _text(self.gradient_limits),
+            "bend_limits": _text(self.curvature_limits),
+            "edges": [*self.edges],
+            "from_day": self.from_day,
+            "min_batch": self.min_batch,
+            "noise": [*self.noise],
+        }
 
     def to_json(self) -> dict[str, Any]:
-        document = {each.name: getattr(self, each.name) for each in fields(self)}
-        for name in _ARRAYS:
-            document[name] = base64.b64encode(document[name].astype("<f4").tobytes()).decode()
-        return {**document, "edges": [*self.edges], "noise": [*self.noise], "version": VERSION}
+        later = slice(len(self.point) - self.later, None)
+        return self._first_members() | {
+            "schema": self.schema.to_json(),
+            "later_point": _text(self.point[later]),
+            "later_axes": _text(self.axes[later]),
+        }
 
     @classmethod
-    def from_json(cls, document: Mapping[str, Any]) -> "Frame":
+    def from_json(cls, document: Mapping[str, Any], layout: Layout | None = None) -> "Projection":
+        """`layout` is the pool's, and names the coordinates if the second release wrote it."""
         try:
             if document["version"] != VERSION:
                 raise ValueError(f"this release reads version {VERSION}, not {document['version']}")
-            arrays = [np.frombuffer(base64.b64decode(document[name]), "<f4") for name in _ARRAYS]
-            if not all(np.isfinite(each).all() for each in arrays):
-                raise ValueError("its numbers are not finite")
-            point, axes, slopes, bends = (each.astype(float) for each in arrays)
-            frame = cls(
+            later = {name: _array(document.get(f"later_{name}", "")) for name in ("point", "axes")}
+            point, axes = (np.append(_array(document[name]), later[name]) for name in later)
+            schema, limits = Schema(), _array(document["slope_limits"])
+            if "schema" in document:
+                schema = Schema.from_json(document["schema"])
+            elif layout:
+                schema = legacy.schema_of_size(layout, len(point))
+            projection = cls(
                 str(document["pool"]),
                 int(document["epoch"]),
                 point,
-                axes.reshape(len(point), len(slopes)),
-                slopes,
-                bends,
+                axes.reshape(len(point), len(limits)),
+                limits,
+                _array(document["bend_limits"]),
                 tuple(map(int, document["edges"])),
                 int(document["from_day"]),
                 int(document["min_batch"]),
                 tuple(map(float, document["noise"])),
+                Schema(blocks=schema.blocks),
+                len(later["point"]),
             )
-            frame._check()
+            projection._check()
         except (KeyError, TypeError, ValueError, OverflowError) as error:
-            raise FormatError(f"not an epoch's frame: {error}") from None
-        return frame
+            raise FormatError(f"not an epoch's projection: {error}") from None
+        return projection
 
     def _check(self) -> None:
-        widths, limits = np.diff(self.edges), np.append(self.slope_limits, self.bend_limits)
+        widths, limits = np.diff(self.edges), np.append(self.gradient_limits, self.curvature_limits)
         if not (
-            len(self.slope_limits) == len(self.bend_limits) <= MOST_AXES
+            len(self.gradient_limits) == len(self.curvature_limits) <= MOST_AXES
             and len(self.limits) * _LEAST_BITS <= TOTAL_BITS
             and 0 <= self.epoch < 2**32
             and np.all(limits > 0)
@@ -108,25 +151,28 @@ class Frame:
     @cached_property
     def name(self) -> bytes:
         """A report is bound to it, so neither aggregator can change the noise or the minimum."""
-        text = json.dumps(self.to_json(), sort_keys=True, separators=(",", ":"))
+        text = json.dumps(self._first_members(), sort_keys=True, separators=(",", ":"))
         return hashlib.sha256(text.encode()).digest()[:NAME_BYTES]
 
     @cached_property
     def _upper(self) -> Any:
-        return np.triu_indices(len(self.slope_limits))
+        return np.triu_indices(len(self.gradient_limits))
 
     @cached_property
     def limits(self) -> Floats:
-        bins, bends = len(self.edges[1:]), np.outer(self.bend_limits, self.bend_limits)
-        parts = [self.slope_limits, bends[self._upper], [*_TALLY_LIMITS.values()]]
+        bins, curvature = (
+            len(self.edges[1:]),
+            np.outer(self.curvature_limits, self.curvature_limits),
+        )
+        parts = [self.gradient_limits, curvature[self._upper], [*_TALLY_LIMITS.values()]]
         return np.concatenate(
-            [*parts, np.tile(_DAILY_LIMITS, bins), _MOST_CLIPPED * self.slope_limits]
+            [*parts, np.tile(_DAILY_LIMITS, bins), _MOST_CLIPPED * self.gradient_limits]
         )
 
     @cached_property
     def groups(self) -> list[slice]:
         """The gradient, the curvature and the tallies."""
-        axes = len(self.slope_limits)
+        axes = len(self.gradient_limits)
         ends = [0, axes, axes * (axes + 3) // 2, len(self.limits)]
         return list(map(slice, ends, ends[1:]))
 
@@ -140,25 +186,34 @@ class Frame:
         """Rho, of zero-concentrated privacy, for one snapshot against one aggregator's noise."""
         return sum(1 / (2 * each**2) for each in self.noise) if self.noise else math.inf
 
-    def vdaf(self, field: Field = FIELD64) -> SumVec:
+    def vdaf(self, prime_field: Field = FIELD64) -> SumVec:
         length, largest = len(self.limits), 2 * self.unit
         chunk = -(-length * largest.bit_length() // _GADGET_CALLS)
-        return SumVec(field, length, largest, chunk, PROOFS, algorithm=PRIVATE_USE)
+        return SumVec(prime_field, length, largest, chunk, PROOFS, algorithm=PRIVATE_USE)
 
-    def measured(self, likelihood: Likelihood, expansion: Floats) -> Floats:
-        """Its entries, as shares of their limits. `expansion` gives coordinates added since."""
-        size, likelihood = len(self.point), likelihood.widened(len(expansion))
+    def measured(self, likelihood: Likelihood, layout: Layout, expansion: Floats) -> Floats:
+        """Its entries, as shares of their limits.
+
+        Blocks that the layout has gained since are held at `expansion`, which is in values.
+        """
+        size, schema = len(self.point), self.schema.union(layout.schema)
+        likelihood, point = likelihood.placed(schema), layout.coordinates(expansion)
+        point = np.append(self.point, layout.schema.moved(point, schema)[size:])
         precision = likelihood.precision[:size]
-        gradient = likelihood.linear[:size] - precision @ np.append(self.point, expansion[size:])
-        bends = self.axes.T @ precision[:, :size] @ self.axes
-        parts = [gradient @ self.axes, bends[self._upper], [*map(likelihood.tally, _TALLY_LIMITS)]]
+        gradient = likelihood.linear[:size] - precision @ point
+        curvature = self.axes.T @ precision[:, :size] @ self.axes
+        parts = [
+            gradient @ self.axes,
+            curvature[self._upper],
+            [*map(likelihood.tally, _TALLY_LIMITS)],
+        ]
         if self.edges:
             daily = likelihood.daily.within(range(self.edges[0], self.edges[-1]))
             starts = np.subtract(self.edges[:-1], self.edges[0])
             binned = np.add.reduceat(np.column_stack([*map(daily.tally, DAILY)]), starts)
             binned[:, 0] /= np.diff(self.edges)
             parts.append(binned.ravel())
-        clipped = parts[0] - np.clip(parts[0], -self.slope_limits, self.slope_limits)
+        clipped = parts[0] - np.clip(parts[0], -self.gradient_limits, self.gradient_limits)
         return np.asarray(np.concatenate([*parts, clipped * (not self.noise)]) / self.limits)
 
     def snapshot(self, measured: Floats, rng: np.random.Generator) -> np.ndarray:
@@ -174,28 +229,40 @@ class Frame:
         """The gradient, the curvature and the tallies, from a snapshot or a sum of them."""
         real = total * self.limits / self.unit
         gradient, upper, tallies = (real[group] for group in self.groups)
-        bends = np.zeros((len(gradient), len(gradient)))
-        bends[self._upper] = bends.T[self._upper] = upper
-        return gradient, bends, tallies[: len(tallies) - len(gradient)]
+        curvature = np.zeros((len(gradient), len(gradient)))
+        curvature[self._upper] = curvature.T[self._upper] = upper
+        return gradient, curvature, tallies[: len(tallies) - len(gradient)]
 
     def clipped(self, total: np.ndarray) -> Floats:
         """What clipping took from the gradient. Under noise it is not sent."""
-        return np.asarray((total * self.limits / self.unit)[len(total) - len(self.slope_limits) :])
+        return np.asarray(
+            (total * self.limits / self.unit)[len(total) - len(self.gradient_limits) :]
+        )
 
     @cached_property
     def _dual(self) -> Floats:
         return np.asarray(np.linalg.pinv(self.axes), dtype=float)
 
     def likelihood(
-        self, gradient: Floats, bends: Floats, tallies: Floats, phones: int
+        self, gradient: Floats, curvature: Floats, tallies: Floats, phones: int
     ) -> Likelihood:
         """It is flat across the axes, and has no constant."""
         dual, named = self._dual, dict(zip(_TALLY_LIMITS, tallies, strict=False))
+        named["habit_infections"] = named["infections"]  # a snapshot does not tell its release
         found = Likelihood.expanded(
-            self.point, 0.0, gradient @ dual, -dual.T @ bends @ dual, phones=phones, **named
+            self.schema,
+            self.point,
+            0.0,
+            gradient @ dual,
+            -dual.T @ curvature @ dual,
+            phones=phones,
+            **named,
         )
         if not self.edges:
             return found.dated(NO_DAYS)
-        binned, widths = tallies[len(named) :].reshape(-1, len(DAILY)).copy(), np.diff(self.edges)
+        binned, widths = (
+            tallies[len(_TALLY_LIMITS) :].reshape(-1, len(DAILY)).copy(),
+            np.diff(self.edges),
+        )
         binned[:, 1:] /= widths[:, None]
         return found.dated(Daily.of(self.edges[0], np.repeat(binned, widths, axis=0)))

@@ -42,7 +42,7 @@ class SyncReport:
 
 
 @dataclass(frozen=True)
-class Terms:
+class SharingTerms:
     """On which the app lets the phone tell the pool anything."""
 
     contributes: bool = True
@@ -57,8 +57,8 @@ class Conclusions:
         self._records, self._publication = records, device.held.publication
         self._held = device.held
         self.changes = device.changes
-        self.standpoint = device.standpoint(now)
-        self.graph = build_graph(records, device.held.shared, self.standpoint)
+        self.context = device.context(now)
+        self.graph = build_graph(records, device.held.shared, self.context)
         kept = min(device.retention.keep_days, self._publication.limits["key_days"])
         self._public_days = range(day_of(now) - kept, last_public_day(now) + 1)
 
@@ -69,14 +69,14 @@ class Conclusions:
     @cached_property
     def likelihood(self) -> Likelihood:
         return contribution.likelihood(
-            self._records, self.graph, self.standpoint, self._held.expander
+            self._records, self.graph, self.context, self._held.assembler
         )
 
 
-class Visit:
-    """One visit to the server. The app may change the records during any call to `api`."""
+class SyncSession:
+    """One exchange with the server. The app may change the records during any call to `api`."""
 
-    def __init__(self, device: Device, api: Api, report: SyncReport, terms: Terms) -> None:
+    def __init__(self, device: Device, api: Api, report: SyncReport, terms: SharingTerms) -> None:
         self.device, self.state, self.api = device, device.state, api
         self.report, self.terms, self.contributes = report, terms, terms.contributes
         self.now = device.now()
@@ -97,7 +97,7 @@ class Visit:
         quiet = strangers.quiet_tallies(
             self.state.mail, conclusions.drafts, self.device.held.shared
         )
-        live = conclusions.likelihood + contribution.tallies_alone(quiet)
+        live = conclusions.likelihood + Likelihood.of_tallies(**quiet)
         return ledger.total([self.state.account.archived]) + within_range(live)
 
     @property

@@ -12,13 +12,6 @@ _SLICES = 400
 _TAIL_SLICES = 100
 _TAIL_REACH = 200  # spans; beyond them the mass that was cut off is taken as nil
 
-_AS_THEY_ARE = (
-    "asymptomatic_share",
-    "background_rate",
-    "shedding.asymptomatic_ratio",
-    "shedding.top_fifth_share",
-)
-
 
 def _incubation(model: Model, parameters: Mapping[str, Floats]) -> tuple[dict[str, Floats], Floats]:
     family = model.family("incubation")
@@ -71,8 +64,9 @@ def quantities(
     parts = model.layout.split(values)
     found, beyond_span = _incubation(model, parameters)
     found |= _shedding(model, parts, found, beyond_span)
-    found |= {name: parameters[name] for name in _AS_THEY_ARE}
-    for kind in model.layout.test_kinds:
-        found[f"sensitivity.{kind}.peak"] = parts[f"sensitivity.{kind}"].max(axis=1)
-        found[f"specificity.{kind}"] = parameters[f"specificity.{kind}"]
+    for name, block in model.layout.blocks.items():
+        if block.quantity.summarised:
+            found[block.quantity.name] = parameters[block.quantity.name]
+        elif block.quantity.family == "sensitivity":
+            found[f"{name}.peak"] = parts[name].max(axis=1)
     return found, beyond_span

@@ -31,7 +31,7 @@ def as_chances(layout: Layout, values: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Chances:
+class SparseLikelihood:
     """Log-likelihoods are `records @ log(sums @ exp(products @ log(forms @ chances)))`.
 
     `records` has a 1 for a record's evidence, and a -1 for the event for which it was listed.
@@ -43,7 +43,7 @@ class Chances:
     records: Sparse
 
     @classmethod
-    def linear(cls, forms: Sparse, records: Sparse) -> "Chances":
+    def linear(cls, forms: Sparse, records: Sparse) -> "SparseLikelihood":
         each = sparse.eye_array(forms.shape[0], format="csr")
         return cls(forms, each, each, records)
 
@@ -66,7 +66,7 @@ class Chances:
         return [each.T.tocsr() for each in (self.records, self.sums, self.products, self.forms)]
 
     def with_gradient(self, chances: Floats, counts: Floats) -> tuple[float, Floats]:
-        """The summed log-likelihood at one draw, and its slope in each chance."""
+        """The summed log-likelihood at one draw, and its gradient in each chance."""
         forms, products, sums = self._levels(self.forms @ chances)
         by_record, by_sum, by_product, by_form = self._backwards
         weights = by_record @ counts
@@ -74,15 +74,15 @@ class Chances:
         return float(weights @ np.log(sums)), by_form @ (by_product @ shares / forms)
 
     def expanded(
-        self, chances: Floats, slopes: Floats, senders: Sparse
+        self, chances: Floats, jacobian: Floats, senders: Sparse
     ) -> Iterator[tuple[float, Floats, Floats]]:
         """For each sender's counts of records: the log-likelihood, and its gradient in the chances.
 
-        Last comes its Hessian along the columns of `slopes`, were the chances linear in those.
+        Last comes its Hessian along the columns of `jacobian`, were the chances linear in those.
         """
         forms, products, sums = self._levels(self.forms @ chances)
         shares = sparse.diags_array(1 / sums) @ self.sums @ sparse.diags_array(products)
-        form_scores = self.forms @ slopes / forms[:, None]
+        form_scores = self.forms @ jacobian / forms[:, None]
         product_scores = self.products @ form_scores
         scores = np.vstack([product_scores, shares @ product_scores, form_scores])
         by_sum = senders @ self.records
@@ -146,8 +146,8 @@ class Builder:
         sums = [evidence] if selection is None else [evidence, selection]
         self._records.append((sums, [1.0, -1.0][: len(sums)]))
 
-    def build(self) -> Chances:
-        return Chances(
+    def build(self) -> SparseLikelihood:
+        return SparseLikelihood(
             _matrix(self._forms, self._layout.value_count + 1),
             _matrix(self._products, len(self._forms)),
             _matrix(self._sums, len(self._products)),

@@ -8,15 +8,15 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from epipool.fitting.courier import Courier
-from epipool_models.private.frame import Frame
+from epipool.fitting.uploader import BatchUploader
+from epipool_models.private.projection import Projection
 from epipool_models.private.report import Report, encoded
 from epipool_models.protocol.publication import Publication
 from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.private.aggregator import REPORTS_AT_ONCE, vdaf_of
 
 
-class PrivateCourier(Courier):
+class PrivateUploader(BatchUploader):
     """The outbox has what the latest epoch holds of each phone."""
 
     def __init__(self, url: str, helper_key: bytes, rng: np.random.Generator) -> None:
@@ -27,18 +27,19 @@ class PrivateCourier(Courier):
         self, publication: Publication, likelihoods: Iterable[tuple[int, Likelihood]]
     ) -> None:
         section = publication.report["private"]
-        frame, keys = (
-            Frame.from_json(section["frame"]),
+        projection, keys = (
+            Projection.from_json(section["frame"]),
             (base64.b64decode(section["leader_key"]), self._helper_key),
         )
-        vdaf, point = vdaf_of(frame), publication.layout.coordinates(publication.expansion)
+        vdaf = vdaf_of(projection)
         self.outbox.sent = {}
 
         def report(person: int, likelihood: Likelihood) -> bytes:
-            snapshot = frame.snapshot(frame.measured(likelihood, point), self._rng)
-            self.outbox.sent[person] = frame.likelihood(*frame.parts(snapshot), 1)
+            measured = projection.measured(likelihood, publication.layout, publication.expansion)
+            snapshot = projection.snapshot(measured, self._rng)
+            self.outbox.sent[person] = projection.likelihood(*projection.parts(snapshot), 1)
             return Report.of(
-                frame, vdaf, encoded(frame, vdaf, snapshot), keys, secrets.token_bytes
+                projection, vdaf, encoded(projection, vdaf, snapshot), keys, secrets.token_bytes
             ).encode()
 
         reports = itertools.starmap(report, likelihoods)

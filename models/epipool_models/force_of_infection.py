@@ -1,4 +1,4 @@
-"""How much infection is about on each day, as the pool's own tallies show it."""
+"""The force of infection on each day, from the pool's tallies: rho in Tang (2020), section 3.1."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,12 +11,13 @@ from epipool_models.curves import Floats
 from epipool_models.quadratic.daily import Daily
 from epipool_models.quadratic.layout import MAX_STEPS, Layout
 
+# Judgements.
 # Exposures are carried on at their mean over this many days, for phones that sync late.
 _RECENT_DAYS, _DAYS_AHEAD = 7, 14
 
 
 @dataclass(frozen=True, eq=False)
-class Pressure:
+class ForceOfInfection:
     """From `first_day` on. Later days are like the last, and earlier ones have none.
 
     incidence: the share of people who were exposed on each day.
@@ -37,11 +38,11 @@ class Pressure:
     def infectious_on(self, days: Any) -> Floats:
         return self._on(self.infectious, days)
 
-    def tilt_on(self, days: Any, layout: Layout, values: Floats) -> Floats:
-        """`(days, shedding steps)`: the slope of the log of `infectious` in each step's hazard.
+    def log_gradient_on(self, days: Any, layout: Layout, values: Floats) -> Floats:
+        """`(days, shedding steps)`: the gradient of the log of `infectious` in each step's hazard.
 
-        Onsets are seen, so the pressure hangs on when people shed and hardly on the incubation
-        period. Taken as known, it would seem to date exposures, which nothing has.
+        Onsets are seen, so the force hangs on when people shed and hardly on the incubation period.
+        Taken as known, it would seem to date exposures, which nothing has.
         """
         parts = layout.split(values)
         by_lag = np.einsum("k,kld->ld", parts["incubation"], _day_of_shedding(layout))
@@ -70,15 +71,15 @@ class Pressure:
         }
 
     @classmethod
-    def from_json(cls, document: Mapping[str, Any]) -> "Pressure":
+    def from_json(cls, document: Mapping[str, Any]) -> "ForceOfInfection":
         series = np.array([document["incidence"], document["infectious"]], dtype=float)
         logged = float(document["logged"])
         if series.ndim != 2 or not (np.all((series >= 0) & (series <= 1)) and 0 <= logged < 1e6):
-            raise ValueError("the pressure of infection is out of range")
+            raise ValueError("the force of infection is out of range")
         return cls(int(document["first_day"]), series[0], series[1], logged)
 
 
-NO_PRESSURE = Pressure(0, np.empty(0), np.empty(0))
+NO_FORCE = ForceOfInfection(0, np.empty(0), np.empty(0))
 
 
 @lru_cache(maxsize=2)
@@ -102,11 +103,11 @@ def infectious_after(incidence: Floats, generation: Floats) -> Floats:
     return np.convolve(incidence, generation)[: len(incidence)]
 
 
-def pressure_of(daily: Daily, from_strangers: float, generation: Floats) -> Pressure:
+def force_of_infection(daily: Daily, from_strangers: float, generation: Floats) -> ForceOfInfection:
     """`from_strangers` is the tally of infections by logged strangers."""
     daily = daily.trimmed()
     if not daily:
-        return NO_PRESSURE
+        return NO_FORCE
     followed = np.maximum(daily.tally("followed"), 1)
     incidence = np.clip(daily.tally("exposed") / followed, 0, 1)
     recent = np.average(incidence[-_RECENT_DAYS:], weights=followed[-_RECENT_DAYS:])
@@ -116,4 +117,6 @@ def pressure_of(daily: Daily, from_strangers: float, generation: Floats) -> Pres
     doses = float(susceptible @ infectious[: len(followed)])
     dropped = max(len(incidence) - MAX_STEPS - _DAYS_AHEAD, 0)
     logged = max(from_strangers, 0) / max(doses, 1)
-    return Pressure(daily.first_day + dropped, incidence[dropped:], infectious[dropped:], logged)
+    return ForceOfInfection(
+        daily.first_day + dropped, incidence[dropped:], infectious[dropped:], logged
+    )

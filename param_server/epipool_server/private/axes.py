@@ -4,6 +4,7 @@ An axis is a posterior SD times the root of the infections, so one case's score 
 """
 
 from collections.abc import Collection, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from epipool_models.admissible import incubation_patterns
 from epipool_models.curves import Floats
 from epipool_models.families.model import Model
 from epipool_models.families.registry import ModelError
-from epipool_models.private.frame import MOST_AXES, MOST_BINS
+from epipool_models.private.projection import MOST_AXES, MOST_BINS
+from epipool_models.protocol import legacy
 from epipool_models.quadratic.layout import Layout
 
 # The limits on a gradient, and the roots of those on a curvature. They were set on simulated lists
@@ -58,8 +60,7 @@ def _directions(
         own = offsets[:, block.coordinates]
         if name not in blocks or np.ptp(own, axis=0).max() < 1e-9:
             continue
-        curve = name.removesuffix("_hazard")
-        free = sum(key.rpartition(".")[0] == curve for key in model.parameters)
+        free = sum(key.rpartition(".")[0] == block.quantity.name for key in model.parameters)
         if name == "incubation":
             found = _incubation_shapes(layout, expansion, _leading(own, free), spare)
         else:
@@ -78,32 +79,33 @@ def _without_noise(offsets: Floats, hidden: Floats) -> Floats:
     Axes as long as a noisy posterior is wide would clip most snapshots, and the step overshoot.
     """
     offsets = offsets - offsets.mean(axis=0)
-    seen, sizes, _ = np.linalg.svd(offsets[:, : hidden.shape[1]] @ hidden.T, full_matrices=False)
+    seen, sizes, _ = np.linalg.svd(offsets @ hidden.T, full_matrices=False)
     shrunk = 1 - 1 / np.sqrt(1 + sizes**2 / len(offsets))
     return np.asarray(offsets - seen * shrunk @ (seen.T @ offsets))
 
 
-def axes_for(
+def _axes_of(
     model: Model,
     expansion: Floats,
     draws: Floats,
     infections: float,
     blocks: Collection[str],
     noisy: bool,
-    hidden: Floats | None = None,
+    hidden: Floats | None,
+    room: int,
 ) -> tuple[Floats, Floats, Floats]:
-    """The axes, their limits on the gradient, and the roots of those on the curvature."""
     layout = model.layout
     offsets = layout.coordinates(draws) - layout.coordinates(expansion)
     for most in range(6, 0, -1):
         found = _directions(model, expansion, offsets, blocks, 1 if noisy else _SPARE_SHAPES, most)
         basis = np.hstack([np.empty((layout.dimension, 0)), *found])
-        if basis.shape[1] <= (MOST_AXES if most <= 3 else _ROOMY_AXES):
+        if basis.shape[1] <= (room if most <= 3 else min(room, _ROOMY_AXES)):
             break
-    if not 0 < basis.shape[1] <= MOST_AXES:
-        raise ModelError(
-            f"a snapshot has 1 to {MOST_AXES} axes, and these curves need {basis.shape[1]}"
-        )
+    if basis.shape[1] > room:
+        needed = basis.shape[1] + MOST_AXES - room
+        raise ModelError(f"a snapshot has up to {MOST_AXES} axes, and these curves need {needed}")
+    if not basis.shape[1]:
+        return basis, np.empty(0), np.empty(0)
     if hidden is not None:
         offsets = _without_noise(offsets, hidden)
     along = (offsets - offsets.mean(axis=0)) @ basis * np.sqrt(max(infections, 1) / len(draws))
@@ -129,6 +131,31 @@ def axes_for(
     ease = 1 if noisy else np.clip(np.sqrt(_SMALL_POOL / max(infections, 1)), 1, _MOST_EASE)
     both = np.minimum(both * ease, np.maximum(both, _OTHER))
     return basis @ np.hstack([first, rest]), both[:, 0], both[:, 1]
+
+
+def axes_for(
+    model: Model,
+    expansion: Floats,
+    draws: Floats,
+    infections: float,
+    blocks: Collection[str],
+    noisy: bool,
+    hidden: Floats | None = None,
+) -> tuple[Floats, Floats, Floats]:
+    """The axes, their limits on the gradient, and the roots of those on the curvature.
+
+    Released phones invert the rows that they know, so no axis mixes those with later blocks.
+    """
+    known = {*blocks} & {
+        name for name, _ in legacy.schema(model.layout, legacy.LAST_VERSION).blocks
+    }
+    axes_of = partial(_axes_of, model, expansion, draws, infections, noisy=noisy, hidden=hidden)
+    later = axes_of({*blocks} - known, room=MOST_AXES)
+    first = axes_of(known, room=MOST_AXES - len(later[1]))
+    axes, gradient_limits, curvature_limits = map(np.hstack, zip(first, later, strict=True))
+    if not len(gradient_limits):
+        raise ModelError("a snapshot needs an axis, and all of these curves are fixed")
+    return axes, gradient_limits, curvature_limits
 
 
 def bin_edges(last_day: int, days: int) -> tuple[int, ...]:

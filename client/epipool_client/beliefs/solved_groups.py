@@ -2,23 +2,24 @@
 
 from collections.abc import Sequence
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 
 from epipool_client.beliefs import members
-from epipool_client.beliefs.own_log import Standpoint
+from epipool_client.beliefs.own_log import InferenceContext
 from epipool_client.beliefs.shared_curves import SharedCurves
 from epipool_client.formats.bulletins import DAYS_AHEAD, SEATS
-from epipool_client.inference.beliefs import Beliefs, update
+from epipool_client.inference.beliefs import Beliefs, true_onsets, update
 from epipool_client.inference.branches import Factors
+from epipool_client.inference.evidence import onsets
 from epipool_client.inference.groups import (
     MOST_MEMBERS,
-    Company,
     Group,
     Solution,
+    TransmissionMarginals,
     own_factors,
     with_groups,
 )
@@ -51,15 +52,15 @@ class Roster:
 
 
 def as_member(
-    records: Records, group: GroupRecord, shared: SharedCurves, standpoint: Standpoint
+    records: Records, group: GroupRecord, shared: SharedCurves, context: InferenceContext
 ) -> Member:
     """The owner, with their signs and dependants as they stand, and no story."""
     who: dict[str | None, int] = {name: each.number for name, each in group.housemates.items()}
     who[None] = 0
     return Member(
-        last_heard=(standpoint.today, 0),
+        last_heard=(context.today, 0),
         started=records.identity.started,
-        signs=members.signs_of(records, who, shared, standpoint),
+        signs=members.signs_of(records, who, shared, context),
         dependants=list(group.housemates.values()),
     )
 
@@ -85,17 +86,17 @@ def _weights(group: GroupRecord, started: int, own: Floats, days: range) -> Floa
 
 
 def roster_of(
-    records: Records, name: str, met: Floats, shared: SharedCurves, standpoint: Standpoint
+    records: Records, name: str, met: Floats, shared: SharedCurves, context: InferenceContext
 ) -> Roster:
     """`met` is `(steps, SEATS)`, the owner's own measure of contact."""
     group, first_day = records.mail.groups[name], records.memory.first_day
-    days, heard = range(first_day, standpoint.today + 1), list(group.members.values())
-    others = [members.member_log(member, first_day, shared, standpoint) for member in heard]
+    days, heard = range(first_day, context.today + 1), list(group.members.values())
+    others = [members.member_log(member, first_day, shared, context) for member in heard]
     phones = 1 + len(heard)
-    hosts = [as_member(records, group, shared, standpoint), *heard]
+    hosts = [as_member(records, group, shared, context), *heard]
     dependants = [(each, host) for host in hosts for each in host.dependants]
     dependants = dependants[: MOST_MEMBERS - phones]
-    others += [members.dependant_log(*each, first_day, shared, standpoint) for each in dependants]
+    others += [members.dependant_log(*each, first_day, shared, context) for each in dependants]
     weights = np.zeros((len(others) + 1, len(others) + 1, len(days)))
     weights[:phones, :phones] = _weights(group, records.identity.started, met, days)
     for row, (dependant, host) in enumerate(dependants, phones):
@@ -110,7 +111,7 @@ def roster_of(
 
 
 @dataclass(frozen=True, eq=False)
-class Gathering:
+class SolvedGroup:
     """A solved group. `outside` is its members' inbox, without the group's own message."""
 
     roster: Roster
@@ -130,30 +131,30 @@ class Gathering:
         return update(self.logs, self.curves, self.inbox, self.tables)
 
     @property
-    def company(self) -> Company:
-        contact, ties = self.group.contact, self.solution.ties
-        return Company.of(0, contact, ties, self.beliefs.infectious, self.tables)
+    def marginals(self) -> TransmissionMarginals:
+        contact, edges = self.group.contact, self.solution.edges
+        return TransmissionMarginals.of(0, contact, edges, self.beliefs.infectious, self.tables)
 
 
-def with_gatherings(inbox: Inbox, gatherings: Sequence[Gathering], people: int = 1) -> Inbox:
+def with_solved_groups(
+    inbox: Inbox, solved_groups: Sequence[SolvedGroup], people: int = 1
+) -> Inbox:
     """`inbox`, of a batch in which the owner comes first, with those groups' messages to them."""
-    for gathering in gatherings:
-        factors = Factors(
-            *(np.ones((people, *part.shape[1:])) for part in gathering.solution.factors)
-        )
-        for target, source in zip(factors, gathering.solution.factors, strict=True):
+    for solved in solved_groups:
+        factors = Factors(*(np.ones((people, *part.shape[1:])) for part in solved.solution.factors))
+        for target, source in zip(factors, solved.solution.factors, strict=True):
             target[0] = source[0]
         inbox = with_groups(inbox, factors)
     return inbox
 
 
-def gather(
+def solve_groups(
     rosters: Sequence[Roster],
     log: Log,
     inbox: Inbox,
     curves: Curves,
-    near: Sequence[Gathering] = (),
-) -> list[Gathering]:
+    near: Sequence[SolvedGroup] = (),
+) -> list[SolvedGroup]:
     """`log` and `inbox` are the owner's, with their strangers and partners.
 
     `near` are solutions of the same rosters and contacts, to start from.
@@ -162,12 +163,29 @@ def gather(
     for roster in [*rosters] * (_TURNS if len(rosters) > 1 else 1):
         logs = Logs.of([log, *roster.others], np.unique(roster.weights))
         tables, contact = make_tables(curves, logs), np.searchsorted(logs.weights, roster.weights)
-        elsewhere = [gathering for other, gathering in solved.items() if other is not roster]
-        outside = with_gatherings(inbox, elsewhere, logs.people)
+        elsewhere = [each for other, each in solved.items() if other is not roster]
+        outside = with_solved_groups(inbox, elsewhere, logs.people)
         group = deepcopy(solved[roster].group) if roster in solved else Group(contact)
         solution = group.settle(own_factors(logs, curves, outside, tables), tables)
-        solved[roster] = Gathering(roster, curves, logs, tables, group, outside, solution)
+        solved[roster] = SolvedGroup(roster, curves, logs, tables, group, outside, solution)
     return list(solved.values())
+
+
+def with_illness_at_home(log: Log, solved: Sequence[SolvedGroup]) -> tuple[Log, list[SolvedGroup]]:
+    """The owner's log and the groups to solve again, given the false onsets in their solutions."""
+    groups = []
+    for each in solved:
+        reported = each.logs.observations.reported
+        if each.roster.home and reported.any() and each.curves.false_onset_spread > 1e-9:
+            own, *rest = onsets.ill_at_home(reported, true_onsets(each.beliefs, each.tables))
+            log = replace(log, ill_at_home=np.minimum(np.add(log.ill_at_home, own), 1))
+            others = [
+                replace(a, ill_at_home=b) for a, b in zip(each.roster.others, rest, strict=True)
+            ]
+            groups.append(replace(each, roster=replace(each.roster, others=others)))
+        else:
+            groups.append(each)
+    return log, groups
 
 
 def expired_contact(group: GroupRecord, days: range) -> Floats:
