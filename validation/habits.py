@@ -76,4 +76,7 @@ def report(results: Results, refitter: Refitter) -> str:
 
 def drawn_report(results: Results, refitter: Refitter) -> str:
     towns = [results.get(f"habits {s}", partial(fitted, drawn(s), s, refitter)) for s in SEEDS]
-    return "\n".join([settling.tables(SEEDS, towns), calibration_table(towns)])
+    codes = [{each["code"] for each in town["diagnostics"]["findings"]} for town in towns]
+    flagged = sum(any("misfit" in code for code in own) for own in codes)
+    checked = f"The check of fit flags {flagged} of {len(towns)}.\n"
+    return "\n".join([settling.tables(SEEDS, towns), checked, calibration_table(towns)])

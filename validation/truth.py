@@ -25,6 +25,7 @@ _SAME_NAME = (
     "earlier_rate",
     "false_onset_rate",
     "false_onset_spread",
+    "weight_exponent",
 )
 _OF_SHEDDING = ("asymptomatic_ratio", "top_fifth_share")
 _AS_GOOD_AS_NONE = 1e-5  # no prior reaches zero

@@ -3,13 +3,15 @@
 from epipool_client.advice import Advice, Sentence
 from epipool_client.beliefs.risk import Risk, Transmission
 from epipool_client.errors import NotReady, PhoneError
-from epipool_client.log.state import Onset, Sighting, Test
+from epipool_client.log.state import CheckIn, Onset, Sighting, Test, TestAdvice
 from epipool_client.network.transport import HttpTransport, Reply, Transport
-from epipool_client.phone import Pairing, Phone, Repeat
+from epipool_client.pairing import Pairing
+from epipool_client.phone import Phone, Repeat
 from epipool_client.sync.session import SyncReport
 
 __all__ = [
     "Advice",
+    "CheckIn",
     "HttpTransport",
     "NotReady",
     "Onset",
@@ -23,6 +25,7 @@ __all__ = [
     "Sighting",
     "SyncReport",
     "Test",
+    "TestAdvice",
     "Transmission",
     "Transport",
 ]

@@ -15,9 +15,9 @@ from epipool_client.advice import Advice, advise, words
 from epipool_client.advice.decide import with_sentences
 from epipool_client.beliefs import repeats
 from epipool_client.beliefs.forgetting import Retention
-from epipool_client.beliefs.local_graph import LocalGraph, build_graph, sightings_of
+from epipool_client.beliefs.local_graph import LocalGraph, build_graph
 from epipool_client.beliefs.risk import Risk, assess
-from epipool_client.contacts import groups, pairing, partners
+from epipool_client.contacts import groups, partners
 from epipool_client.device import Clock, Device, active
 from epipool_client.errors import PhoneError
 from epipool_client.formats.daily_keys import (
@@ -32,10 +32,21 @@ from epipool_client.formats.daily_keys import (
 from epipool_client.groups import Groups
 from epipool_client.log import checks
 from epipool_client.log.checks import When
-from epipool_client.log.state import Entry, Mail, Onset, Partner, Sighting, Signal, Snapshots, Test
+from epipool_client.log.state import (
+    CheckIn,
+    Entry,
+    Mail,
+    Onset,
+    Sighting,
+    Signal,
+    Snapshots,
+    Test,
+    TestAdvice,
+)
 from epipool_client.log.storage import Storage
 from epipool_client.network.api import Api, Setback
 from epipool_client.network.transport import HttpTransport, Reply, Transport
+from epipool_client.pairing import Pairing
 from epipool_client.pool import illness, ledger
 from epipool_client.sync import daily
 from epipool_client.sync.session import SharingTerms, SyncReport
@@ -45,8 +56,10 @@ from epipool_models.protocol.tokens import CREDENTIAL_BYTES
 from epipool_models.rules import Rules
 
 _SERVER_KEY_BYTES = 32
+# A judgement: for how long people remember when symptoms began.
+_RECALLED_DAYS = 7
 
-_Entry = TypeVar("_Entry", Sighting, Test, Onset)
+_Entry = TypeVar("_Entry", bound=Entry)
 
 
 @dataclass(frozen=True)
@@ -57,47 +70,6 @@ class Repeat:
     sightings: tuple[int, ...]
     confirmed: bool
     keys: tuple[bytes, ...] = field(repr=False)
-
-
-class Pairing:
-    """One side of a pairing. Swap `offer`, call `accept`, swap `challenge()`, call `finish`."""
-
-    def __init__(self, device: Device, name: str) -> None:
-        self._device, self._name = device, name
-        self._handshake = pairing.Handshake(device.random)
-        self._partner: Partner | None = None
-        self.offer = self._handshake.offer
-
-    def accept(self, offer: bytes) -> str:
-        """Returns a code. If it differs between the two phones, someone is in between: stop."""
-        self._partner, code = self._handshake.agree(offer, day_of(self._device.clock()))
-        return code
-
-    def _agreed(self) -> Partner:
-        if self._partner is None:
-            raise PhoneError("accept the other phone's offer first")
-        return self._partner
-
-    def challenge(self) -> bytes:
-        """The bytes to hand to the other phone's `finish`, once the codes agree."""
-        partner = self._agreed()
-        with self._device.changing("identity") as state:
-            return pairing.challenge(
-                partner, active(state).identity, self._device.random, has_mailbox=True
-            )
-
-    def finish(self, challenge: bytes) -> int:
-        """Store the partner, and return how many sightings in the log were of their phone."""
-        partner = self._agreed()
-        with self._device.changing() as state:
-            partner.keys.update(pairing.answer(partner, challenge, active(state).sightings))
-            for name, other in list(state.mail.partners.items()):
-                if set(other.keys.values()) & set(partner.keys.values()):
-                    del state.mail.partners[name]  # the same phone, paired afresh
-            if self._name in state.mail.partners:
-                raise PhoneError(f"another partner is called {self._name!r}; unpair them first")
-            state.mail.partners[self._name] = partner
-            return len(sightings_of({self._name: partner}, state.sightings))
 
 
 class Phone:
@@ -262,14 +234,39 @@ class Phone:
         return self._record(lambda number: Sighting(number, *heard, cell))
 
     def record_test(
-        self, kind: str, positive: bool, when: When | None = None, *, who: str | None = None
+        self,
+        kind: str,
+        positive: bool,
+        when: When | None = None,
+        *,
+        who: str | None = None,
+        laboratory: bool = False,
     ) -> Test:
         """`when` is the time of the swab. A kind that the model lacks counts as a generic test.
 
-        `who` names a housemate with no phone, if the test was theirs.
+        `who` names a housemate with no phone, if the test was theirs. `laboratory` says that the
+        result came from one, and would have been entered whatever it was.
         """
         day = day_of(self._seconds(when))
-        return self._record(lambda number: Test(number, day, kind, positive, who))
+        return self._record(lambda number: Test(number, day, kind, positive, who, laboratory))
+
+    def record_test_advice(self, when: When | None = None) -> TestAdvice:
+        """The app told its owner to test that day. Call it whether or not they then do."""
+        day = day_of(self._seconds(when))
+        return self._record(lambda number: TestAdvice(number, day))
+
+    def record_check_in(
+        self, answered: bool = True, when: When | None = None, *, since: When | None = None
+    ) -> CheckIn:
+        """The owner was asked about new symptoms, by default since they last answered.
+
+        If they had any, call `record_symptoms` too. After no answer, silence is not evidence.
+        """
+        day = day_of(self._seconds(when))
+        earlier = (e.day for e in self.entries() if isinstance(e, CheckIn) and e.answered)
+        first = max([day - _RECALLED_DAYS, *(each for each in earlier if each <= day)])
+        first = first if since is None else day_of(self._seconds(since))
+        return self._record(lambda number: CheckIn(number, day, first, answered))
 
     def record_symptoms(self, began: When | None = None, *, who: str | None = None) -> Onset:
         """A report soon after another is weighed as a repeat, and as a new illness."""

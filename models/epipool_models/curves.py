@@ -18,6 +18,7 @@ class TestCurve:
 
     The rest are chances that someone takes it: `prompted` for each illness, and the others daily.
     `repeated` follows a first test for symptoms. With no `routine`, tests follow a protocol.
+    `laboratory` is the share of tests whose result is entered whatever it is.
     """
 
     __test__ = False  # not a pytest class, whatever its name
@@ -29,6 +30,8 @@ class TestCurve:
     prompted: float = 0.0
     repeated: float = 0.0
     after_positive: float = 0.0
+    advised: float = 0.0
+    laboratory: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,3 +65,8 @@ class Curves:
     tested_on_day_1: float = 0.5
     tested_on_day_2: float = 0.5
     tested_later: float = 0.5
+    weight_exponent: float = 1.0
+
+    def doses(self, weights: Floats) -> Floats:
+        """The multiple of the hazard that a day's contact of each weight carries."""
+        return np.asarray(np.power(weights, self.weight_exponent) * (weights > 0))

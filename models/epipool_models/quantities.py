@@ -22,6 +22,8 @@ _KIND = "{kind}"
 class Quantity:
     """A number with a `prior`, or a curve with a `family`, whose parameters have their own priors.
 
+    One with neither is always 0. Phones send its score, for a test of the fit.
+
     name: in priors, model files and summaries. With `{kind}`, there is one for each kind of test.
     block: its name in layouts and messages, if that differs.
     transform: the variance-stabilising root: `arcsine` for a probability, and else `sqrt`.
@@ -32,6 +34,7 @@ class Quantity:
     field: of `Curves`, or for a kind of test of `TestCurve`, where phones find it.
     absent: its value in data from a release that lacked it.
     habit: whether it describes self-reporting. Complete reporting fixes it as if `absent`.
+    from_an_app: whether it rests on what only an app records. A study fixes it as if `absent`.
     recurrent: whether one person has many such events, so that no likelihood is linear in it.
     of_spread: whether it describes transmission, and not the course of an illness.
     summarised: whether summaries give it. A curve is given by its `DERIVED` quantities.
@@ -49,6 +52,7 @@ class Quantity:
     field: str = ""
     absent: float | None = None
     habit: bool = False
+    from_an_app: bool = False
     recurrent: bool = False
     of_spread: bool = False
     summarised: bool = False
@@ -194,6 +198,23 @@ QUANTITIES = (
         summarised=True,
     ),
     Quantity(
+        name="weight_exponent",
+        label="Power of a contact's weight in the hazard",
+        prior=positive(0.5, 1.6),
+        transform="sqrt",
+        field="weight_exponent",
+        absent=1.0,
+        of_spread=True,
+        summarised=True,
+    ),
+    Quantity(
+        name="excess_positives",
+        label="Log odds of a positive without symptoms, beyond those predicted",
+        transform="sqrt",
+        absent=0.0,
+        recurrent=True,
+    ),
+    Quantity(
         name="sensitivity.{kind}", label="Sensitivity, {kind}", family="sensitivity", coordinates=10
     ),
     Quantity(
@@ -240,6 +261,26 @@ QUANTITIES = (
         recurrent=True,
         absent=0.0,
         habit=True,
+    ),
+    Quantity(
+        name="testing.{kind}.advised",
+        label="Testing on a day when the app advises it, {kind}",
+        prior=probability(0.02, 0.9),
+        field="advised",
+        recurrent=True,
+        absent=0.0,
+        habit=True,
+        from_an_app=True,
+    ),
+    Quantity(
+        name="testing.{kind}.laboratory",
+        label="Tests whose result a laboratory enters, {kind}",
+        prior=probability(0.0005, 0.9),
+        field="laboratory",
+        recurrent=True,
+        absent=0.0,
+        habit=True,
+        from_an_app=True,
     ),
 )
 

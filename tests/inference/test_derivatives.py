@@ -32,6 +32,9 @@ VALUES = LAYOUT.join(
         "testing.pcr.prompted": 0.6,
         "testing.pcr.repeated": 0.1,
         "testing.pcr.after_positive": 0.02,
+        "testing.pcr.advised": 0.5,
+        "testing.pcr.laboratory": 0.3,
+        "weight_exponent": 0.7,
         "shedding_hazard": 0.15 * np.exp(-np.abs(np.arange(12) - 2) / 3),
         "asymptomatic_ratio": 0.6,
         "top_fifth_share": 0.55,
@@ -44,7 +47,7 @@ PEOPLE = [
     Log(
         STEPS,
         reported=DAY == 3,
-        tests=[TestResult(4, "pcr", True), TestResult(2, "pcr", False)],
+        tests=[TestResult(4, "pcr", True), TestResult(2, "pcr", False, laboratory=True)],
         logged_from=1,
         seeded=True,
         testing=1.0,
@@ -55,6 +58,8 @@ PEOPLE = [
         reported=(DAY >= 7) / 2,
         watched=DAY > 1,
         testing=DAY > 1,
+        asked=DAY < 5,
+        advised=DAY > 6,
         tests=[TestResult(8, "pcr", True)],
     ),
     Log(STEPS, tests=[TestResult(6, "pcr", False)], testing=0.5, past_weight=0.1, force=DAY / 300),
@@ -75,7 +80,7 @@ def summed(meetings, values):
     """The value, gradient and Hessian of the whole network, as the pool would hold them."""
     point = LAYOUT.coordinates(values)
     step, a, b, known = np.array(MEETINGS[meetings], dtype=np.int64).reshape(-1, 4).T
-    network = connect(PEOPLE, step, a, b, np.full(len(a), 2.0), known > 0)
+    network = connect(PEOPLE, step, a, b, 2.0 + step % 3 / 4, known > 0)
     exchange = Exchange(network, LAYOUT.curves(values))
     exchange.settle(1e-9, 40)
     pool = sum(NetworkDerivatives(LAYOUT, values, exchange), Likelihood.zero())
@@ -106,8 +111,11 @@ def direction_in(blocks, rng):
 
 @pytest.mark.parametrize(
     ("meetings", "block"),
-    # A group is blind to who spreads most.
-    [each for each in product(MEETINGS, LAYOUT.blocks) if each != ("household", "top_fifth_share")],
+    [
+        each
+        for each in product(MEETINGS, [n for n in LAYOUT.blocks if n != "excess_positives"])
+        if each != ("household", "top_fifth_share")  # a group is blind to who spreads most
+    ],
 )
 def test_the_gradients_of_phones_that_met_sum_to_the_wholes(meetings, block):
     direction = direction_in([block], np.random.default_rng(0))

@@ -15,7 +15,8 @@ def test_the_first_negative_after_a_false_onset_comes_when_enumeration_says():
     pcr = replace(CURVES.tests["pcr"], routine=0.0, specificity=1.0)
     curves = replace(CURVES, tests={"pcr": pcr})
     waits = [0.2, 0.6, 0.3, *[0.1] * 7]
-    entered, again = curves.logged_negatives, pcr.repeated * curves.logged_negatives
+    entered = pcr.laboratory + (1 - pcr.laboratory) * curves.logged_negatives
+    again = pcr.repeated * entered
     expected = np.zeros(10)
     for first, wait in enumerate(waits):
         taken = pcr.prompted * wait * np.prod(1 - np.array(waits[:first]))

@@ -24,7 +24,7 @@ HOUR = 3600
 MINUTES_15 = 900
 
 
-def disease(layout: Layout, background_rate: float = 5e-4) -> Floats:
+def disease(layout: Layout, background_rate: float = 5e-4, **more: float) -> Floats:
     """The values of something like COVID-19."""
 
     def bump(lags: Floats, peak: float, rise: float, fall: float) -> Floats:
@@ -45,7 +45,7 @@ def disease(layout: Layout, background_rate: float = 5e-4) -> Floats:
     for kind, span in layout.tests:
         parts[f"sensitivity.{kind}"] = 0.85 * bump(span.lags, 1, 2.5, 7)
         parts[f"false_positive_rate.{kind}"] = 0.002
-    return layout.join(parts)
+    return layout.join(parts | more)
 
 
 @dataclass
@@ -54,6 +54,7 @@ class KnownDisease:
 
     background_rate: float = 5e-4
     scatter: float = 0.003
+    habits: dict[str, float] = field(default_factory=dict)
 
     def refit(
         self, model: Any, pooled: object, previous: object, seed: int, state: Any, **_: object
@@ -61,7 +62,7 @@ class KnownDisease:
         from epipool_server.refit import Refit
 
         layout = model.layout
-        mean = disease(layout, self.background_rate)
+        mean = disease(layout, self.background_rate, **self.habits)
         noise = np.random.default_rng(seed).normal(1, self.scatter, (1000, len(mean)))
         values = layout.values(layout.roots(mean) * noise)
         publication, draws = Publication(

@@ -33,7 +33,7 @@ class Courses:
         self.hazard = hazard_by_type(curves)
         self.types = self.hazard.shape[1]
         self.symptomatic = np.arange(self.types) < self.types // 2
-        self.unreported = likelihood_ratio(onsets.chances(curves)[0])[0, onsets.SILENCE]
+        self.unreported = likelihood_ratio(onsets.chances(curves)[0, 0])[0, onsets.SILENCE]
         self.incubation_days = len(curves.incubation)
         shedding_end = curves.shedding_first_step + len(curves.shedding)
         ends = [test.first_step + len(test.sensitivity) for test in curves.tests.values()]

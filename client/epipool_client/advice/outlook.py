@@ -21,7 +21,7 @@ class Leads(NamedTuple):
     joint: `(leads, courses, 2)`, the chance of the transmission and the course, with symptoms and
         without.
     age: days since each meeting.
-    weight: of each meeting.
+    weight: of each meeting, as a multiple of the hazard.
     person: a number that is the same for the meetings with one partner.
     message: the contact's, about this direction. From a partner, as if it were their only meeting.
     """
@@ -68,7 +68,7 @@ class _Past:
     def strangers(self, logs: Logs, inbox: Inbox) -> tuple[Leads, Leads]:
         recent = logs.events.contact_step >= self.first
         step = logs.events.contact_step[recent]
-        weight = logs.weights[logs.events.contact_weight[recent], None, None]
+        weight = self.curves.doses(logs.weights)[logs.events.contact_weight[recent], None, None]
         chance = -np.expm1(-weight * self.hazard[step])
         sent = chance * inbox.backward[recent, None, None]
         earlier = np.cumsum(self.exposed, axis=0) - self.exposed
@@ -83,7 +83,7 @@ class _Past:
 
     def partner(self, pair: int, logs: Logs, inbox: Inbox, tables: Tables) -> tuple[Leads, Leads]:
         """The first transmission each way, with the partner's factor divided out of the weights."""
-        weights, weight = self.weights, logs.weights[logs.events.pair_weight[pair]]
+        weights, weight = self.weights, tables.doses[logs.events.pair_weight[pair]]
         ahead = weights.onward[pair, :, tables.padding * tables.types :][:, : weights.plus.shape[1]]
         so_far, after = weights.survival[pair, :, :-1, None]
         plus = weights.plus / np.maximum(so_far + ahead, SMALLEST_FACTOR)
@@ -110,6 +110,7 @@ class _Past:
         member, step = np.nonzero(marginals.weights[:, self.first :])
         step += self.first
         weight, chance, infecting, doses = (each[member, step] for each in marginals)
+        weight = self.curves.doses(weight)
         earlier = np.cumsum(self.exposed, axis=0) - self.exposed
         sent = by_symptoms(earlier[step] * -np.expm1(-weight[:, None, None] * self.hazard[step]))
         expected = sent.sum(axis=(1, 2)) + 1e-300

@@ -10,8 +10,17 @@ from epipool_client.beliefs.shared_curves import SharedCurves
 from epipool_client.formats.payload import with_types
 from epipool_client.inference.evidence import RAREST
 from epipool_client.inference.generic_test import GENERIC
-from epipool_client.inference.logs import LEAD_IN_DAYS, Log, TestResult
-from epipool_client.log.state import Memory, Onset, Records, Test
+from epipool_client.inference.logs import LEAD_IN_DAYS, Integers, Log, TestResult
+from epipool_client.log.state import (
+    CheckIn,
+    Entry,
+    Memory,
+    Onset,
+    Records,
+    Sighting,
+    Test,
+    TestAdvice,
+)
 from epipool_models.curves import Curves, Floats
 from epipool_models.kinds import is_antibody, match_kind
 
@@ -107,7 +116,7 @@ def log_of_signs(
     log = Log(
         len(days),
         tests=[
-            TestResult(step, kind, entry.positive)
+            TestResult(step, kind, entry.positive, entry.laboratory)
             for step, entry in dated
             if isinstance(entry, Test)
             if (kind := context.kind_of(entry.kind, curves)) is not None
@@ -129,11 +138,39 @@ def log_of_signs(
     )
 
 
+def _with_what_the_app_knows(log: Log, entries: Sequence[Entry], days: Integers) -> Log:
+    """An unanswered question leaves the owner unwatched, until they next answer or log anything."""
+    check_ins = [entry for entry in entries if isinstance(entry, CheckIn)]
+    heard = [entry.day for entry in check_ins if entry.answered]
+    heard += [
+        e.day for e in entries if isinstance(e, Onset) or (isinstance(e, Test) and not e.laboratory)
+    ]
+    asked, ignored = np.zeros((2, len(days)), dtype=bool)
+    for each in check_ins:
+        if each.answered:
+            asked |= (days >= each.since) & (days <= each.day)
+        else:
+            until = min((day for day in heard if day >= each.day), default=math.inf)
+            ignored |= (days >= each.since) & (days < until)
+    watched = np.asarray(log.testing) * (asked | ~ignored | np.isin(days, heard))
+    return replace(
+        log,
+        watched=np.maximum(watched, np.asarray(log.reported) > 0),
+        testing=watched,
+        asked=asked,
+        advised=np.isin(days, [entry.day for entry in entries if isinstance(entry, TestAdvice)]),
+    )
+
+
 def own_log(records: Records, shared: SharedCurves, context: InferenceContext) -> Log:
     memory, started = records.memory, records.identity.started
-    entries = (e for e in records.entries.values() if isinstance(e, Onset | Test) and e.who is None)
+    entries = [e for e in records.entries.values() if not isinstance(e, Sighting)]
+    entries = [entry for entry in entries if getattr(entry, "who", None) is None]
+    signs = [entry for entry in entries if isinstance(entry, Onset | Test)]
     watched = range(started, context.today + 1)
-    log = log_of_signs(entries, started, watched, memory.first_day, shared, context)
+    log = log_of_signs(signs, started, watched, memory.first_day, shared, context)
+    if len(signs) < len(entries):
+        log = _with_what_the_app_knows(log, entries, memory.first_day + np.arange(log.steps))
     imposed = np.append(memory.imposed, np.zeros(log.steps))[: log.steps]
     return replace(
         log,

@@ -50,7 +50,7 @@ class SharedCurves:
         if not len(weights):
             return np.empty(0)
         every = np.arange(len(weights))
-        chances = -np.expm1(-np.outer(weights, self._hazard))
+        chances = -np.expm1(-np.outer(self.curves.doses(weights), self._hazard))
         return forward_messages(Sources(rows, every, echo), every, chances)
 
     def quiet_messages(self, ages: ArrayLike, weights: Floats) -> tuple[Floats, Floats]:

@@ -133,7 +133,8 @@ class SolvedGroup:
     @property
     def marginals(self) -> TransmissionMarginals:
         contact, edges = self.group.contact, self.solution.edges
-        return TransmissionMarginals.of(0, contact, edges, self.beliefs.infectious, self.tables)
+        infectious = self.beliefs.infectious
+        return TransmissionMarginals.of(0, contact, edges, infectious, self.logs, self.tables)
 
 
 def with_solved_groups(

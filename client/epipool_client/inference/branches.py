@@ -43,7 +43,7 @@ class Factors(NamedTuple):
 
 
 class Branches(NamedTuple):
-    """contact: `(members, members, steps)`, as indices into `Tables.weights`.
+    """contact: `(members, members, steps)`, as indices into `Logs.weights`.
     first: for each branch, the member who was exposed first, or `NOBODY`.
     spreader: for each branch, 1 if that member is in the most infectious fifth, 0 if not, or `ANY`.
     messages: `(branches, reader, sender, LEVEL FORWARD BACKWARD, steps + 1)`.

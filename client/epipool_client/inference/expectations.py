@@ -1,6 +1,7 @@
 """What each person's posterior expects: the sums from which scores and transmissions follow.
 
 A *gradient* is that of the log-likelihood in each entry of `Tables.hazard`, through one contact.
+An edge's has one more entry at its end, which is the gradient in `Curves.weight_exponent`.
 """
 
 from typing import NamedTuple
@@ -37,7 +38,7 @@ class EdgeExpectations(NamedTuple):
 
     doses: `(..., steps)`, the chance of having transmitted to them on each step.
     infecting: `(..., steps)`, the chance that they transmitted, and so caused the exposure.
-    gradients: `(..., lags * types)`, of the transmission to them.
+    gradients: `(..., lags * types + 1)`, of the transmission to them.
     alone: `(..., 1)`, the likelihood without them, over that with them.
     """
 
@@ -48,7 +49,8 @@ class EdgeExpectations(NamedTuple):
 
     @classmethod
     def zeros(cls, shape: tuple[int, ...], steps: int, tables: Tables) -> "EdgeExpectations":
-        return cls(*(np.zeros((*shape, last)) for last in (steps, steps, len(tables.hazard), 1)))
+        sizes = (steps, steps, len(tables.hazard) + 1, 1)
+        return cls(*(np.zeros((*shape, last)) for last in sizes))
 
 
 class Expectations(NamedTuple):
@@ -103,12 +105,9 @@ def trace_edge(
     done, gradients = np.zeros(len(waiting)), out.gradients[row]
     for step in range(steps):
         if contact[step]:
-            weight, chance = tables.weights[contact[step]], tables.transmission[contact[step]]
-            start, ratio, transmitted = (
-                step * tables.types + window_offset(tables),
-                backward[step],
-                0.0,
-            )
+            dose, chance = tables.doses[contact[step]], tables.transmission[contact[step]]
+            start, ratio = step * tables.types + window_offset(tables), backward[step]
+            transmitted = in_log_dose = 0.0
             now_waiting, now_done = waiting[start:], done[start:]
             later = weights.onward[partner, step, window_offset(tables) :]
             for i in lanes(len(chance)):
@@ -116,7 +115,10 @@ def trace_edge(
                 transmitted += total(flow * ratio + now_done[i] * chance[i])
                 now_waiting[i] -= flow
                 now_done[i] += flow * ratio
-                gradients[i] += weight * now_waiting[i] * (ratio - 1 - later[i])
+                gradient = dose * now_waiting[i] * (ratio - 1 - later[i])
+                gradients[i] += gradient
+                in_log_dose += total(gradient * tables.hazard[i])
+            gradients[len(chance)] += in_log_dose * tables.log_weights[contact[step]]
             out.doses[row, step] = min(max(transmitted, 0.0), 1.0)
         start = (step + tables.padding) * tables.types
         now_waiting, now_done, spared, newly = (
@@ -148,7 +150,7 @@ def _trace_strangers(
     """Of one step's contacts. `belief` is the person's over lag and type on that step."""
     lags = len(tables.hazard)
     for contact in rows(first, stop):
-        weight = column(tables.weights[events.contact_weight[contact]])
+        dose = column(tables.doses[events.contact_weight[contact]])
         chance = tables.transmission[events.contact_weight[contact]]
         payload = sources.infectious[sources.row[contact]]
         echo, excess = column(sources.echo[contact] - 1), column(inbox.backward[contact] - 1)
@@ -157,10 +159,10 @@ def _trace_strangers(
         for i in lanes(lags):
             divided = payload[i] / (1 + echo * chance[i])
             everything += total(divided)
-            rising[i] = divided * weight * (1 - chance[i])
+            rising[i] = divided * dose * (1 - chance[i])
             share = belief[i] * excess / (1 + excess * chance[i])
             explained += total(share * chance[i])
-            outward[i] = share * weight * (1 - chance[i])
+            outward[i] = share * dose * (1 - chance[i])
         rising *= column(1 / (everything * (1 - inbox.forward[contact])))
         out.alone[contact] = at_least(1 - explained, 1e-300)
 

@@ -72,13 +72,14 @@ class TransmissionMarginals(NamedTuple):
         contact: Integers,
         edges: EdgeExpectations,
         infectious: Floats,
+        logs: Logs,
         tables: Tables,
     ) -> "TransmissionMarginals":
         """`infectious` is `Beliefs.infectious` of all the members."""
         others = np.arange(len(contact)) != member
         met = contact[member, others]
         chance = np.vecdot(infectious[others, :, :-1], tables.transmission[met])
-        return cls(tables.weights[met], chance, *(t[member, others] for t in edges[1::-1]))
+        return cls(logs.weights[met], chance, *(t[member, others] for t in edges[1::-1]))
 
     @classmethod
     def joined(

@@ -20,6 +20,7 @@ class TestResult(NamedTuple):
     step: int
     kind: str
     positive: bool
+    laboratory: bool = False  # it would have been entered whatever it was
 
 
 TestResult.__test__ = False  # type: ignore[attr-defined]  # no pytest class, whatever its name
@@ -34,6 +35,8 @@ class Log:
     reported: where onsets were reported. Each report sums to one, over the steps of its window.
     watched: the share of each step in which an onset would have been reported.
     testing: the share of each step in which its owner would have entered a result.
+    asked: 1 on the steps about which they were asked, so that any onset was reported.
+    advised: 1 on the steps when their app advised a test.
     ill_at_home: the housemates' expected false onsets a day, over the last few days.
     background: each step's multiple of the learnt rate of exposure from the environment.
     logged_from: steps before this one use the curves' `earlier_rate` instead.
@@ -63,6 +66,8 @@ class Log:
     force: ArrayLike = 0.0
     testing: ArrayLike = 0.0
     ill_at_home: ArrayLike = 0.0
+    asked: ArrayLike = 0.0
+    advised: ArrayLike = 0.0
 
 
 class Events(NamedTuple):
@@ -80,6 +85,7 @@ class Events(NamedTuple):
     test_step: Integers
     test_kind: Integers
     test_positive: Integers
+    test_laboratory: Integers
 
 
 class Observations(NamedTuple):
@@ -93,13 +99,15 @@ class Observations(NamedTuple):
     force: Floats
     testing: Floats
     ill_at_home: Floats
+    asked: Floats
+    advised: Floats
     logged_from: Floats
     seeded: Floats
     never_weight: Floats
     past_weight: Floats
 
 
-_PER_STEP = 8  # the first fields of Observations
+_PER_STEP = 10  # the first fields of Observations
 
 
 def _starts(rows: Sequence[Any]) -> Integers:
@@ -155,6 +163,7 @@ class Logs:
             np.array([test.step for test in tests], dtype=np.int64),
             np.array([kinds.index(test.kind) for test in tests], dtype=np.int64),
             np.array([test.positive for test in tests], dtype=np.int64),
+            np.array([test.laboratory for test in tests], dtype=np.int64),
         )
         carried = np.empty((0, 0, 0))
         if given := [(i, log.carried) for i, log in enumerate(logs) if log.carried is not None]:
@@ -176,6 +185,14 @@ class Logs:
         """For each contact, `person * steps + step`: which of the batch's daily keys was shown."""
         owner = np.repeat(np.arange(self.people), np.diff(self.events.contact_start))
         return owner * self.steps + self.events.contact_step
+
+    @property
+    def test_taker(self) -> Integers:
+        return np.repeat(np.arange(self.people), np.diff(self.events.test_start))
+
+    def is_of_kind(self, kind: str) -> NDArray[np.bool_]:
+        """For each test."""
+        return np.asarray(self.events.test_kind == (*self.test_kinds, kind).index(kind))
 
     def contacts_of(self, people: slice | Integers) -> Integers:
         return _rows(self.events.contact_start, people)
@@ -202,6 +219,7 @@ class Logs:
             events.test_step[tests],
             events.test_kind[tests],
             events.test_positive[tests],
+            events.test_laboratory[tests],
         )
         observations = Observations(*(column[people] for column in self.observations))
         carried = self.carried[people] if len(self.carried) else self.carried

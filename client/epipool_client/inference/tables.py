@@ -22,7 +22,8 @@ class Tables(NamedTuple):
     last_lag: int
     state_prior: Floats  # (incubation steps * types,), without the asymptomatic share
     hazard: Floats  # (lags * types,), for a contact of weight 1
-    weights: Floats
+    doses: Floats  # for each of `Logs.weights`, its multiple of the hazard
+    log_weights: Floats  # 0 for no contact
     transmission: Floats  # (weights, lags * types)
     test_last_lag: Integers
     test_lags: Integers
@@ -57,14 +58,16 @@ def make_tables(curves: Curves, logs: Logs) -> Tables:
         ratio = np.repeat(likelihood_ratio(results.chances(curves, kind))[::-1], types, axis=0)
         test_ratio[row, :, : len(ratio)] = ratio.T
     last_lag = curves.shedding_first_step + len(curves.shedding) - 1
+    doses = curves.doses(logs.weights)
     return Tables(
         types=types,
         padding=max(last_lag, 0),
         last_lag=last_lag,
         state_prior=np.outer(curves.incubation, shares).ravel(),
         hazard=hazard,
-        weights=logs.weights,
-        transmission=-np.expm1(-np.outer(logs.weights, hazard)),
+        doses=doses,
+        log_weights=np.log(np.where(logs.weights > 0, logs.weights, 1)),
+        transmission=-np.expm1(-np.outer(doses, hazard)),
         test_last_lag=np.array([test.first_step for test in tests], dtype=np.int64) + test_lags - 1,
         test_lags=test_lags,
         test_ratio=test_ratio,

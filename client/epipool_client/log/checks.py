@@ -11,7 +11,7 @@ from epipool_client.formats.daily_keys import (
     date_of,
     day_of,
 )
-from epipool_client.log.state import Entry, Onset, Sighting, Test
+from epipool_client.log.state import CheckIn, Entry, Sighting, Test
 from epipool_models.quadratic.layout import MAX_NAME_LENGTH
 
 # A moment: a datetime with a time zone, or seconds since 1970.
@@ -60,7 +60,7 @@ def check_name(what: str, name: object) -> None:
 
 def check(entry: Entry, first_day: int, now: float) -> None:
     """Raise ValueError unless the entry makes sense, and lies from `first_day` to now."""
-    if not isinstance(entry, Sighting | Test | Onset):
+    if not isinstance(entry, Entry):
         raise ValueError(f"not an entry of a phone's log: {entry!r}")
     if type(entry.time if isinstance(entry, Sighting) else entry.day) is not int:
         raise ValueError(f"an entry's day or time is a whole number: {entry!r}")
@@ -73,6 +73,13 @@ def check(entry: Entry, first_day: int, now: float) -> None:
         check_name("a kind of test", entry.kind)
         if not isinstance(entry.positive, bool):
             raise ValueError(f"a result is True or False, got {entry.positive!r}")
+        if not isinstance(entry.laboratory, bool):
+            raise ValueError(f"laboratory is True or False, got {entry.laboratory!r}")
+    if isinstance(entry, CheckIn):
+        if not isinstance(entry.answered, bool):
+            raise ValueError(f"answered is True or False, got {entry.answered!r}")
+        if type(entry.since) is not int or entry.since > entry.day:
+            raise ValueError(f"a check-in asks about days up to its own: {entry!r}")
     if entry.day > day_of(now + DRIFT_SECONDS):
         raise ValueError(f"the entry's day is in the future: today is {date_of(day_of(now))}")
     if entry.day < first_day:

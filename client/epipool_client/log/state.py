@@ -54,6 +54,7 @@ class Test:
     kind: str
     positive: bool
     who: str | None = None  # a housemate with no phone, or else the owner
+    laboratory: bool = False  # it would have been entered whatever it was
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,27 @@ class Onset:
     who: str | None = None
 
 
-Entry = Sighting | Test | Onset
+@dataclass(frozen=True)
+class CheckIn:
+    """On `day` the owner was asked about new symptoms from the day `since` on."""
+
+    id: int
+    day: int
+    since: int
+    answered: bool
+
+
+@dataclass(frozen=True)
+class TestAdvice:
+    """The app told its owner to take a test on `day`."""
+
+    __test__ = False
+
+    id: int
+    day: int
+
+
+Entry = Sighting | Test | Onset | CheckIn | TestAdvice
 
 
 @dataclass

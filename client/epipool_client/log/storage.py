@@ -5,12 +5,13 @@ import sqlite3
 from collections.abc import Iterable
 from dataclasses import fields
 from pathlib import Path
+from typing import get_args
 
 from cattrs import BaseValidationError
 
 from epipool_client.errors import PhoneError
 from epipool_client.log.codec import Codec
-from epipool_client.log.state import Entry, Onset, Sighting, State, Test
+from epipool_client.log.state import Entry, State
 
 # Version 1 has no table of blobs. Each lacks some later fields, whose defaults are right for it.
 # Up to version 3 the ledger's terms had no names, and `Device` gives them theirs.
@@ -24,7 +25,7 @@ _SCHEMA = f"""
     PRAGMA application_id = {_APPLICATION};
     PRAGMA user_version = {VERSION};
 """
-_KINDS = {kind.__name__: kind for kind in (Sighting, Test, Onset)}
+_KINDS = {kind.__name__: kind for kind in get_args(Entry)}
 _PARTS = {part.name: part.type for part in fields(State) if part.name != "entries"}
 _LATER_PARTS = {"snapshots"}  # which versions 1 and 2 lack
 

@@ -44,10 +44,22 @@ def _learnable(graph: LocalGraph) -> LocalGraph:
 
 
 def outgoing_gradients(graph: LocalGraph, assembler: Assembler) -> Floats:
-    """`(partners, steps, shedding coordinates)`: sent to each partner with its messages."""
-    return forward_gradients(
-        graph.posterior, graph.logs.events, graph.tables, assembler.hazard_jacobian
-    )
+    """`(partners, steps, shedding coordinates but the exponent)`: sent to each partner."""
+    jacobian = np.ascontiguousarray(assembler.hazard_jacobian[:-1, :-1])
+    return forward_gradients(graph.posterior, graph.logs.events, graph.tables, jacobian)
+
+
+def _incoming_gradients(graph: LocalGraph, assembler: Assembler) -> Floats:
+    """The partners' `outgoing_gradients`, and the exponent's, which letters do not carry.
+
+    On one day it scales the whole hazard, as a step along the curve's own coordinates does.
+    """
+    told = graph.pair_gradients[..., : len(assembler.shedding) - 1]
+    layout = assembler.layout
+    curve = layout.coordinates(assembler.values)[layout.blocks["shedding_hazard"].coordinates]
+    log_weights = graph.tables.log_weights[graph.logs.events.pair_weight]
+    exponent = told[..., : len(curve)] @ curve / 2 * log_weights * assembler.hazard_jacobian[-1, -1]
+    return np.dstack([told, exponent])
 
 
 def _in_group(
@@ -73,8 +85,7 @@ def _in_group(
         roster.home,
     )
     return places[0], [
-        PersonScores(scores.value[row], scores.own[row], scores.sent[row], [places[row]])
-        for row in roster.housemates.values()
+        PersonScores.of(scores, row, [places[row]]) for row in roster.housemates.values()
     ]
 
 
@@ -93,16 +104,14 @@ def _of_graph(graph: LocalGraph, records: Records, assembler: Assembler) -> Like
     pairs = scores.pairs
     if graph.partners:
         weight = (graph.beliefs.pair_backward - 1) * found.pairs.alone
-        pairs = pairs + np.einsum("ps,psc->pc", weight, graph.pair_gradients[..., : pairs.shape[1]])
+        pairs = pairs + np.einsum("ps,psc->pc", weight, _incoming_gradients(graph, assembler))
     weights = [
         graph.weights,
         graph.pair_weights,
         *(each.roster.weights[0] for each in graph.solved_groups),
     ]
     likelihood = assembler.message(
-        PersonScores(
-            scores.value[0], scores.own[0], scores.sent[0], [place for place, _ in groups]
-        ),
+        PersonScores.of(scores, 0, [place for place, _ in groups]),
         [housemate for _, housemates in groups for housemate in housemates],
         ContactScores.of(np.vstack([scores.strangers, pairs])),
         exposure.sum(),

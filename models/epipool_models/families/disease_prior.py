@@ -45,6 +45,11 @@ class DiseasePrior:
         return {each.name: each.absent for each in quantities if each.habit}
 
     @property
+    def stated_reporting(self) -> Reporting | None:
+        """A prior on a habit says that people report as they choose."""
+        return self.reporting or ("self" if self.habits.keys() & self.priors.keys() else None)
+
+    @property
     def roles(self) -> dict[str, Role]:
         """The name of each curve that has a family."""
         quantities = (block.quantity for block in self.layout.blocks.values())

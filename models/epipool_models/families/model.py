@@ -49,6 +49,7 @@ class Model(OperatorPolicy, DiseasePrior):
                 f"this release reads model version {VERSION}, not {document.get('version')}"
             )
         priors = {name: (lower, upper) for name, (lower, upper) in document["priors"].items()}
+        priors.setdefault("weight_exponent", (1.0, 1.0))  # as a released pool's evidence assumed
         return cls(
             Layout.from_json(document["layout"]),
             dict(document["families"]),

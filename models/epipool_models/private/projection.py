@@ -25,12 +25,11 @@ from epipool_models.quadratic.layout import Layout
 from epipool_models.quadratic.likelihood import Likelihood
 from epipool_models.quadratic.schema import Schema
 
-VERSION = 1
 NAME_BYTES = 16
-_LEAST_BITS, MOST_BITS = 6, 14
-MOST_AXES, MOST_BINS = 39, 40
-# Of all a snapshot's entries together. With its proofs, a report is then under 60 KB.
-TOTAL_BITS = 6300
+_LEAST_BITS, MOST_BITS, MOST_BINS = 6, 14, 40
+# By version: the axes, and the bits of all a snapshot's entries together. The second has room for
+# people's habits, and released phones cannot send it.
+MOST_AXES, TOTAL_BITS = {1: 39, 2: 64}, {1: 6300, 2: 15_000}
 PROOFS = 3  # the least that the draft allows in Field64
 
 _GADGET_CALLS = 63
@@ -76,12 +75,13 @@ class Projection:
     noise: tuple[float, ...] = ()
     schema: Schema = field(default_factory=Schema)
     later: int = 0
+    version: int = 1
 
     def _first_members(self) -> dict[str, Any]:
         """Those that every release reads."""
         known = len(self.point) - self.later
         return {
-            "version": VERSION,
+            "version": self.version,
             "pool": self.pool,
             "epoch": self.epoch,
             "point": _text(self.point[:known]),
@@ -106,8 +106,8 @@ class Projection:
     def from_json(cls, document: Mapping[str, Any], layout: Layout | None = None) -> "Projection":
         """`layout` is the pool's, and names the coordinates if the second release wrote it."""
         try:
-            if document["version"] != VERSION:
-                raise ValueError(f"this release reads version {VERSION}, not {document['version']}")
+            if (version := document["version"]) not in MOST_AXES:
+                raise ValueError(f"this release reads versions 1 and 2, not {version}")
             later = {name: _array(document.get(f"later_{name}", "")) for name in ("point", "axes")}
             point, axes = (np.append(_array(document[name]), later[name]) for name in later)
             schema, limits = Schema(), _array(document["slope_limits"])
@@ -128,6 +128,7 @@ class Projection:
                 tuple(map(float, document["noise"])),
                 Schema(blocks=schema.blocks),
                 len(later["point"]),
+                int(version),
             )
             projection._check()
         except (KeyError, TypeError, ValueError, OverflowError) as error:
@@ -137,8 +138,8 @@ class Projection:
     def _check(self) -> None:
         widths, limits = np.diff(self.edges), np.append(self.gradient_limits, self.curvature_limits)
         if not (
-            len(self.gradient_limits) == len(self.curvature_limits) <= MOST_AXES
-            and len(self.limits) * _LEAST_BITS <= TOTAL_BITS
+            len(self.gradient_limits) == len(self.curvature_limits) <= MOST_AXES[self.version]
+            and len(self.limits) * _LEAST_BITS <= TOTAL_BITS[self.version]
             and 0 <= self.epoch < 2**32
             and np.all(limits > 0)
             and len(widths) <= MOST_BINS
@@ -179,7 +180,7 @@ class Projection:
     @cached_property
     def unit(self) -> int:
         """An entry at its limit, as an integer. Entries travel with this added."""
-        return int(2 ** (min(TOTAL_BITS // len(self.limits), MOST_BITS) - 1) - 1)
+        return int(2 ** (min(TOTAL_BITS[self.version] // len(self.limits), MOST_BITS) - 1) - 1)
 
     @property
     def cost(self) -> float:

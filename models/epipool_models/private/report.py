@@ -18,7 +18,7 @@ from epipool_models.private.projection import NAME_BYTES, Projection
 VERSION = 1
 LEADER, HELPER = 0, 1
 KEY_BYTES = 32
-MOST_BYTES = 60_000
+MOST_BYTES = 140_000
 
 _SUITE = hpke.Suite(hpke.KEM.X25519, hpke.KDF.HKDF_SHA256, hpke.AEAD.AES_128_GCM)
 _SEALED_SEEDS = KEY_BYTES + 2 * SEED_BYTES + 16

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epipool_models.errors import FormatError, WrongSize
+from epipool_models.quadratic.calibration import CALIBRATION
 
 Places = NDArray[np.intp]
 
@@ -28,6 +29,7 @@ TALLIES = (
     "quiet_believed",
     *(f"{route}_infections" for route in ROUTES),
     "habit_infections",
+    *CALIBRATION,
 )
 
 _LENGTH = struct.Struct("<H")

@@ -34,7 +34,7 @@ _LEAST_VARIANCE = 0.25
 _DATED_LENGTH = 0.7
 _SPARE_SHAPES = 4  # of the incubation curve; under noise, one
 _MOST_DAILY_BINS = 20
-_ROOMY_AXES = 32  # which leaves nine bits an entry
+_AMPLE_AXES = {1: 32, 2: 50}  # by version; they leave about nine bits an entry
 
 
 def _leading(offsets: Floats, count: int) -> Floats:
@@ -93,17 +93,17 @@ def _axes_of(
     noisy: bool,
     hidden: Floats | None,
     room: int,
+    ample: int,
 ) -> tuple[Floats, Floats, Floats]:
     layout = model.layout
     offsets = layout.coordinates(draws) - layout.coordinates(expansion)
     for most in range(6, 0, -1):
         found = _directions(model, expansion, offsets, blocks, 1 if noisy else _SPARE_SHAPES, most)
         basis = np.hstack([np.empty((layout.dimension, 0)), *found])
-        if basis.shape[1] <= (room if most <= 3 else min(room, _ROOMY_AXES)):
+        if basis.shape[1] <= (room if most <= 3 else ample):
             break
     if basis.shape[1] > room:
-        needed = basis.shape[1] + MOST_AXES - room
-        raise ModelError(f"a snapshot has up to {MOST_AXES} axes, and these curves need {needed}")
+        raise ModelError(f"these curves need {basis.shape[1] - room} more axes than a snapshot has")
     if not basis.shape[1]:
         return basis, np.empty(0), np.empty(0)
     if hidden is not None:
@@ -141,6 +141,7 @@ def axes_for(
     blocks: Collection[str],
     noisy: bool,
     hidden: Floats | None = None,
+    version: int = 1,
 ) -> tuple[Floats, Floats, Floats]:
     """The axes, their limits on the gradient, and the roots of those on the curvature.
 
@@ -150,8 +151,9 @@ def axes_for(
         name for name, _ in legacy.schema(model.layout, legacy.LAST_VERSION).blocks
     }
     axes_of = partial(_axes_of, model, expansion, draws, infections, noisy=noisy, hidden=hidden)
-    later = axes_of({*blocks} - known, room=MOST_AXES)
-    first = axes_of(known, room=MOST_AXES - len(later[1]))
+    room, ample = MOST_AXES[version], _AMPLE_AXES[version]
+    later = axes_of({*blocks} - known, room=room, ample=ample)
+    first = axes_of(known, room=room - len(later[1]), ample=ample - len(later[1]))
     axes, gradient_limits, curvature_limits = map(np.hstack, zip(first, later, strict=True))
     if not len(gradient_limits):
         raise ModelError("a snapshot needs an axis, and all of these curves are fixed")

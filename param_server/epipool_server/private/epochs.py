@@ -20,10 +20,8 @@ _OF_A_STUDY = {"seeding", "earlier_rate"}
 
 
 def with_private_defaults(model: Model) -> Model:
-    """The habits' axes leave a snapshot only six bits an entry, so they must be asked for."""
-    if model.reporting or model.habits.keys() & model.priors.keys():
-        return model
-    return replace(model, reporting="complete")
+    """Released phones cannot send a snapshot with habits, so those must be asked for."""
+    return replace(model, reporting=model.stated_reporting or "complete")
 
 
 def blocks_of(model: Model, settings: Settings) -> set[str]:
@@ -55,14 +53,17 @@ def next_projection(
         shares = settings.release_growth ** np.arange(settings.releases)
         noise = noise_for(settings.epsilon, settings.delta, float(shares[opened] / shares.sum()))
         from_day += settings.release_days
+    blocks = blocks_of(model, settings)
+    version = 2 if model.reporting != "complete" and blocks & model.habits.keys() else 1
     axes, gradient_limits, curvature_limits = axes_for(
         model,
         publication.expansion,
         draws,
         publication.report["evidence"]["infections"],
-        blocks_of(model, settings),
+        blocks,
         noisy=bool(noise),
         hidden=held.hidden_in(layout),
+        version=version,
     )
     projection = Projection(
         publication.pool,
@@ -77,5 +78,6 @@ def next_projection(
         noise,
         schema,
         schema.dimension - released.dimension,
+        version,
     )
     return Projection.from_json(projection.to_json())  # rounded as phones will have it

@@ -170,6 +170,20 @@ def _absence_findings(reports: int, most: int) -> Iterator[Finding]:
         )
 
 
+def _reporting_findings(projection: Projection, infections: float, contact: float) -> list[Finding]:
+    """A snapshot has no room for the check of fit, which would tell whether users are ideal."""
+    habit = projection.schema.slices().get("logging.onsets", slice(0))
+    return [
+        Finding(
+            "reporting_unchecked",
+            "This pool takes every onset and result to be logged, and cannot check that. If they "
+            "are not, the asymptomatic share and the sensitivity of tests are overstated.",
+            "Unless a protocol ensures it, set reporting = 'self' in the model file.",
+            blocking=False,
+        )
+    ] * bool(infections >= 1 and contact >= 1 and not projection.axes[habit].any())
+
+
 def likelihood_of(
     projection: Projection, total: np.ndarray, reports: int, earlier: Held
 ) -> tuple[Likelihood, Held]:
@@ -179,6 +193,9 @@ def likelihood_of(
     if projection.noise:
         parts, noise, hidden = _allowing_for_noise(projection, *parts)
     along, most = projection.likelihood(*parts, reports), max(reports, earlier.most_reports)
-    noise = noise._replace(findings=[*noise.findings, *_absence_findings(reports, most)])
+    unchecked = _reporting_findings(projection, *map(along.tally, ("infections", "contact_weight")))
+    noise = noise._replace(
+        findings=[*noise.findings, *_absence_findings(reports, most), *unchecked]
+    )
     held = Held(projection.epoch, noise, hidden, most, projection.schema)
     return along + _across_the_axes(projection, along), held

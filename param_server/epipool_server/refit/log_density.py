@@ -162,6 +162,8 @@ class CurveMap:
             quantity = block.quantity
             if quantity.prior:
                 self._block_of[quantity.parameter] = name
+            if not (quantity.prior or quantity.family):
+                continue
             if block.span is None:
                 shared_places.append(
                     (block.values.start, index[quantity.name], _STORED[quantity.stored])

@@ -14,6 +14,7 @@ from epipool_models.protocol.publication import Publication
 from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.refit.convergence import (
     CONVERGED,
+    MAX_DISTANCE,
     NO_NOISE,
     Distances,
     Noise,
@@ -24,6 +25,7 @@ from epipool_server.refit.effort import FULL, Effort
 from epipool_server.refit.epidemic import epidemic_of
 from epipool_server.refit.marginal_likelihood import log_marginal_likelihood
 from epipool_server.refit.method_error import error_multiple, with_method_error
+from epipool_server.refit.misfit import calibration_findings, calibration_of, score_findings
 from epipool_server.refit.mode import Newton, Step, find_mode, nearest_point, next_step
 from epipool_server.refit.posterior import Posterior
 from epipool_server.refit.state import FRESH, RefitState
@@ -168,10 +170,15 @@ class Refitter:
 
         at_mode = layout.coordinates(curves.values(mode.point))
         distances = Distances.of(pooled, distance, at_mode, beyond_span)
+        calibration = calibration_of(pooled, layout.step)
         findings = [
             *findings_of(pooled, summary, distances, effort.min_ess < FULL.min_ess),
             *noise.findings,
         ]
+        # Far from the mode, predictions fail for want of rounds.
+        if pooled and distance <= MAX_DISTANCE:
+            findings += calibration_findings(calibration)
+            findings += score_findings(prepared, surface, mode.point)
         report: dict[str, Any] = {
             "summary": summary,
             # This, `widened_for` and `beyond_trust` are kept for readers of earlier releases.
@@ -193,6 +200,7 @@ class Refitter:
                 "infections": pooled.tally("infections"),
                 "log_evidence": log_marginal,
             },
+            "calibration": calibration,
             "model": prepared.description,
         }
         following = curves.values(np.array(step.point))

@@ -23,6 +23,7 @@ _DISEASE = {
     "incubation_mean": (float, "in days"),
     "incubation_cv": (float, "the SD over the mean"),
     "shedding_amount": (float, "the hazard's sum over all days, for a contact of weight 1"),
+    "weight_exponent": (float, "the hazard goes as this power of a meeting's weight"),
     "asymptomatic_share": (float, "of those infected"),
     "asymptomatic_ratio": (float, "an asymptomatic person's hazard over a symptomatic one's"),
     "top_fifth_share": (float, "of all hazard that comes from a fifth of people; 0.2 if all alike"),

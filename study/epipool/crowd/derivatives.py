@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epipool.crowd.exchange import Chunk, Exchange, in_parallel
 from epipool.crowd.loops import rings_among_pairs
@@ -20,6 +21,7 @@ from epipool_client.inference.derivatives.message import (
 from epipool_client.inference.derivatives.scores import Scores
 from epipool_client.inference.expectations import expect
 from epipool_models.curves import Floats
+from epipool_models.quadratic.calibration import CALIBRATION
 from epipool_models.quadratic.layout import Layout
 from epipool_models.quadratic.likelihood import Likelihood
 
@@ -44,13 +46,17 @@ class _Traced(NamedTuple):
 
 
 def _trace(
-    exchange: Exchange, assembler: Assembler, block: Chunk, force_gradient: Floats
+    exchange: Exchange,
+    assembler: Assembler,
+    block: Chunk,
+    force_gradient: Floats,
+    checked: ArrayLike,
 ) -> _Traced:
     logs, inbox, sources, solutions = exchange.listen(block, traced=True)
     with exchange.blaming(block.people):
         found = expect(logs, exchange.curves, inbox, sources, exchange.tables)
     return _Traced(
-        assembler.scores(logs, inbox, found, exchange.told(block.people), force_gradient),
+        assembler.scores(logs, inbox, found, exchange.told(block.people), force_gradient, checked),
         found.exposure,
         routes.by_route(logs, exchange.curves, inbox, found),
         [GroupScores.of(solution) for solution in solutions],
@@ -61,6 +67,7 @@ class NetworkDerivatives:
     """`enrolment` is the same network with only the evidence for which people were enrolled.
 
     `force_gradient` is as for `Scorer.scores`, where the logs have any force of infection.
+    Unless `checked`, the messages leave out the check of fit.
     """
 
     def __init__(
@@ -70,6 +77,7 @@ class NetworkDerivatives:
         exchange: Exchange,
         enrolment: Exchange | None = None,
         force_gradient: Floats | None = None,
+        checked: bool = True,
     ) -> None:
         force_gradient = (
             np.zeros((exchange.logs.steps, layout.shedding.steps))
@@ -81,6 +89,7 @@ class NetworkDerivatives:
         people, (size, hazards) = self._logs.people, assembler.hazard_jacobian.shape
         self._value, self._own = np.zeros(people), np.zeros((people, layout.value_count))
         self._sent = np.zeros((people, hazards))
+        self._calibration = np.zeros((people, len(CALIBRATION)))
         self._pairs = np.zeros((len(self._network.pair_mirror), size))
         self._strangers: dict[int, ContactScores] = {}
         self._memberships: dict[int, list[Membership]] = defaultdict(list)
@@ -89,12 +98,12 @@ class NetworkDerivatives:
         self._routes = np.zeros((people, 3))
 
         def trace(block: Chunk) -> _Traced:
-            traced = _trace(exchange, assembler, block, force_gradient)
-            return (
-                traced.given(_trace(enrolment, assembler, block, force_gradient))
-                if enrolment
-                else traced
-            )
+            if not enrolment:
+                return _trace(exchange, assembler, block, force_gradient, checked)
+            # Nothing predicts an onset for which someone was enrolled.
+            others = enrolment.logs.observations.never_weight[block.people] > 0
+            traced = _trace(exchange, assembler, block, force_gradient, others & checked)
+            return traced.given(_trace(enrolment, assembler, block, force_gradient, False))
 
         for wave in exchange.waves:
             for block, traced in zip(wave, in_parallel(trace, wave), strict=True):
@@ -103,6 +112,7 @@ class NetworkDerivatives:
     def _keep(self, block: Chunk, traced: _Traced) -> None:
         people, scores = block.people, traced.scores
         self._value[people], self._own[people], self._sent[people] = scores[:3]
+        self._calibration[people] = scores.calibration
         self._pairs[self._logs.pairs_of(people)] = scores.pairs
         self.exposure[people], self._routes[people] = traced.exposure, traced.routes
         start = self._logs.events.contact_start
@@ -121,7 +131,13 @@ class NetworkDerivatives:
 
     def _person(self, person: int) -> PersonScores:
         groups = self._memberships.get(person, ())
-        return PersonScores(self._value[person], self._own[person], self._sent[person], groups)
+        return PersonScores(
+            self._value[person],
+            self._own[person],
+            self._sent[person],
+            self._calibration[person],
+            groups,
+        )
 
     def likelihood(self, person: int, **tallies: float) -> Likelihood:
         pairs = np.arange(*self._logs.events.pair_start[person : person + 2])

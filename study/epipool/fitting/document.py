@@ -105,6 +105,7 @@ def as_json(study: Study, fit: Fit) -> dict[str, Any]:
         "curves": posterior.curves() | curves_by_date(posterior.epidemic, fit.calendar),
         "routes": posterior.epidemic.get("routes", {}),
         "checks": observed_and_predicted(study, layout, posterior.draws.values, fit.ascertainment),
+        "calibration": result.publication.report["calibration"],
         "corrections": _corrections(study, fit),
         "diagnostics": result.diagnostics,
         "reporting": result.publication.report["model"]["reporting"],

@@ -96,7 +96,7 @@ def _quietly(rounds: int, distance: float) -> None:
 def _reporting(study: Study, model: Model) -> Reporting:
     """Unless the model says: phones meet strangers, and protocols enrol index cases."""
     contacts, possible = study.contacts, study.contacts is not None and model.layout.step == 1
-    said = model.reporting or ("self" if model.habits.keys() & model.priors.keys() else None)
+    said = model.stated_reporting
     if said == "self" and contacts is not None and not possible:
         raise InputError(
             "self-reporting is learnt by the day; use a step of 1, or --reporting complete"
@@ -138,7 +138,10 @@ def model_for(study: Study, options: FitOptions, stretch: int = 1) -> Model:
     # Without contacts the curvature is exact, and a whole step is the quickest.
     damping = 1.0 if study.contacts is None else model.damping
     model = replace(model, layout=layout, priors=priors, families=families, damping=damping)
-    return replace(model, reporting=_reporting(study, model))
+    if (reporting := _reporting(study, model)) == "self":
+        quantities = (block.quantity for block in layout.blocks.values())
+        priors = {each.name: (each.absent,) * 2 for each in quantities if each.from_an_app} | priors
+    return replace(model, reporting=reporting, priors=priors)
 
 
 def settings_for(study: Study, model: Model, options: FitOptions) -> Settings:

@@ -22,6 +22,8 @@ from epipool_models.quadratic.likelihood import Likelihood
 _TOLERANCE, _ALLOWED_SHARE = 0.01, 0.005
 _SWEEPS_PER_ROUND, _SWEEPS_FOR_RISKS = 2, 8
 _UNSETTLED_SHARE = 0.02
+# Standard errors. No damped step reaches the mode from further, so the fit need not be checked yet.
+_CHECKED_WITHIN = 3.0
 
 
 @dataclass(frozen=True)
@@ -89,8 +91,9 @@ class NetworkPhones:
         layout, values = publication.layout, publication.expansion
         enrolment = self.exchanges[1] if self._enrolment else None
         force_gradient = publication.pressure.log_gradient_on(self._days, layout, values)
+        near = publication.report["diagnostics"]["distance"] < _CHECKED_WITHIN
         derivatives = NetworkDerivatives(
-            layout, values, self.exchanges[0], enrolment, force_gradient
+            layout, values, self.exchanges[0], enrolment, force_gradient, near
         )
         by_day, network = self._by_day(derivatives.exposure), self._network
         for person in np.flatnonzero(~self._absentees()[: network.phones]).tolist():

@@ -42,7 +42,12 @@ def marginals_in(
         members, contact, _ = exchange.network.cliques[index]
         for row, person in enumerate(members.tolist()):
             marginals = TransmissionMarginals.of(
-                row, contact, solution.edges, beliefs.infectious[rows], exchange.tables
+                row,
+                contact,
+                solution.edges,
+                beliefs.infectious[rows],
+                exchange.logs,
+                exchange.tables,
             )
             yield person, np.delete(members, row), marginals
 

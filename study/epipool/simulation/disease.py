@@ -82,6 +82,7 @@ class Disease:
     false_onset_rate: float = 0.0002  # of another illness, caught outside the home
     tests: tuple[Assay, ...] = (PCR,)
     false_onset_spread: float = 0.0  # the chance that such an illness passes to each housemate
+    weight_exponent: float = 1.0  # the hazard goes as this power of a meeting's weight
 
     def __post_init__(self) -> None:
         if self.incubation not in FAMILIES:
@@ -90,6 +91,7 @@ class Disease:
         within("incubation_cv", self.incubation_cv, 0.001, 20)
         within("shedding_amount", self.shedding_amount, 1e-12, 1e6)
         within("asymptomatic_ratio", self.asymptomatic_ratio, 0, 1e6)
+        within("weight_exponent", self.weight_exponent, 0, 5)
         within("top_fifth_share", self.top_fifth_share, 0.2, 1)
         probabilities(self, "asymptomatic_share", "background_rate", "seeding", "earlier_rate")
         probabilities(self, "false_onset_rate", "false_onset_spread")

@@ -81,9 +81,9 @@ class Epidemic:
         reached = self.random("background", day).random(people) < disease.background_rate
         if day == 0:
             reached |= self.random("seeding").random(people) < disease.seeding
-        hazard = self.hazard(day)
-        reached[meetings.b[thresholds[0] < meetings.weight * hazard[meetings.a]]] = True
-        reached[meetings.a[thresholds[1] < meetings.weight * hazard[meetings.b]]] = True
+        hazard, dose = self.hazard(day), meetings.weight**disease.weight_exponent
+        reached[meetings.b[thresholds[0] < dose * hazard[meetings.a]]] = True
+        reached[meetings.a[thresholds[1] < dose * hazard[meetings.b]]] = True
         exposed = self._expose(reached, day)
 
         cold = self._colds()

@@ -34,6 +34,7 @@ def true_summary(disease: Disease, habits: Habits = _IDEAL) -> dict[str, float]:
         "shedding.presymptomatic_share": transmission[SHEDDING_DAYS < 0].sum() / total,
         "shedding.asymptomatic_ratio": disease.asymptomatic_ratio,
         "shedding.top_fifth_share": disease.top_fifth_share,
+        "weight_exponent": disease.weight_exponent,
         "generation_time.mean": timed.sum() / total,
         "serial_interval.mean": lag + delay.mean,
         "serial_interval.sd": np.sqrt(squared_lag - lag**2 + delay.sd**2),

@@ -39,6 +39,7 @@ def true_curves(disease: Disease, logged_onsets: float = 1.0) -> Curves:
         tests={assay.kind: test},
         top_fifth_share=disease.top_fifth_share,
         seeding=disease.seeding,
+        weight_exponent=disease.weight_exponent,
     )
 
 
@@ -112,6 +113,7 @@ class TrialPhones:
             test_step=step,
             test_kind=np.zeros_like(step),
             test_positive=result,
+            test_laboratory=np.zeros_like(step),
         )
         self.exchange.logs = replace(logs, events=events)
 

@@ -5,13 +5,13 @@ import numpy as np
 from epipool_models.curves import TOP_FIFTH, Floats
 from epipool_models.quadratic.layout import Layout
 
-SHEDDING_BLOCKS = ("shedding_hazard", "asymptomatic_ratio", "top_fifth_share")
+SHEDDING_BLOCKS = ("shedding_hazard", "asymptomatic_ratio", "top_fifth_share", "weight_exponent")
 
 
 def hazard_derivatives(layout: Layout, values: Floats, types: int) -> tuple[Floats, Floats]:
-    """The first and second derivatives of `Tables.hazard`, with that axis last.
+    """The first and second derivatives of `Tables.hazard` and the exponent, with that axis last.
 
-    Its root is a product of three factors: of the curve, of being asymptomatic and of the level.
+    A hazard's root is the product of those of the curve, of being asymptomatic and of the level.
     """
     block, roots = layout.blocks["shedding_hazard"], layout.split(layout.roots(values))
     lags, size = block.basis.shape
@@ -45,4 +45,6 @@ def hazard_derivatives(layout: Layout, values: Floats, types: int) -> tuple[Floa
     hessians[size, size + 1] = product(curve, ratio_derivative, level_derivative)
     hessians[size + 1, size + 1] = product(curve, ratio, level_second_derivative) / 2
     hessians = hessians + hessians.transpose(1, 0, 2)
-    return 2 * root * gradients, 2 * (gradients[:, None] * gradients + root * hessians)
+    first = np.pad(2 * root * gradients, (0, 1))
+    first[-1, -1] = 2 * roots["weight_exponent"].item()
+    return first, np.pad(2 * (gradients[:, None] * gradients + root * hessians), (0, 1))

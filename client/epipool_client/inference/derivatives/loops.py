@@ -17,7 +17,7 @@ _HARM_AMONG_PAIRS, _HARM_IN_A_GROUP = 10.0, 1.5
 
 def chance_of_passing(daily_weights: Floats, curves: Curves) -> Floats:
     """That a case infects someone whom they meet every day."""
-    doses = np.multiply.outer(daily_weights, hazard_by_type(curves).sum(axis=0))
+    doses = np.multiply.outer(curves.doses(daily_weights), hazard_by_type(curves).sum(axis=0))
     return np.asarray(-np.expm1(-doses) @ type_shares(curves))
 
 

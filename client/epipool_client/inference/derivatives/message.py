@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from epipool_client.inference.derivatives import loops
-from epipool_client.inference.derivatives.scores import Scorer
+from epipool_client.inference.derivatives.scores import Scorer, Scores
 from epipool_client.inference.derivatives.trusted import MOST_UNSEEN_MEMBERS, trusted_gradients
 from epipool_client.inference.groups import Solution
 from epipool_client.inference.routes import route_tallies
 from epipool_models.curves import Floats
+from epipool_models.quadratic.calibration import CALIBRATION
 from epipool_models.quadratic.layout import Layout
 from epipool_models.quadratic.likelihood import Likelihood
 from epipool_models.quadratic.schema import Schema
@@ -25,7 +26,7 @@ class GroupScores(NamedTuple):
     """What a solved group adds to its members' `Scores`.
 
     value: its log normaliser.
-    sent: `(members, members, lags * types)`, the gradient through each one's transmission to each.
+    sent: `(members, members, lags * types + 1)`, the gradient of each one's transmission to each.
     infected: for each member, the chance of having caught it in the group.
     """
 
@@ -78,7 +79,13 @@ class PersonScores(NamedTuple):
     value: float
     own: Floats
     sent: Floats
+    calibration: Floats
     groups: Sequence[Membership]
+
+    @classmethod
+    def of(cls, scores: Scores, row: int, groups: Sequence[Membership]) -> "PersonScores":
+        value, own, sent, _, _, calibration = scores
+        return cls(value[row], own[row], sent[row], calibration[row], groups)
 
 
 class Assembler(Scorer):
@@ -184,5 +191,6 @@ class Assembler(Scorer):
             looped_infections=infected * looped,
             habit_infections=infected * self._allows_for_habits,
             **route_tallies(infected, at_home, np.add(routes, [elsewhere, 0, 0])),
+            **dict(zip(CALIBRATION, owner.calibration.tolist(), strict=True)),
             **tallies,
         )

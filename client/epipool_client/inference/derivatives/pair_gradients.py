@@ -22,13 +22,13 @@ def forward_gradients(
         waiting_gradients = np.zeros((size, len(waiting)))
         for step in range(steps):
             if events.pair_weight[partner, step]:
-                weight = tables.weights[events.pair_weight[partner, step]]
+                dose = tables.doses[events.pair_weight[partner, step]]
                 chance = tables.transmission[events.pair_weight[partner, step]]
                 start = step * tables.types + window_offset(tables)
                 now = waiting[start:]
                 for i in lanes(lags):
                     now[i] *= 1 - chance[i]
-                    at_risk[i] = weight * now[i]
+                    at_risk[i] = dose * now[i]
                 for coordinate in rows(0, size):
                     gradients, hazard_derivative = (
                         waiting_gradients[coordinate, start:],

@@ -8,14 +8,19 @@ from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epipool_client.inference.beliefs import outside_rates, rate_multiples
+from epipool_client.inference.derivatives import calibration
 from epipool_client.inference.derivatives.hazard import SHEDDING_BLOCKS, hazard_derivatives
-from epipool_client.inference.evidence import onsets, results, testing
+from epipool_client.inference.evidence import laboratory, onsets, results, testing
 from epipool_client.inference.expectations import Expectations
 from epipool_client.inference.logs import Logs
 from epipool_client.inference.messages import Inbox
+from epipool_client.inference.predictions import predict
+from epipool_client.inference.tables import hazard_by_type, make_tables
 from epipool_models.curves import Curves, Floats
+from epipool_models.quadratic.calibration import CALIBRATION
 from epipool_models.quadratic.layout import Layout
 
 # Chances are smooth, and linear in most values, so a central difference is exact to rounding.
@@ -29,9 +34,10 @@ class Scores(NamedTuple):
 
     value: `(people,)`, each one's part of the Bethe log-likelihood.
     own: `(people, values)`, the gradient in each root, of everything but logged contact.
-    sent: `(people, lags * types)`, the gradient in each hazard, of the transmissions from them.
+    sent: `(people, lags * types + 1)`, an edge's gradient, summed over their transmissions.
     strangers: `(contacts, shedding coordinates)`, the score of each contact, both ways.
     pairs: `(pairs, shedding coordinates)`, the score of transmitting to each partner.
+    calibration: `(people, CALIBRATION)`, the tallies of observed against predicted.
     """
 
     value: Floats
@@ -39,6 +45,7 @@ class Scores(NamedTuple):
     sent: Floats
     strangers: Floats
     pairs: Floats
+    calibration: Floats
 
 
 def _by_owner(rows: Floats, start: np.ndarray) -> Floats:
@@ -104,6 +111,9 @@ class Scorer:
         for kind in testing.kinds_of(curves):
             counts = testing.expected_counts(curves, logs, kind, found.by_onset)
             yield partial(testing.chances, kind=kind), (testing, kind), counts
+        for kind in laboratory.kinds_of(curves):
+            counts = laboratory.expected_counts(curves, logs, kind)
+            yield partial(laboratory.chances, kind=kind), (laboratory, kind), counts
         for index, kind in enumerate(logs.test_kinds):
             lags = len(self.curves.tests[kind].sensitivity)
             tested = found.tested[:, index, :, : lags * self._types]
@@ -131,10 +141,17 @@ class Scorer:
         return value, gradient
 
     def scores(
-        self, logs: Logs, inbox: Inbox, found: Expectations, told: Floats, force_gradient: Floats
+        self,
+        logs: Logs,
+        inbox: Inbox,
+        found: Expectations,
+        told: Floats,
+        force_gradient: Floats,
+        checked: ArrayLike = True,
     ) -> Scores:
         """`told` is the backward ratio that each stranger holds from this person, or else NaN.
         `force_gradient` is the `ForceOfInfection.log_gradient_on` the logs' steps.
+        `checked` says whose evidence counts in the check of fit.
 
         A transmission is scored by its sender, from that ratio. Where the threshold has kept the
         ratio out of date, the receiver, who knows both, makes up the difference.
@@ -143,14 +160,30 @@ class Scorer:
         escaped = found.escaped.ravel()[logs.contact_key]
         as_told = (1 - inbox.forward) * (told - 1) / (1 + inbox.forward * (told - 1))
         missed = np.nan_to_num(-escaped - as_told)[:, None] * found.rising
+        hazard, weights = (
+            hazard_by_type(self.curves)[::-1].ravel(),
+            logs.weights[events.contact_weight],
+        )
+        log_weights = np.log(np.where(weights > 0, weights, 1))
+
+        def with_exponent(gradients: Floats) -> Floats:
+            return np.column_stack([gradients, gradients @ hazard * log_weights])
+
         value, own = self._own(logs, found, force_gradient)
         value += found.log_normaliser + _by_owner(np.log(found.alone), events.contact_start)
         value += _by_owner(np.log(found.pairs.alone[:, 0]), events.pair_start) / 2
+        tallies = np.zeros((logs.people, len(CALIBRATION)))
+        if np.any(checked):
+            predicted = predict(logs, self.curves, inbox, make_tables(self.curves, logs))
+            tallies = calibration.tallies(logs, predicted) * np.reshape(checked, (-1, 1))
+            at = self.layout.blocks["excess_positives"].values.start
+            own[:, at] = calibration.excess_positives(logs, predicted) * np.asarray(checked)
         return Scores(
             value,
             own,
-            _by_owner(found.outward + missed, events.contact_start)
+            _by_owner(with_exponent(found.outward + missed), events.contact_start)
             + _by_owner(found.pairs.gradients, events.pair_start),
-            (found.outward - escaped[:, None] * found.rising) @ self.hazard_jacobian.T,
+            with_exponent(found.outward - escaped[:, None] * found.rising) @ self.hazard_jacobian.T,
             found.pairs.gradients @ self.hazard_jacobian.T,
+            tallies,
         )

@@ -33,8 +33,8 @@ def trusted_gradients(gradients: Floats, weights: Floats, phones: int, curves: C
     """
     if len(gradients) < 3:
         return gradients
-    hazard = hazard_by_type(curves)
-    so_far = np.multiply.outer(usual(weights), hazard.cumsum(axis=0) - hazard / 2)
+    hazard, (gradients, in_exponent) = hazard_by_type(curves), np.split(gradients, [-1], axis=-1)
+    so_far = np.multiply.outer(curves.doses(usual(weights)), hazard.cumsum(axis=0) - hazard / 2)
     waiting = np.exp(-so_far)[:, :, ::-1] * type_shares(curves)
     shape = (*waiting.shape[:-1], 2, -1)
     found, expected = (
@@ -44,4 +44,4 @@ def trusted_gradients(gradients: Floats, weights: Floats, phones: int, curves: C
     for each in (found, expected):
         each[phones:] = each[phones:].sum(axis=-2, keepdims=True)
     shared = waiting.reshape(shape) * found / np.maximum(expected, 1e-300)
-    return np.asarray(shared.reshape(gradients.shape))
+    return np.concatenate([shared.reshape(gradients.shape), in_exponent], axis=-1)

@@ -13,26 +13,40 @@ _SPREAD_DAYS = 6
 
 
 def chances(curves: Curves) -> Floats:
-    """`(at home, states, outcomes)`. The states are any other step, and that of a true onset.
+    """`(asked, at home, states, outcomes)`. The states are any other step, and a true onset's.
 
-    At home either nobody has had another illness, or someone has on each of the last few days.
+    Someone who is asked reports every illness. At home either nobody has had another illness, or
+    someone has on each of the last few days.
     """
-    silence = (1 - curves.false_onset_rate) * np.outer(
-        [1, 1 - curves.false_onset_spread], [1, 1 - curves.logged_onsets]
-    )
+    unlogged = 1 - curves.logged_onsets
+    no_other = (1 - curves.false_onset_rate) * np.array([1, 1 - curves.false_onset_spread])
+    if_asked = np.abs(no_other) ** (1 / max(curves.logged_onsets, RAREST))
+    silence = np.array([np.outer(no_other, [1, unlogged]), np.outer(if_asked, [1, 0])])
     return np.stack([silence, 1 - silence], axis=-1)
 
 
-def _by_step(curves: Curves, seen: Observations) -> tuple[Floats, Floats, Floats]:
-    """Each step's mixture of the two `chances`, its share of each outcome, and their ratio."""
-    table, outcomes = chances(curves), np.stack([seen.watched - seen.reported, seen.reported], -1)
-    mixed = table[0] + seen.ill_at_home[..., None, None] * (table[1] - table[0])
+def _mixture(seen: Observations) -> Floats:
+    """`(people, steps, 4)`: each step's share of the four tables of `chances`."""
+    asked, at_home = seen.asked, seen.ill_at_home
+    both = asked * at_home
+    return np.stack([1 - asked - at_home + both, at_home - both, asked - both, both], axis=-1)
+
+
+def by_step(curves: Curves, seen: Observations) -> Floats:
+    """`(people, steps, states, outcomes)`: the `chances` that apply."""
+    return (_mixture(seen) @ chances(curves).reshape(4, 4)).reshape(*seen.asked.shape, 2, 2)
+
+
+def _ratios(curves: Curves, seen: Observations) -> tuple[Floats, Floats, Floats]:
+    """Each step's chances, its share of each outcome, and their likelihood ratios."""
+    mixed = by_step(curves, seen)
+    outcomes = np.stack([seen.watched - seen.reported, seen.reported], -1)
     return mixed, outcomes, mixed[..., 1, :] / np.maximum(mixed[..., 0, :], RAREST)
 
 
 def by_onset(curves: Curves, seen: Observations) -> Floats:
     """`(people, steps)`: the likelihood of a true onset on that step, over that of none."""
-    _, outcomes, ratio = _by_step(curves, seen)
+    _, outcomes, ratio = _ratios(curves, seen)
     return np.asarray(1 - seen.watched + np.vecdot(outcomes, ratio))
 
 
@@ -41,12 +55,11 @@ def expected_counts(curves: Curves, seen: Observations, posterior: Floats) -> tu
 
     `posterior` is each step's chance of a true onset.
     """
-    mixed, outcomes, ratio = _by_step(curves, seen)
+    mixed, outcomes, ratio = _ratios(curves, seen)
     mixed, weight = np.maximum(mixed, 1e-300), np.maximum(by_onset(curves, seen), 1e-300)
     true = (posterior / weight)[..., None] * outcomes * ratio
     over_chance = (np.stack([outcomes - true, true], axis=2) / mixed).reshape(*weight.shape, -1)
-    at_home = np.stack([1 - seen.ill_at_home, seen.ill_at_home], axis=1)
-    counts = (at_home @ over_chance).reshape(-1, 2, 2, 2) * chances(curves)
+    counts = (_mixture(seen).swapaxes(1, 2) @ over_chance).reshape(-1, 2, 2, 2, 2) * chances(curves)
     return counts, np.sum(outcomes * np.log(np.maximum(mixed[..., 0, :], RAREST)), axis=(1, 2))
 
 

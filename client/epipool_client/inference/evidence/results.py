@@ -23,9 +23,7 @@ def expected_counts(
 
     `posterior` is `(people, lags, outcomes)`, summed over their tests.
     """
-    events, taken = logs.events, np.zeros((logs.people, 1, 2))
-    taker = np.repeat(np.arange(logs.people), np.diff(events.test_start))
-    own = events.test_kind == logs.test_kinds.index(kind)
-    np.add.at(taken, (taker[own], 0, events.test_positive[own]), 1)
+    own, taken = logs.is_of_kind(kind), np.zeros((logs.people, 1, 2))
+    np.add.at(taken[:, 0], (logs.test_taker[own], logs.events.test_positive[own]), 1)
     counts = np.concatenate([taken - posterior.sum(axis=1, keepdims=True), posterior], axis=1)
     return counts, taken[:, 0] @ np.log(np.maximum(chances(curves, kind)[0], RAREST))

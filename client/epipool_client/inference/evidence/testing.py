@@ -16,10 +16,11 @@ from epipool_models.curves import Curves, Floats, TestCurve
 NOTHING, NEGATIVE, POSITIVE = range(3)
 
 # Judgements: for how many days symptoms prompt a test, and a positive changes the habit.
-_PROMPTED_DAYS, _DAYS_AFTER_POSITIVE = 10, 28
+PROMPTED_DAYS, _DAYS_AFTER_POSITIVE = 10, 28
 # What the log shows on a day: it is 0, 1, ... days after a reported onset with no result yet; or as
-# soon after one with a negative; or after a positive; or none of these.
-_AFTER_NEGATIVE, _AFTER_POSITIVE, _ORDINARY, _SITUATIONS = range(_PROMPTED_DAYS, _PROMPTED_DAYS + 4)
+# soon after one with a negative; or after a positive; or the app advises a test; or none of these.
+_AFTER_NEGATIVE, _AFTER_POSITIVE, _ADVISED, _ORDINARY = range(PROMPTED_DAYS, PROMPTED_DAYS + 4)
+_SITUATIONS, _NOTHING_TO_EXPLAIN = _ORDINARY + 1, 3 * _ORDINARY + NOTHING
 
 
 def kinds_of(curves: Curves) -> list[str]:
@@ -27,9 +28,14 @@ def kinds_of(curves: Curves) -> list[str]:
     return [kind for kind, test in curves.tests.items() if test.routine > 1e-9]
 
 
-def _lags(curves: Curves, kind: str) -> Integers:
+def negatives_entered(curves: Curves, kind: str) -> float:
+    """By their owner, or by a laboratory."""
+    return 1 - (1 - curves.tests[kind].laboratory) * (1 - curves.logged_negatives)
+
+
+def lags_of(curves: Curves, kind: str) -> Integers:
     test = curves.tests[kind]
-    end = max(test.first_step + len(test.sensitivity), _PROMPTED_DAYS)
+    end = max(test.first_step + len(test.sensitivity), PROMPTED_DAYS)
     return np.arange(min(test.first_step, 0), end)
 
 
@@ -38,16 +44,27 @@ def _after_symptoms(curves: Curves, test: TestCurve, entered: Floats) -> Floats:
 
     Some have had their first test by then, and did not enter its negative.
     """
-    delay = np.full(_PROMPTED_DAYS, curves.tested_later)
+    delay = np.full(PROMPTED_DAYS, curves.tested_later)
     delay[:3] = curves.tested_on_day_0, curves.tested_on_day_1, curves.tested_on_day_2
     first = test.prompted * delay * np.append(1, np.cumprod(1 - delay[:-1]))
     hazard = first / np.maximum(1 - first.cumsum() + first, RAREST)
-    taken, untested = np.empty((_PROMPTED_DAYS, len(entered))), np.ones(len(entered))
-    for day in range(_PROMPTED_DAYS):
+    taken, untested = np.empty((PROMPTED_DAYS, len(entered))), np.ones(len(entered))
+    for day in range(PROMPTED_DAYS):
         taken[day] = untested * hazard[day] + (1 - untested) * test.repeated
         untested = untested * (1 - hazard[day]) / np.maximum(1 - taken[day] * entered, RAREST)
         untested = np.concatenate([untested[[0, 0, 0]], untested[1:-2]])  # each lag is a day on
     return taken
+
+
+def positive_by_lag(curves: Curves, kind: str) -> Floats:
+    """If uninfected, and then at each of `lags_of`. Before onset, some are not yet exposed."""
+    test, lags = curves.tests[kind], lags_of(curves, kind)
+    by_state = results.chances(curves, kind)[:, results.POSITIVE]
+    excess = np.zeros(len(lags))
+    excess[test.first_step - lags[0] :][: len(by_state) - 1] = by_state[1:] - by_state[0]
+    unexposed = np.append(0, curves.incubation.cumsum() / curves.incubation.sum())
+    excess *= 1 - unexposed[np.clip(1 - lags, 0, len(unexposed) - 1)]
+    return np.asarray(by_state[0] + np.append(0, excess))
 
 
 def chances(curves: Curves, kind: str) -> Floats:
@@ -55,25 +72,23 @@ def chances(curves: Curves, kind: str) -> Floats:
 
     The states are uninfected, and then each lag since onset with symptoms and without.
     """
-    test, lags = curves.tests[kind], _lags(curves, kind)
-    by_state = results.chances(curves, kind)[:, results.POSITIVE]
-    excess = np.zeros(len(lags))
-    excess[test.first_step - lags[0] :][: len(by_state) - 1] = by_state[1:] - by_state[0]
-    # Before onset, some have not yet been exposed.
-    unexposed = np.append(0, curves.incubation.cumsum() / curves.incubation.sum())
-    excess *= 1 - unexposed[np.clip(1 - lags, 0, len(unexposed) - 1)]
-    positive = by_state[0] + np.append(0, excess.repeat(2))
-    entered = positive + curves.logged_negatives * (1 - positive)
+    test, lags = curves.tests[kind], lags_of(curves, kind)
+    positive, negatives = (
+        positive_by_lag(curves, kind).repeat(2)[1:],
+        negatives_entered(curves, kind),
+    )
+    entered = positive + negatives * (1 - positive)
 
     prompted = np.zeros((_SITUATIONS, len(positive)))
-    prompted[:_PROMPTED_DAYS] = _after_symptoms(curves, test, entered)
+    prompted[:PROMPTED_DAYS] = _after_symptoms(curves, test, entered)
     prompted[_AFTER_NEGATIVE] = test.repeated
-    days = np.arange(_PROMPTED_DAYS)
+    days = np.arange(PROMPTED_DAYS)
     unreported = 1 + 2 * (days - lags[0])  # the states with symptoms that began on those days
     prompted[_ORDINARY, unreported] = prompted[days, unreported]
     taken = test.routine + (1 - test.routine) * prompted
     taken[_AFTER_POSITIVE] = test.after_positive
-    return np.stack([1 - taken * entered, taken * curves.logged_negatives, taken], axis=-1)
+    taken[_ADVISED] = test.advised + (1 - test.advised) * taken[_ORDINARY]
+    return np.stack([1 - taken * entered, taken * negatives, taken], axis=-1)
 
 
 @lru_cache(maxsize=16)
@@ -84,39 +99,62 @@ def _log_chances(curves: Curves, kind: str) -> tuple[Floats, Floats]:
     return table[:, 0], (table[:, 1:] - table[:, :1]).reshape(len(table), -1, 2)
 
 
-def _days_since(happened: np.ndarray, wait: int = 0) -> Integers:
+def days_since(happened: np.ndarray, wait: int = 0) -> Integers:
     """For each step, counting from `wait` steps after the latest on which it happened."""
-    steps = np.arange(happened.shape[1])
-    began = np.pad(happened, ((0, 0), (wait, 0)))[:, : len(steps)]
-    return np.asarray(steps - np.maximum.accumulate(np.where(began, steps, -(10**6)), axis=1))
+    steps, latest = np.arange(happened.shape[1]), np.full(happened.shape, -(10**6))
+    np.copyto(latest[:, wait:], steps[wait:], where=happened[:, : len(steps) - wait] > 0)
+    return np.asarray(steps - np.maximum.accumulate(latest, axis=1))
 
 
-def _cells(logs: Logs, kind: str) -> tuple[Integers, Floats]:
+def _cells(curves: Curves, logs: Logs, kind: str) -> tuple[Integers, Floats]:
     """Each step's cell, and the share of it that counts."""
     events, seen = logs.events, logs.observations
-    at = np.repeat(np.arange(logs.people), np.diff(events.test_start)), events.test_step
+    at = logs.test_taker, events.test_step
     positive, outcome = np.zeros((2, logs.people, logs.steps), dtype=np.int64)
     np.maximum.at(positive, at, events.test_positive)
-    own = events.test_kind == (*logs.test_kinds, kind).index(kind)
+    own = logs.is_of_kind(kind)
     np.maximum.at(outcome, (at[0][own], at[1][own]), NEGATIVE + events.test_positive[own])
-    ill_for = _days_since(np.diff(seen.reported > 0, prepend=False) & (seen.reported > 0))
-    situation = np.where(_days_since(outcome, 1) < ill_for, _AFTER_NEGATIVE, ill_for)
-    situation[ill_for >= _PROMPTED_DAYS] = _ORDINARY
-    situation[_days_since(positive, 1) < _DAYS_AFTER_POSITIVE] = _AFTER_POSITIVE
+    ill_for = days_since(np.diff(seen.reported > 0, prepend=False) & (seen.reported > 0))
+    situation = np.where(days_since(outcome, 1) < ill_for, _AFTER_NEGATIVE, ill_for)
+    situation[ill_for >= PROMPTED_DAYS] = _ORDINARY
+    situation[days_since(positive, 1) < _DAYS_AFTER_POSITIVE] = _AFTER_POSITIVE
+    situation[(seen.advised > 0) & (curves.tests[kind].advised > 1e-9)] = _ADVISED
     return 3 * situation + outcome, np.where(outcome, seen.testing > 0, seen.testing)
+
+
+def by_lag(curves: Curves, logs: Logs, kind: str) -> Floats:
+    """`(people, steps, lags, with symptoms or without)`: each step's log-likelihood ratio."""
+    cells, shares = _cells(curves, logs, kind)
+    return np.asarray(_log_chances(curves, kind)[1][cells] * shares[..., None, None])
+
+
+@lru_cache(maxsize=16)
+def _ordinary_days(curves: Curves, kind: str, steps: int) -> Floats:
+    """`(steps, steps + lags, 2)`: what each adds to each onset, from the last lag before step 0."""
+    ratios = _log_chances(curves, kind)[1][_NOTHING_TO_EXPLAIN, ::-1]
+    table, step = np.zeros((steps, steps + len(ratios), 2)), np.arange(steps)[:, None]
+    table[step, step + np.arange(len(ratios))] = ratios
+    return table
 
 
 def by_onset(curves: Curves, logs: Logs) -> Floats:
     """`(people, steps + incubation steps, with symptoms or without)`: the likelihood ratio."""
-    onsets = logs.steps + len(curves.incubation)
-    total = np.zeros((logs.people, onsets, 2))
+    total = np.zeros((logs.people, logs.steps + len(curves.incubation), 2))
     for kind in kinds_of(curves):
-        (cells, shares), lags = _cells(logs, kind), _lags(curves, kind)
-        by_lag = _log_chances(curves, kind)[1].swapaxes(0, 1)[:, cells] * shares[..., None]
-        for lag, part in zip(lags.tolist(), by_lag, strict=True):
-            first, stop = max(lag, 0), min(onsets + lag, logs.steps)
-            if first < stop:
-                total[:, first - lag : stop - lag] += part[:, first:stop]
+        # Nearly all days are ordinary, and those are one product of matrices.
+        (cells, shares), table = (
+            _cells(curves, logs, kind),
+            _ordinary_days(curves, kind, logs.steps),
+        )
+        ordinary = cells == _NOTHING_TO_EXPLAIN
+        found = (shares * ordinary) @ table.reshape(logs.steps, -1)
+        person, step = np.nonzero(shares * ~ordinary)
+        ratios = _log_chances(curves, kind)[1][cells[person, step], ::-1]
+        at = np.add.outer(person * found.shape[1] + 2 * step, np.arange(2 * ratios.shape[1]))
+        ratios = ratios * shares[person, step, None, None]
+        found += np.bincount(at.ravel(), ratios.ravel(), found.size).reshape(found.shape)
+        onsets = found.reshape(logs.people, -1, 2)[:, lags_of(curves, kind)[-1] :]
+        total[:, : onsets.shape[1]] += onsets[:, : total.shape[1]]
     return np.exp(total)
 
 
@@ -127,7 +165,7 @@ def expected_counts(
 
     `posterior` is of each step of onset and type, in the shape that `by_onset` gives.
     """
-    (cells, shares), lags = _cells(logs, kind), _lags(curves, kind)
+    (cells, shares), lags = _cells(curves, logs, kind), lags_of(curves, kind)
     in_cell = (cells[:, None] == np.arange(3 * _SITUATIONS)[:, None]) * shares[:, None]
     padded = np.pad(posterior, ((0, 0), (lags[-1], -lags[0]), (0, 0)))
     by_lag = sliding_window_view(padded, len(lags), axis=1)[:, : logs.steps, :, ::-1]

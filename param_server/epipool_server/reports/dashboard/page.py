@@ -17,6 +17,7 @@ from epipool_models.families.model_file import format_model
 from epipool_models.findings import findings_in
 from epipool_server.refit.posterior import describe
 from epipool_server.reports.dashboard import panels
+from epipool_server.reports.dashboard.calibration import calibration_panels
 from epipool_server.reports.dashboard.epidemic import epidemic_panels
 from epipool_server.reports.dashboard.study import check_panels, strata_tables
 from epipool_server.reports.dashboard.wording import (
@@ -210,7 +211,10 @@ def render(page: Page) -> str:
             ],
             disease=panels.disease_panels(result),
             assays=list(panels.assay_panels(result)),
-            checks=list(check_panels(page.study)) if page.study else [],
+            checks=[
+                *calibration_panels(report.get("calibration", {})),
+                *(check_panels(page.study) if page.study else ()),
+            ],
             strata=list(strata_tables(page.study or {})),
             trends=[panels.trend_panel(result, lineage, key, page.unsettled) for key in moving],
             rounds=page.history[-_ROUNDS_LISTED:][::-1],
