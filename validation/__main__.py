@@ -1,6 +1,7 @@
 """Print the tables of docs/validation.md."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 from epipool_server.refit import Refitter
@@ -30,6 +31,7 @@ STUDIES = {
     "settling": settling.report,
     "habits": habits.report,
     "drawn-habits": habits.drawn_report,
+    "small-drawn-habits": partial(habits.drawn_report, size=habits.SMALL),
     "misfit": misfit.report,
     "coverage": coverage.report,
     "scores": scores.report,

@@ -25,11 +25,13 @@ TOWNS = {
     "colds": Setting(_COLDS, _TOWN),
     "all": Setting(_COLDS, replace(_TOWN, screening=_LATE, habits=Habits(0.5, 0.15, 0.7))),
 }
-_SEED, SEEDS = 900, range(910, 940)
+_SEED = 900
+# Seeds, and the range of people.
+SMALL, LARGE = (range(910, 940), (500, 1500)), (range(960, 990), (1500, 4400))
 _KEYS = ("incubation.mean", "asymptomatic_share", "generation_time.mean", "sensitivity.pcr.peak")
 
 
-def drawn(seed: int) -> Setting:
+def drawn(seed: int, people: tuple[int, int]) -> Setting:
     """The ranges are judgements, which take in the published figures of docs/model.md."""
     rng = np.random.default_rng([seed, 2])
     colds, spread = np.exp(rng.uniform(*np.log([0.001, 0.01]))), rng.uniform(0.05, 0.3)
@@ -38,7 +40,7 @@ def drawn(seed: int) -> Setting:
     screening = Screening(routine, prompted, int(rng.integers(2)), int(rng.integers(4)))
     return Setting(
         replace(_DISEASE, false_onset_rate=colds, false_onset_spread=spread),
-        Town(people=int(rng.integers(500, 1500)), days=30, screening=screening, habits=habits),
+        Town(people=int(rng.integers(*people)), days=30, screening=screening, habits=habits),
     )
 
 
@@ -74,9 +76,14 @@ def report(results: Results, refitter: Refitter) -> str:
     )
 
 
-def drawn_report(results: Results, refitter: Refitter) -> str:
-    towns = [results.get(f"habits {s}", partial(fitted, drawn(s), s, refitter)) for s in SEEDS]
+def drawn_report(
+    results: Results, refitter: Refitter, size: tuple[range, tuple[int, int]] = LARGE
+) -> str:
+    seeds, people = size
+    towns = [
+        results.get(f"habits {s}", partial(fitted, drawn(s, people), s, refitter)) for s in seeds
+    ]
     codes = [{each["code"] for each in town["diagnostics"]["findings"]} for town in towns]
     flagged = sum(any("misfit" in code for code in own) for own in codes)
     checked = f"The check of fit flags {flagged} of {len(towns)}.\n"
-    return "\n".join([settling.tables(SEEDS, towns), checked, calibration_table(towns)])
+    return "\n".join([settling.tables(seeds, towns), checked, calibration_table(towns)])

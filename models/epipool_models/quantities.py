@@ -202,6 +202,7 @@ QUANTITIES = (
         label="Power of a contact's weight in the hazard",
         prior=positive(0.5, 1.6),
         transform="sqrt",
+        gain=10,
         field="weight_exponent",
         absent=1.0,
         of_spread=True,

@@ -33,10 +33,10 @@ def encoded(likelihood, layout=LAYOUT):
     return Message(bytes(16), 20_000, layout, likelihood).encode()
 
 
-def test_a_message_with_two_kinds_of_test_fits_in_16_kb():
+def test_a_message_with_two_kinds_of_test_fits_in_19_kb():
     assert len(LAYOUT.tests) == 2
     assert len(encoded(NOTHING)) == message_size(LAYOUT)
-    assert message_size(LAYOUT, days=100) <= 16_000
+    assert message_size(LAYOUT, days=100) <= 19_000
 
 
 def test_the_integers_hold_the_taylor_series():

@@ -82,7 +82,8 @@ def vectors():
         "fingerprint": LAYOUT.fingerprint.hex(),
         "basis, row 3": numbers(LAYOUT.blocks["incubation"].basis[3, :5]),
         "coordinates": numbers(LAYOUT.coordinates(values)[[1, 15, 16, 27]]),
-        "first terms": " ".join(map(str, change.terms[:20])),
+        "first tallies": " ".join(map(str, change.terms[:3])),
+        "after tallies": " ".join(map(str, change.terms[len(change.schema.tallies) :][:8])),
         "message": digest(message),
     }
 

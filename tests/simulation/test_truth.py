@@ -56,6 +56,7 @@ def test_every_key(family, mean, cv):
             "shedding.presymptomatic_share": weight[:, x < 0].sum() / weight.sum(),
             "shedding.asymptomatic_ratio": disease.asymptomatic_ratio,
             "shedding.top_fifth_share": disease.top_fifth_share,
+            "weight_exponent": disease.weight_exponent,
             "generation_time.mean": (weight * (k + x)).sum() / weight.sum(),
             "serial_interval.mean": lag + own,
             "serial_interval.sd": np.sqrt((weight * (x - lag) ** 2).sum() / weight.sum() + spread),

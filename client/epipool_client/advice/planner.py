@@ -59,7 +59,7 @@ class Planner:
         self._course = np.concatenate([np.arange(count), self._reporting])
         true_onset = courses.onset[self._course] == np.arange(days)[:, None]
         true_onset[:, :count] = False
-        self._report = onsets.chances(curves)[0, true_onset.astype(int), onsets.REPORT]
+        self._report = onsets.chances(curves)[0, 0, true_onset.astype(int), onsets.REPORT]
 
     def isolates(self, belief: Floats) -> NDArray[np.bool_]:
         """The daily rule of section 6, today, for beliefs of shape `(..., courses, types)`."""

@@ -46,5 +46,5 @@ def hazard_derivatives(layout: Layout, values: Floats, types: int) -> tuple[Floa
     hessians[size + 1, size + 1] = product(curve, ratio, level_second_derivative) / 2
     hessians = hessians + hessians.transpose(1, 0, 2)
     first = np.pad(2 * root * gradients, (0, 1))
-    first[-1, -1] = 2 * roots["weight_exponent"].item()
+    first[-1, -1] = 2 * roots["weight_exponent"].item() / layout.blocks["weight_exponent"].gain
     return first, np.pad(2 * (gradients[:, None] * gradients + root * hessians), (0, 1))
