@@ -27,7 +27,7 @@ from epipool_models.protocol.key_batch import ENTRY_BYTES, PAYLOAD_BYTES, Entry
 from epipool_models.protocol.slices import Slice, mailbox_of
 from epipool_server.store.board import KeyPosting
 from tests.support.world import HOUR, disease, world
-from validation.threshold import QUIET, until
+from validation.threshold import QUIET
 
 _CELLS, _ELSEWHERE = (11, 12, 13), (14,)
 _KEYS_AN_HOUR = round(80_000 * 0.21 / 24)
@@ -42,9 +42,7 @@ def _payloads() -> Iterator[tuple[int, bytes]]:
     accelerate()
     study, curves = QUIET.outbreak(0).study, DEFAULT_LAYOUT.curves(disease(DEFAULT_LAYOUT))
     for today in (20, 25, 30):
-        exchange = Exchange(
-            StudyGrid(until(study, today), 1.0).network(), curves, DEFAULT_THRESHOLD
-        )
+        exchange = Exchange(StudyGrid(study.until(today), 1.0).network(), curves, DEFAULT_THRESHOLD)
         exchange.settle(0.01, 4)
         published, steps = exchange.published.reshape(exchange.logs.people, -1), exchange.logs.steps
         for block in exchange.blocks:

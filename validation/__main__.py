@@ -1,6 +1,7 @@
 """Print the tables of docs/validation.md."""
 
 import argparse
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -22,10 +23,11 @@ from validation import (
     studies,
     threshold,
     towns,
+    variants,
 )
 from validation.results import Results
 
-STUDIES = {
+STUDIES: dict[str, Callable[[Results, Refitter], str]] = {
     "published": published.report,
     "studies": studies.report,
     "settling": settling.report,
@@ -41,6 +43,7 @@ STUDIES = {
     "threshold": threshold.report,
     "bias": bias.report,
     "national": national.report,
+    "variants": variants.report,
     "replay": replay.report,
     "board": board.report,
     "private": private.report,

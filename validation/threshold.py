@@ -1,6 +1,5 @@
 """What the publication threshold saves and costs, at about 1% prevalence."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,7 +7,6 @@ import numpy as np
 
 from epipool.crowd.exchange import Exchange
 from epipool.fitting.network_logs import StudyGrid
-from epipool.records import Study, rows_of
 from epipool.simulation import Disease, Screening, Town
 from epipool_client.inference.beliefs import update
 from epipool_client.inference.jit import accelerate
@@ -32,18 +30,6 @@ _SWEEPS = 8
 _KEY_DAYS = 14
 _LOOK_EVERY = 3  # days
 _ENTRY_BYTES = 276  # a key, its day and its payload
-
-
-def until(study: Study, day: int) -> Study:
-    people, tests, contacts = study.people, study.tests, study.contacts
-    assert contacts is not None
-    taken, met = tests.time < day, contacts.time < day
-    onset = np.where(people.onset[:, :1] < day, people.onset, np.nan)
-    return Study(
-        replace(people, onset=onset, followed=np.minimum(people.followed, day)),
-        rows_of(tests, taken),
-        rows_of(contacts, met),
-    )
 
 
 def shifts(setting: Setting, refitter: Refitter) -> dict[str, float]:
@@ -80,7 +66,7 @@ def traffic(truth: Publication) -> dict[str, Any]:
         return exchange
 
     for day in range(_LOOK_EVERY, TOWN.days + 1, _LOOK_EVERY):
-        network, kept = StudyGrid(until(town.study, day), 1.0).network(), min(day, _KEY_DAYS)
+        network, kept = StudyGrid(town.study.until(day), 1.0).network(), min(day, _KEY_DAYS)
         exchanges = [settled(threshold) for threshold in THRESHOLDS]
         for row, exchange in zip(published, exchanges, strict=True):
             row[:, day - kept : day] |= exchange.published.reshape(TOWN.people, -1)[:, -kept:]

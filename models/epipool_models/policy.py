@@ -8,6 +8,7 @@ from epipool_models.protocol.publication import DEFAULT_REGION
 
 # In nats. `python -m validation threshold` gives its bias and its traffic, beside other values'.
 DEFAULT_THRESHOLD = 1e-3
+DEFAULT_PERIOD = 7  # so that each has every day of the week
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,8 @@ class OperatorPolicy:
     aliases: other names for each kind of test.
     opening_day: the UTC day on which a study's pool opened in the middle of an outbreak.
     start: values of some parameters at which phones first expand, in place of the priors' centre.
+    period: the days for which the disease is taken to stay the same; 0 is for ever.
+    changes: the UTC days on which it is known to have changed.
     """
 
     regions: Mapping[str, float] = field(default_factory=lambda: {DEFAULT_REGION: 1.0})
@@ -29,6 +32,8 @@ class OperatorPolicy:
     aliases: Mapping[str, Sequence[str]] = field(default_factory=dict)
     opening_day: int | None = None
     start: Mapping[str, float] = field(default_factory=dict)
+    period: int = DEFAULT_PERIOD
+    changes: Sequence[int] = ()
 
     def _policy_json(self, kinds: Sequence[str]) -> dict[str, Any]:
         # Left out when empty, so that a server which has none of them still takes the model.
@@ -37,11 +42,13 @@ class OperatorPolicy:
             "aliases": {kind: list(self.aliases[kind]) for kind in kinds if self.aliases.get(kind)},
             "opening_day": self.opening_day,
             "start": dict(self.start),
+            "changes": list(self.changes),
         }
         return {
             "regions": dict(self.regions),
             "costs": dict(self.costs),
             "threshold": self.threshold,
             "damping": self.damping,
+            **({} if self.period == DEFAULT_PERIOD else {"period": self.period}),
             **{name: settings for name, settings in optional.items() if settings},
         }

@@ -105,6 +105,10 @@ class LocalService:
         """Fold, refit and publish the next round; and round 0 before it, if that is missing."""
         return self._publisher.run_round(seed)
 
+    def accept(self, seed: int | None = None) -> Outcome:
+        """Publish a round that was held back."""
+        return self._publisher.accept(seed)
+
     def void(self, number: int, seed: int | None = None) -> Outcome:
         """Void round `number` and all later ones, and publish the pool as it was before."""
         return self._publisher.void(number, seed)

@@ -61,6 +61,9 @@ class Settings:
     alert_sds: float = _setting(
         4.0, "Alert when a round moves a summary by more than this many of its earlier SDs."
     )
+    hold_sds: float = _setting(
+        5.0, "Hold back a round that would move a summary by more than this; 0 holds none."
+    )
     batch_minutes: float = _setting(60.0, "Time between batches of keys; 0 seals by size only.")
     batch_keys: int = _setting(
         20_000, "Seal early at this many keys (5.5 MB), to keep each download small.", 1, 500_000

@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import reduce
 
 import numpy as np
@@ -17,6 +17,7 @@ from epipool_models.quadratic.schema import Schema
 VERSION = 3
 
 _MAGIC = b"EPS"
+_WITH_WITHDRAWALS = b"EPW\x01"  # then a length, and two sums
 _HEADER = struct.Struct("<3sBQ")
 # From version 2: how many days of tallies follow the terms, and the first of them. From version
 # 3, the schema comes next.
@@ -27,10 +28,14 @@ _TERM_BYTES = 16
 
 @dataclass(frozen=True)
 class Sums:
-    """`likelihood.terms` are Python integers."""
+    """`likelihood.terms` are Python integers.
+
+    `withdrawals` is the part that takes earlier evidence back, and so is no news of its own round.
+    """
 
     messages: int
     likelihood: Likelihood
+    withdrawals: "Sums | None" = field(default=None, compare=False)
 
     @classmethod
     def zero(cls) -> "Sums":
@@ -45,10 +50,23 @@ class Sums:
         daily = Daily(daily.first_day, daily.terms.astype(object))
         return cls(len(changes), Likelihood(schema, terms.astype(object), daily))
 
+    @classmethod
+    def with_withdrawals(cls, changes: Sequence[Likelihood]) -> "Sums":
+        """A withdrawal takes a phone out of the pool, or days that it was followed."""
+        leaving = [
+            c for c in changes if c.tally("phones") < 0 or c.daily.tally("followed").sum() < -1
+        ]
+        return replace(cls.of(changes), withdrawals=cls.of(leaving) if leaving else None)
+
     def __add__(self, other: "Sums") -> "Sums":
-        return Sums(self.messages + other.messages, self.likelihood + other.likelihood)
+        first, second = self.withdrawals, other.withdrawals
+        withdrawals = first + second if first and second else first or second
+        return Sums(self.messages + other.messages, self.likelihood + other.likelihood, withdrawals)
 
     def encode(self) -> bytes:
+        if self.withdrawals:
+            whole = replace(self, withdrawals=None).encode()
+            return _WITH_WITHDRAWALS + len(whole).to_bytes(4) + whole + self.withdrawals.encode()
         daily = self.likelihood.daily
         terms = [*self.likelihood.terms.tolist(), *daily.terms.ravel().tolist()]
         body = b"".join(term.to_bytes(_TERM_BYTES, "little", signed=True) for term in terms)
@@ -59,6 +77,11 @@ class Sums:
     @classmethod
     def decode(cls, data: bytes, layout: Layout) -> "Sums":
         """`layout` is the pool's, and names the blocks of an old version."""
+        if data.startswith(_WITH_WITHDRAWALS):
+            end = 8 + int.from_bytes(data[4:8])
+            return replace(
+                cls.decode(data[8:end], layout), withdrawals=cls.decode(data[end:], layout)
+            )
         version = data[3] if len(data) > 3 and data[:3] == _MAGIC else 0
         start, schema = _HEADER.size + _CALENDAR.size * (version > 1), None
         if not 1 <= version <= VERSION or len(data) < start:

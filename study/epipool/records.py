@@ -95,6 +95,24 @@ class Study:
     headers: Mapping[str, str] = field(default_factory=dict)  # of the people's columns, as written
     strata: Mapping[str, "Study"] = field(default_factory=dict)
 
+    def until(self, day: float) -> "Study":
+        """A study with contacts, as it stood when that day began."""
+        people, tests, contacts = self.people, self.tests, self.contacts
+        assert contacts is not None
+        onset = np.where(people.onset[:, 1:] <= day, people.onset, np.nan)
+        # Whether someone was infected is known only at the end of their follow-up.
+        known = people.followed[:, 1] <= day
+        people = replace(
+            people,
+            onset=onset,
+            followed=np.column_stack([people.followed[:, 0], np.fmin(people.followed[:, 1], day)]),
+            exposure=np.where(known[:, None], people.exposure, np.nan),
+            infected=np.where(known, people.infected, UNKNOWN).astype(np.int8),
+        )
+        tests, contacts = rows_of(tests, tests.time < day), rows_of(contacts, contacts.time < day)
+        cut = replace(self, people=people, tests=tests, contacts=contacts, strata={})
+        return cut.only(~(people.followed[:, 0] >= day))
+
     def only(self, people: NDArray[np.bool_]) -> "Study":
         """These people, with their tests and the contacts among them."""
         new_row = np.cumsum(people, dtype=np.int64) - 1

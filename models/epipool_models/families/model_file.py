@@ -9,6 +9,7 @@ import tomllib
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from datetime import date, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,9 @@ from epipool_models.rules import Rules
 VERSION = 1
 
 _MOST_BYTES = 1_000_000
-_SETTINGS = ("version", "step", "reporting", "threshold", "damping", "regions", "costs", "rules")
+_SETTINGS = ("version", "step", "reporting", "threshold", "damping", "period", "changes")
+_TABLES = ("regions", "costs", "rules")
+_DAY_ZERO = date(1970, 1, 1)
 _ROUNDING = 1e-6  # of a step: 0.3 / 0.1 is a whole number of them
 
 _Keys = tuple[str, ...]
@@ -241,6 +244,13 @@ def _with_settings(model: Model, document: Mapping[str, Any]) -> Model:
     with _at("damping"):
         if not 0 < (damping := _number(document.get("damping", model.damping))) <= 1:
             raise ValueError(f"must be above 0 and at most 1, got {damping:g}")
+    with _at("period"):
+        if (period := _number(document.get("period", model.period))) not in range(367):
+            raise ValueError(f"must be a whole number of days from 0 to 366, got {period:g}")
+    with _at("changes"):
+        dates = document.get("changes", [])
+        if not (isinstance(dates, list) and all(type(each) is date for each in dates)):
+            raise ValueError(f"must be a list of dates, as in [2027-01-15]; got {dates!r:.60}")
     costs = _table(document, "costs")
     Costs.from_json(costs)  # its errors name their keys
     _refuse_unknown(costs.get("tests", {}), model.layout.test_kinds, "costs", "tests")
@@ -249,6 +259,8 @@ def _with_settings(model: Model, document: Mapping[str, Any]) -> Model:
         model,
         threshold=threshold,
         damping=damping,
+        period=int(period),
+        changes=sorted((each - _DAY_ZERO).days for each in dates) or (),
         costs=costs,
         regions=_regions(document),
         rules=rules,
@@ -280,7 +292,7 @@ def read_model(path: Path | str, *, default_threshold: float = DEFAULT_THRESHOLD
         if (version := document["version"]) != VERSION or version is True:
             raise _Mistake(("version",), f"this release reads version {VERSION}, not {version!r}")
         sections = dict.fromkeys(_place(name, DEFAULT_LAYOUT)[0][0] for name in Model().parameters)
-        _refuse_unknown(document, [*_SETTINGS, *sections])
+        _refuse_unknown(document, [*_SETTINGS, *_TABLES, *sections])
         if "epiparameter" in _table(document, "incubation"):
             document["incubation"] = _with_epiparameter(document["incubation"], path.parent)
         model = Model(
@@ -297,6 +309,8 @@ def read_model(path: Path | str, *, default_threshold: float = DEFAULT_THRESHOLD
 def _toml(value: Any) -> str:
     if isinstance(value, str):
         return _quoted(value)
+    if isinstance(value, date):
+        return str(value)
     if isinstance(value, Mapping):
         return "{ " + ", ".join(f"{_dotted((k,))} = {_toml(v)}" for k, v in value.items()) + " }"
     if isinstance(value, list | tuple):
@@ -309,9 +323,9 @@ def format_model(document: Mapping[str, Any]) -> str:
     model = Model.from_json(document)
     layout = model.layout
     top = {"version": VERSION, "step": layout.step, "reporting": model.reporting}
-    sections: dict[_Keys, dict[str, Any]] = {
-        (): top | {"threshold": model.threshold, "damping": model.damping}
-    }
+    top |= {"threshold": model.threshold, "damping": model.damping, "period": model.period}
+    changes = {"changes": [_DAY_ZERO + timedelta(day) for day in model.changes]}
+    sections: dict[_Keys, dict[str, Any]] = {(): top | (changes if model.changes else {})}
     spans = [Span(0, layout.incubation_steps), layout.shedding, *(s for _, s in layout.tests)]
     for (curve, keys), span in zip(_curve_sections(layout).items(), spans, strict=True):
         days = [round(float(lag) * layout.step, 9) for lag in span.lags[[0, -1]]]
@@ -327,7 +341,7 @@ def format_model(document: Mapping[str, Any]) -> str:
         sections.setdefault(keys, {})[key] = prior
     for kind, names in model.aliases.items():
         sections["tests", kind]["aliases"] = names
-    sections |= {(name,): dict(getattr(model, name)) for name in ("regions", "costs", "rules")}
+    sections |= {(name,): dict(getattr(model, name)) for name in _TABLES}
     lines = []
     for keys, settings in sections.items():
         lines += ["", f"[{_dotted(keys)}]"] if keys else []

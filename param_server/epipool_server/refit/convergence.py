@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from epipool_models.curves import Floats
 from epipool_models.findings import Finding
+from epipool_models.protocol.publication import Publication
 from epipool_models.quadratic.likelihood import Likelihood
 from epipool_models.quadratic.schema import ROUTES
 from epipool_server.refit.method_error import error_multiple
@@ -71,6 +72,11 @@ class Distances(NamedTuple):
     def to_json(self) -> dict[str, float]:
         keys = ("distance", "extrapolation", "strain", "beyond_span")  # as they were released
         return dict(zip(keys, self, strict=True))
+
+
+def is_well_expanded(publication: Publication) -> bool:
+    """Whether its messages were expanded near enough to its mode for their sum to be trusted."""
+    return bool(publication.report["diagnostics"].get("strain", 0) <= MAX_APPROXIMATION_ERROR)
 
 
 def moves_between(before: Summary, after: Summary) -> dict[str, float]:

@@ -29,3 +29,6 @@ DRAFT = Effort(
 
 # The same where nothing is published: draws of the Laplace approximation, with no sampler.
 LAPLACE = replace(DRAFT, tune=0, draws=100)
+
+# For a pool's earlier periods, which are drawn again in every round.
+ROUGH = replace(LAPLACE, draws=200)

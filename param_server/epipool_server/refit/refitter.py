@@ -12,6 +12,7 @@ from epipool_models.findings import verdict
 from epipool_models.force_of_infection import force_of_infection, generation_days
 from epipool_models.protocol.publication import Publication
 from epipool_models.quadratic.likelihood import Likelihood
+from epipool_server.refit.changes import over_time, summary_of
 from epipool_server.refit.convergence import (
     CONVERGED,
     MAX_DISTANCE,
@@ -21,15 +22,17 @@ from epipool_server.refit.convergence import (
     findings_of,
     looped_share,
 )
-from epipool_server.refit.effort import FULL, Effort
+from epipool_server.refit.effort import FULL, ROUGH, Effort
 from epipool_server.refit.epidemic import epidemic_of
 from epipool_server.refit.marginal_likelihood import log_marginal_likelihood
 from epipool_server.refit.method_error import error_multiple, with_method_error
 from epipool_server.refit.misfit import calibration_findings, calibration_of, score_findings
 from epipool_server.refit.mode import Newton, Step, find_mode, nearest_point, next_step
+from epipool_server.refit.periods import Periods
 from epipool_server.refit.posterior import Posterior
 from epipool_server.refit.state import FRESH, RefitState
 from epipool_server.refit.surface import Surface
+from epipool_server.refit.walk import smooth
 
 if TYPE_CHECKING:
     from epipool_server.refit.prepared import PreparedModel
@@ -103,6 +106,15 @@ def _sample(
     return chains
 
 
+def _since_the_last_jump(periods: Periods, pooled: Likelihood) -> float:
+    """The expected number of infections that bear on the present disease as they did on theirs."""
+    current = counted = 0.0
+    for each in periods.boundaries:
+        so_far = each.before.tally("infections")
+        current, counted = (current + so_far - counted) * (1 - each.jump), so_far
+    return current + pooled.tally("infections") - counted
+
+
 class Refitter:
     """Keeps compiled models between rounds. Both efforts may be changed between refits.
 
@@ -145,12 +157,20 @@ class Refitter:
         pooled = pooled.placed(layout.schema)
         curves = prepared.curves
         expansion, last = _expansion(prepared, previous if pooled else None, state.step)
-        surface = Surface.of(pooled, layout.coordinates(expansion))
-        newton = Newton.at(curves, surface, np.array(last.point))
+        # The point of expansion follows the recent evidence as one period. Were it to chase the
+        # latest period, the error of expanding older evidence afresh would be taken for news.
+        centre, periods = layout.coordinates(expansion), state.periods
+        recent = periods.recent(pooled)
+        surface = steady = Surface.of(recent, centre)
+        newton = Newton.at(curves, steady, np.array(last.point))
         evidence = [*map(pooled.tally, ("phones", "contact_weight")), *pooled.daily.days[-1:]]
-        distance = newton.distance / error_multiple(pooled) if pooled else 0.0
+        distance = newton.distance / error_multiple(recent) if pooled else 0.0
         step = next_step(newton, distance, last, evidence, model.damping) if pooled else last
-        mode = find_mode(curves, surface, newton.point)
+        mode = steady_mode = find_mode(curves, steady, newton.point)
+        by_period, earlier = periods.evidence(pooled, centre), list[Surface]()
+        if periods.boundaries and curves.informed_by(pooled):
+            (*earlier, surface), jumps = smooth(prepared, by_period, mode.point, model.changes)
+            mode, periods = find_mode(curves, surface, mode.point), periods.with_jumps(jumps)
         effort = self.draft if self.draft and distance > CONVERGED else self.effort
         chains = _sample(prepared, pooled, surface, mode, effort, seed)
         standard = chains.standard.reshape(-1, chains.standard.shape[-1])
@@ -169,16 +189,25 @@ class Refitter:
         summary = with_method_error(posterior.summary(), pooled)
 
         at_mode = layout.coordinates(curves.values(mode.point))
-        distances = Distances.of(pooled, distance, at_mode, beyond_span)
-        calibration = calibration_of(pooled, layout.step)
+        distances = Distances.of(recent, distance, at_mode, beyond_span)
+        calibration = calibration_of(recent, layout.step)
         findings = [
-            *findings_of(pooled, summary, distances, effort.min_ess < FULL.min_ess),
+            *findings_of(recent, summary, distances, effort.min_ess < FULL.min_ess),
             *noise.findings,
         ]
         # Far from the mode, predictions fail for want of rounds.
         if pooled and distance <= MAX_DISTANCE:
             findings += calibration_findings(calibration)
-            findings += score_findings(prepared, surface, mode.point)
+            findings += score_findings(prepared, steady, steady_mode.point)
+        informed = curves.informed_by(pooled)
+        summaries = [summary_of(prepared, s, informed, mode.point, ROUGH) for s in earlier]
+        history, changed = over_time(
+            [each.start for each in by_period[-len(earlier) - 1 :]],
+            periods.end,
+            [*summaries, summary],
+            lagged=pooled.tally("contact_weight") > 0,
+        )
+        findings += changed
         report: dict[str, Any] = {
             "summary": summary,
             # This, `widened_for` and `beyond_trust` are kept for readers of earlier releases.
@@ -198,8 +227,10 @@ class Refitter:
             "evidence": {
                 "phones": round(pooled.tally("phones")),
                 "infections": pooled.tally("infections"),
+                "current_infections": _since_the_last_jump(periods, pooled),
                 "log_evidence": log_marginal,
             },
+            **(history if periods.start is not None else {"periods": [], "changes": []}),
             "calibration": calibration,
             "model": prepared.description,
         }
@@ -228,5 +259,5 @@ class Refitter:
             ),
         ).with_draws(spaced)
         record = posterior.encode(prepared.description)
-        state = RefitState(step, (*state.course[1 - _DISTANCES_KEPT :], distance))
+        state = RefitState(step, (*state.course[1 - _DISTANCES_KEPT :], distance), periods)
         return Refit(publication, published_draws, record, state, draws.values)

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 from epipool_models.errors import FormatError
 from epipool_models.protocol.publication import Publication
 from epipool_server.refit.mode import Step
+from epipool_server.refit.periods import Periods
 
-VERSION = 2
+VERSION = 3  # 2 had no periods
 
 
 class RefitState(NamedTuple):
@@ -16,15 +17,17 @@ class RefitState(NamedTuple):
 
     step: Step | None = None
     course: Sequence[float] = ()
+    periods: Periods = Periods()
 
     def encode(self) -> bytes:
         """The stored form, which `of_round` reads."""
         step = self.step and self.step._asdict()
-        return json.dumps({"version": VERSION, "step": step, "course": self.course}).encode()
+        document = {"step": step, "course": self.course, "periods": self.periods.to_json()}
+        return json.dumps({"version": VERSION, **document}).encode()
 
     @classmethod
     def of_round(cls, publication: Publication, stored: bytes | None) -> "RefitState":
-        """Earlier versions held only another optimiser's memory. After one of them, the search
+        """Version 1 held only another optimiser's memory. After it, the search
         goes on from the publication's point of expansion.
         """
         document: dict[str, Any] = json.loads(stored) if stored else {"version": 1}
@@ -33,10 +36,11 @@ class RefitState(NamedTuple):
                 f"this release reads a refit's state of version 1 to {VERSION}, "
                 f"not {document['version']}"
             )
-        if document["version"] < VERSION:
+        if document["version"] == 1:
             return cls()
         step = document["step"]
-        return cls(step and Step(**step), tuple(document["course"]))
+        periods = Periods.from_json(document["periods"]) if document["version"] > 2 else Periods()
+        return cls(step and Step(**step), tuple(document["course"]), periods)
 
 
 FRESH = RefitState()

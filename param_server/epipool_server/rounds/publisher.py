@@ -3,14 +3,18 @@
 import logging
 import time
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
+from epipool_models.families.model import Model
 from epipool_models.families.registry import ModelError
+from epipool_models.findings import findings_in, verdict
 from epipool_models.limits import state_bound
 from epipool_models.protocol.publication import Publication
 from epipool_server.clock import Clock, today
 from epipool_server.private.released import Held
 from epipool_server.rounds.alerts import implausible_moves
+from epipool_server.rounds.guard import DEFERRED, Guard, HeldBack
 from epipool_server.rounds.history import entry_of
 from epipool_server.rounds.private_rounds import PrivateRounds, Turn
 from epipool_server.settings import Settings
@@ -19,7 +23,7 @@ from epipool_server.store.rounds import Head
 from epipool_server.sums import Sums
 
 if TYPE_CHECKING:
-    from epipool_server.refit import Refitter
+    from epipool_server.refit import Refit, Refitter
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +32,7 @@ log = logging.getLogger(__name__)
 class Outcome:
     """`reason` says why nothing was published; the last good posterior then stays up."""
 
-    status: Literal["published", "skipped", "failed", "refused"]
+    status: Literal["published", "skipped", "held", "failed", "refused"]
     reason: str = ""
     publication: Publication | None = None
     new_messages: int = 0
@@ -71,6 +75,22 @@ class Publisher:
             return prior
         return self.noted(self._run_round(seed))
 
+    def accept(self, seed: int | None = None) -> Outcome:
+        """Run a round that is published however far it moves."""
+        if not self._store.rounds.held_since() and not self._guard().deferred:
+            return Outcome("refused", "no round is being held back")
+        return self.noted(self._run_round(seed, accepted=True))
+
+    def _guard(self, publication: Publication | None = None) -> Guard:
+        """Of the latest publication, unless another is given."""
+        rounds = self._store.rounds
+        publication = publication or rounds.publication(rounds.head().published)
+        return (
+            Guard.of_round(publication, rounds.file(publication.round, "guard"))
+            if publication
+            else Guard()
+        )
+
     def void(self, number: int, seed: int | None = None) -> Outcome:
         """Return the pool to the last publication before round `number`.
 
@@ -107,23 +127,26 @@ class Publisher:
             or latest.limits != self._limits(latest)
         )
 
-    def _run_round(self, seed: int | None) -> Outcome:
+    def _run_round(self, seed: int | None, accepted: bool = False) -> Outcome:
         rounds, pool = self._store.rounds, self._store.pool
         head = rounds.head()
         if self._private:
-            return self._run_private_round(self._private, head, seed)
-        if too_few := self._too_few(pool.count(head.awaits)):
+            return self._run_private_round(self._private, head, seed, accepted)
+        if not accepted and (too_few := self._too_few(pool.count(head.awaits))):
             return too_few
         number = self._close()
         new = pool.sums(lambda n: n <= number and head.awaits(n))
-        if too_few := self._too_few(new.messages):
+        # Even an accepted round must not show what a few messages said.
+        if (new.messages or not accepted) and (too_few := self._too_few(new.messages)):
             return too_few
         previous, held = rounds.publication(head.published), rounds.sums(head.published)
         if held is None:
             return Outcome("skipped", "another worker published first")
-        return self._publish(head, number, previous, held + new, new.messages, seed)
+        return self._publish(head, number, previous, held + new, new.messages, seed, None, accepted)
 
-    def _run_private_round(self, private: PrivateRounds, head: Head, seed: int | None) -> Outcome:
+    def _run_private_round(
+        self, private: PrivateRounds, head: Head, seed: int | None, accepted: bool
+    ) -> Outcome:
         """An epoch's sum is the whole pool, and takes the place of the last one."""
         rounds = self._store.rounds
         previous, held = rounds.publication(head.published), rounds.sums(head.published)
@@ -131,12 +154,12 @@ class Publisher:
             return Outcome("skipped", "another worker published first")
         turn = private.release(previous, head.voided)
         if turn.sums is None:
-            if not (turn.over or self.is_outdated()):
+            if not (turn.over or accepted or self.is_outdated()):
                 return Outcome("skipped", turn.reason)
             log.info("no sum was released: %s", turn.reason)
-            return self._publish(head, self._close(), previous, held, 0, seed, turn)
+            return self._publish(head, self._close(), previous, held, 0, seed, turn, accepted)
         outcome = self._publish(
-            head, self._close(), previous, turn.sums, turn.sums.messages, seed, turn
+            head, self._close(), previous, turn.sums, turn.sums.messages, seed, turn, accepted
         )
         # Phones need another epoch. If none can be afforded, the next round tries this sum again.
         if outcome.status == "failed" and private.can_open(previous.report["private"]):
@@ -166,28 +189,31 @@ class Publisher:
         new_messages: int,
         seed: int | None,
         turn: Turn | None = None,
+        accepted: bool = False,
     ) -> Outcome:
         """With no `number`, this voids every round after `previous`, up to the open one.
 
         With no `turn`, a private pool keeps the sum of `previous`, and discards its open epoch.
         """
-        from epipool_server.refit import RefitFailed, RefitState, Refitter
+        from epipool_server.refit import RefitFailed
 
-        self._refitter = self._refitter or Refitter()
         model_number, model = self._store.models.numbered()
-        if seed is None:
-            seed = self._store.pool.shards.open_number()
-        state = RefitState()
-        if previous:
-            state = RefitState.of_round(previous, self._store.rounds.file(previous.round, "state"))
         if self._private and not turn:
             held = Held.from_json(previous.report["private"]) if previous else Held()
             turn = Turn(None, held, over=True)
-        started, noise = time.monotonic(), {"noise": turn.held.noise} if turn else {}
+        started = time.monotonic()
         try:
-            refit = self._refitter.refit(model, sums.likelihood, previous, seed, state, **noise)
+            refit, guard = self._refit(
+                (model_number, model), previous, sums, new_messages, seed, turn, accepted
+            )
         except (RefitFailed, ModelError) as error:
             return Outcome("failed", str(error), new_messages=new_messages)
+        except HeldBack as error:
+            self._store.rounds.hold(today(self._clock))
+            choice = (
+                f"`epipool admin accept` publishes it, and `void {head.published + 1}` drops it"
+            )
+            return Outcome("held", f"{error}. {choice}", new_messages=new_messages)
         seconds = time.monotonic() - started
 
         voided = set(head.voided)
@@ -204,6 +230,10 @@ class Publisher:
         ):
             before, after = (each.report["summary"] for each in (previous, refit.publication))
             alerts = implausible_moves(before, after, self._settings.alert_sds)
+        report = {**refit.publication.report, "alerts": alerts}
+        if guard.deferred:
+            findings = [*findings_in(report["diagnostics"]), DEFERRED]
+            report["diagnostics"] = report["diagnostics"] | verdict(findings)
         publication = replace(
             refit.publication,
             pool=self._store.pool_id,
@@ -211,7 +241,7 @@ class Publisher:
             day=today(self._clock),
             voided_rounds=tuple(sorted(voided)),
             limits=self._limits(refit.publication),
-            report={**refit.publication.report, "alerts": alerts},
+            report=report,
         )
         if self._private and turn:
             section = self._private.section(model, publication, refit.values, turn)
@@ -223,8 +253,9 @@ class Publisher:
             {
                 "draws": refit.draws,
                 "record": refit.record,
-                "sums": sums.encode(),
+                "sums": replace(sums, withdrawals=None).encode(),
                 "state": refit.state.encode(),
+                "guard": guard.after(publication).encode(),
             },
             entry,
         ):
@@ -232,6 +263,46 @@ class Publisher:
         # One round late, so that a failover that loses this publication loses no message.
         self._store.pool.drop(through=head.published)
         return Outcome("published", publication=publication, new_messages=new_messages)
+
+    def _refit(
+        self,
+        numbered: tuple[int, Model],
+        previous: Publication | None,
+        sums: Sums,
+        new_messages: int,
+        seed: int | None,
+        turn: Turn | None,
+        accepted: bool,
+    ) -> tuple["Refit", Guard]:
+        from epipool_server.refit import RefitState, Refitter
+
+        (model_number, model), rounds, day = numbered, self._store.rounds, today(self._clock)
+        self._refitter = self._refitter or Refitter()
+        seed = self._store.pool.shards.open_number() if seed is None else seed
+        refit = partial(self._refitter.refit, model, previous=previous, seed=seed)
+        if turn:
+            refit = partial(refit, noise=turn.held.noise)
+        if not previous:
+            return refit(sums.likelihood, state=RefitState()), Guard()
+        state = RefitState.of_round(previous, rounds.file(previous.round, "state"))
+        guard, held = self._guard(previous), (rounds.sums(previous.round) or sums).likelihood
+        # Two epochs' sums differ by the phones that missed one, so a private pool is one period.
+        policy = replace(model, period=0, changes=()) if turn else model
+        periods = state.periods.advanced(day, previous, guard.used(held), policy)
+        if sums.withdrawals:
+            periods = periods.without(sums.withdrawals.likelihood)
+        refit = partial(refit, state=state._replace(periods=periods))
+        if accepted or not (guard.armed and self._settings.hold_sds):
+            return refit(sums.likelihood), Guard(guard.armed)
+        if not new_messages:
+            return refit(guard.used(sums.likelihood)), guard
+        # What a new model does to the old evidence is the operator's own doing.
+        same = self._entry(previous.round)["model_number"] == model_number
+        before = (previous if same else refit(guard.used(held)).publication).report["summary"]
+        waited = day > (rounds.held_since() or day)
+        return guard.limited(
+            refit, before, (held, sums.likelihood), self._settings.hold_sds, waited
+        )
 
     def _entry(self, number: int) -> dict[str, Any]:
         return self._store.rounds.entry(number) or {}
@@ -248,7 +319,8 @@ class Publisher:
         limits = {name: getattr(self._settings, name) for name in names}
         if not self._private and (multiple := self._settings.message_bound):
             evidence = publication.report["evidence"]
-            limits["bound"] = state_bound(evidence["phones"], evidence["infections"], multiple)
+            infections = evidence.get("current_infections", evidence["infections"])
+            limits["bound"] = state_bound(evidence["phones"], infections, multiple)
         return limits
 
     def noted(self, outcome: Outcome) -> Outcome:

@@ -81,6 +81,8 @@ class Worker:
     def _do(self, request: Mapping[str, Any]) -> Outcome:
         if request["task"] == "void":
             return self._publisher.void(request["round"])
+        if request["task"] == "accept":
+            return self._publisher.accept()
         if request["task"] == "model":
             try:
                 self._store.models.set(Model.from_json(request["model"]))

@@ -156,7 +156,7 @@ class Pool:
             by_round.setdefault(field.partition(b":")[0], []).append(field)
         for number, fields in by_round.items():
             layout = self._models.current().layout
-            sums = Sums.of([change_of(waiting[field], layout) for field in fields])
+            sums = Sums.with_withdrawals([change_of(waiting[field], layout) for field in fields])
             old = self._redis.read("HGET", shard.sums, number) or b""
             if old:
                 sums += Sums.decode(old, layout)

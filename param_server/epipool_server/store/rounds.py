@@ -14,7 +14,7 @@ from epipool_server.store.redis.calls import Script, as_dict, command
 from epipool_server.store.redis.connection import Connection
 from epipool_server.sums import Sums
 
-File = Literal["publication", "signature", "draws", "record", "sums", "state"]
+File = Literal["publication", "signature", "draws", "record", "sums", "state", "guard"]
 
 # KEYS: control, history, kept rounds, the round's files.
 # ARGV: the round that this one follows, round, day, voided, history entry, files.
@@ -119,6 +119,14 @@ class Rounds:
 
     def noted(self, name: str) -> Any:
         return json.loads(self._redis.read("HGET", names.CONTROL, f"note.{name}") or "null")
+
+    def held_since(self) -> int | None:
+        """The day from which the round after the latest has been held back, if it has."""
+        after, day = self.noted("held") or (None, None)
+        return day if after == self.head().published else None
+
+    def hold(self, day: int) -> None:
+        self.note("held", [self.head().published, self.held_since() or day])
 
     def expire(self, before_day: int) -> None:
         """The prior and the last two rounds always stay, so that the latest can be voided."""

@@ -38,6 +38,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
     add("status", _status)
     add("round", _round)
+    add("accept", _accept)
     add("void", _void).add_argument("round", type=int, help="the first round to void")
     add("seal", _seal)
     add("cells", _cells)
@@ -111,12 +112,17 @@ def _run_job(arguments: argparse.Namespace, settings: Settings, route: str) -> i
     _show(
         arguments, outcome, *_in_words(outcome), *[f"Void rounds: {_spans(voided)}"] * bool(voided)
     )
-    return _EXIT_REFIT_FAILED if outcome["status"] == "failed" else 0
+    return _EXIT_REFIT_FAILED if outcome["status"] in ("failed", "held") else 0
 
 
 def _round(arguments: argparse.Namespace, settings: Settings) -> int:
     """Run a round now, and wait for it."""
     return _run_job(arguments, settings, "rounds")
+
+
+def _accept(arguments: argparse.Namespace, settings: Settings) -> int:
+    """Publish a round that was held back for moving too far."""
+    return _run_job(arguments, settings, "rounds/accept")
 
 
 def _void(arguments: argparse.Namespace, settings: Settings) -> int:

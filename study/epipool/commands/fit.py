@@ -36,6 +36,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--by", metavar="COLUMN", help="also fit each value of this column, and compare them")
     add(
+        "--every",
+        type=int,
+        metavar="DAYS",
+        help="also estimate each period of this many days, and say what changed",
+    )
+    add(
         "--match-repeats",
         action="store_true",
         help="treat people who meet on three days or more as known pairs",
@@ -53,6 +59,10 @@ def run(arguments: argparse.Namespace) -> int:
     check_range("--growth-rate", arguments.growth_rate, -2, 2)
     check_range("--max-rounds", arguments.max_rounds, 1)
 
+    if arguments.every is not None:
+        check_range("--every", arguments.every, 1)
+        if arguments.private:
+            raise InputError("a private pool has one period, so --every cannot go with --private")
     if arguments.epsilon:
         check_range("--epsilon", arguments.epsilon, 0.01, 100)
         check_range("--delta", arguments.delta, 1e-15, 0.01)
@@ -72,6 +82,7 @@ def run(arguments: argparse.Namespace) -> int:
             delta=arguments.delta,
             match_repeats=arguments.match_repeats,
             max_rounds=arguments.max_rounds,
+            every=arguments.every or 0,
             served=arguments.served,
         )
         return fit_study(study, options, progress=show_progress)

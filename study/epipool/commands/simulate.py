@@ -107,6 +107,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="pcr (the default), antigen, antibody, or a kind of your own; may be repeated",
     )
 
+    disease.add_argument(
+        "--change",
+        metavar="DAY:NAME=VALUE[,...]",
+        help="from that day on the disease has these settings, as in 35:incubation-mean=3.3",
+    )
+
     cases = parser.add_argument_group("a line list")
     _add(cases, _CASES)
     _add(cases, {"pairs": (int, "write this many transmission pairs, not a town")})
@@ -160,7 +166,9 @@ def _check_flags(arguments: argparse.Namespace) -> None:
     if arguments.seed < 0:
         raise InputError(f"--seed is {arguments.seed}; it must be at least 0")
     if arguments.pairs is not None:
-        unused = _given(arguments, *_TOWN_ONLY, "cases", "growth_rate", "no_cut_off", "days")
+        unused = _given(
+            arguments, *_TOWN_ONLY, "cases", "growth_rate", "no_cut_off", "days", "change"
+        )
         why = "has no effect with --pairs"
     elif arguments.cases is not None:
         unused, why = _given(arguments, *_TOWN_ONLY), "has no effect with --cases"
@@ -191,7 +199,23 @@ def _disease(arguments: argparse.Namespace) -> "Disease":
         settings["shedding"] = Plateau(*_numbers("--shedding", arguments.shedding, 4, 4))
     if arguments.test:
         settings["tests"] = tuple(map(_assay, arguments.test))
-    return Disease(**settings)
+    disease = Disease(**settings)
+    if arguments.change is None:
+        return disease
+    day, _, changes = arguments.change.partition(":")
+    try:
+        pairs = (each.strip().split("=") for each in changes.split(","))
+        later = {name.replace("-", "_"): value for name, value in pairs}
+        later = {name: _DISEASE[name][0](value) for name, value in later.items()}
+        first = int(day)
+    except (KeyError, ValueError):
+        first = -1
+    if first < 0:
+        raise InputError(
+            f"--change {arguments.change!r} is not like 35:incubation-mean=3.3; the names are "
+            + ", ".join(_flag(name)[2:] for name in _DISEASE)
+        )
+    return replace(disease, change=(first, replace(disease, **later)))
 
 
 def _assay(text: str) -> "Assay":

@@ -125,6 +125,7 @@ def as_json(study: Study, fit: Fit) -> dict[str, Any]:
         )
     if private := result.publication.report.get("private"):
         document["privacy"] = private["budget"]
+    document |= fit.over_time
     if fit.comparison:
         document["comparison"] = _comparison(fit)
     if fit.strata:

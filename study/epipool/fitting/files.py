@@ -16,7 +16,14 @@ from epipool_server.reports.exports.netcdf import Pointwise, to_netcdf
 from epipool_server.reports.exports.result import Result
 
 _BESIDE = "posterior.nc"
-_INSIDE = ("summary.csv", "curves.csv", "epidemic.csv", "daily.csv", "epiparameter.json")
+_INSIDE = (
+    "summary.csv",
+    "periods.csv",
+    "curves.csv",
+    "epidemic.csv",
+    "daily.csv",
+    "epiparameter.json",
+)
 _MOST_TERMS = 40_000_000  # of the log-likelihood, at four bytes each
 _FEWEST_DRAWS = 100  # of a chain; with fewer, cross-validation would mean little
 
@@ -24,7 +31,11 @@ _FEWEST_DRAWS = 100  # of a chain; with fewer, cross-validation would mean littl
 def result_of(fit: Fit) -> Result:
     settled = fit.result
     return Result(
-        settled.publication, settled.posterior, settled.diagnostics, calendar=fit.calendar
+        settled.publication,
+        settled.posterior,
+        settled.diagnostics,
+        calendar=fit.calendar,
+        own_periods=fit.over_time,
     )
 
 

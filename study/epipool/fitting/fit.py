@@ -16,6 +16,7 @@ from epipool.fitting.exact_rounds import made_exact
 from epipool.fitting.grid import choose_layout
 from epipool.fitting.network_logs import StudyGrid
 from epipool.fitting.network_phones import NetworkPhones, SyncHabits
+from epipool.fitting.periods import edges_of, fit_periods
 from epipool.fitting.pools import DirectPool, ServedPool, StudyPool
 from epipool.fitting.populations import MOST_MESSAGES, CasePhones
 from epipool.fitting.rounds import MAX_ROUNDS, FinalRound, Progress, refit_alone, run_rounds
@@ -43,7 +44,7 @@ _STRETCHES = (1, 2, 4)
 LEAST_PRIVATE = 10  # reports in an epoch
 
 # All of a study's evidence comes at once, so its first rounds move far with nothing amiss.
-STUDY_SETTINGS = replace(LOCAL_SETTINGS, alert_sds=1e9)
+STUDY_SETTINGS = replace(LOCAL_SETTINGS, alert_sds=1e9, hold_sds=0)
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,8 @@ class FitOptions:
     """`model` gives the families and priors. Its layout is replaced, unless `keep_layout`.
 
     Without `exact`, independent records give the pool's own posterior, as a service would.
-    With `served` or `private`, messages go through a real local service.
+    With `served` or `private`, messages go through a real local service. With `every`,
+    the study is also fitted in periods of that many days.
     """
 
     model: Model = field(default_factory=Model)
@@ -70,6 +72,7 @@ class FitOptions:
     epsilon: float = 0.0
     delta: float = 1e-6
     served: bool = False
+    every: int = 0
 
     @property
     def ascertainment(self) -> Ascertainment:
@@ -87,6 +90,7 @@ class Fit:
     ascertainment: Ascertainment = STEADY
     log_likelihood: pointwise.PointwiseLikelihood | None = None
     strata: Mapping[str, "Fit"] = field(default_factory=dict)
+    over_time: Mapping[str, Any] = field(default_factory=dict)  # `periods` and `changes`
 
 
 def _quietly(rounds: int, distance: float) -> None:
@@ -287,6 +291,7 @@ def fit_study(
     """Fit the study in a pool of its own, lengthening the incubation span if need be."""
     refitter = refitter or Refitter()
     unanswerable.check_prior_reaches(study, model_for(study, options))
+    edges = edges_of(study, options.every) if options.every else []
     for stretch in _STRETCHES:
         model = model_for(study, options, stretch)
         if not options.private:  # a model is public
@@ -304,9 +309,20 @@ def fit_study(
             each.code != "span_too_short" for each in fit.result.findings
         ):
             break
+    if edges:
+
+        def phones_of(part: Study, sooner: int) -> CasePhones | NetworkPhones:
+            return make_phones(part, model.layout, options, fit.result.publication.day - sooner)
+
+        history, changed = fit_periods(study, edges, fit.result, phones_of, refitter)
+        result = replace(fit.result, findings=(*fit.result.findings, *changed))
+        fit = replace(fit, result=result, over_time=history)
     strata = {
         name: fit_study(
-            stratum, replace(options, risks=False, seed=options.seed + number), refitter, progress
+            stratum,
+            replace(options, risks=False, every=0, seed=options.seed + number),
+            refitter,
+            progress,
         )
         for number, (name, stratum) in enumerate(study.strata.items(), 1)
     }

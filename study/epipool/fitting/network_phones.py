@@ -20,7 +20,7 @@ from epipool_models.quadratic.likelihood import Likelihood
 # Judgements, checked by `python -m validation settling`.
 # Belief propagation has settled when this few people still move by more than the tolerance.
 _TOLERANCE, _ALLOWED_SHARE = 0.01, 0.005
-_SWEEPS_PER_ROUND, _SWEEPS_FOR_RISKS = 2, 8
+_SWEEPS_PER_ROUND, _SWEEPS_TO_WARM_UP, _SWEEPS_FOR_RISKS = 2, 3, 8
 _UNSETTLED_SHARE = 0.02
 # Standard errors. No damped step reaches the mode from further, so the fit need not be checked yet.
 _CHECKED_WITHIN = 3.0
@@ -78,6 +78,9 @@ class NetworkPhones:
             self._convergence.append(
                 exchange.settle(_TOLERANCE, sweeps, _ALLOWED_SHARE, self._absentees)
             )
+
+    def warm_up(self, publication: Publication) -> None:
+        self.settle(publication, publication.expansion, _SWEEPS_TO_WARM_UP)
 
     def _by_day(self, exposure: Floats) -> Floats:
         """`(phones, days, DAILY)`."""

@@ -71,6 +71,20 @@ def _strata_table(document: Mapping[str, Any]) -> Table:
     return table
 
 
+def _periods_table(document: Mapping[str, Any]) -> Table:
+    """Of the first few quantities that changed, or else of the first that the data informed."""
+    keys = [each["quantity"] for each in document["changes"]]
+    keys += [
+        k for k, row in document["summary"].items() if not (row["prior_only"] or is_fixed(row))
+    ]
+    shown = list(dict.fromkeys(keys))[:3]
+    table = Table("period", *shown, box=None)
+    for period in document["periods"]:
+        cells = (_interval(period["summary"][key]) for key in shown)
+        table.add_row(f"{period['start']} to {period['end']}", *cells)
+    return table
+
+
 def as_text(document: Mapping[str, Any]) -> str:
     file, truth = io.StringIO(), document.get("truth")
     console = Console(
@@ -99,6 +113,8 @@ def as_text(document: Mapping[str, Any]) -> str:
             remark = "" if row["settled"] else "not settled"
             table.add_row(*map(Text, [name, f"{row['log_evidence']:+.1f}", *quantiles, remark]))
         console.print("", table)
+    if len(document.get("periods", ())) > 1:
+        console.print("", _periods_table(document))
     if "strata" in document:
         console.print("", _strata_table(document))
     diagnostics, records = document["diagnostics"], document["records"]

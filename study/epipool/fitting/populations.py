@@ -21,6 +21,9 @@ class Phones(Protocol):
     def likelihoods(self, publication: Publication) -> Iterator[tuple[int, Likelihood]]:
         """The number and likelihood of each phone that syncs in this round."""
 
+    def warm_up(self, publication: Publication) -> None:
+        """Do whatever earlier rounds would have done, so that one round's likelihoods are final."""
+
     def findings(self) -> list[Finding]:
         """What the phones know to be wrong with their latest likelihoods."""
 
@@ -42,6 +45,9 @@ class CasePhones:
 
     def likelihoods(self, publication: Publication) -> Iterator[tuple[int, Likelihood]]:
         return enumerate(messages(self.evidence, publication.expansion, self._cases_each))
+
+    def warm_up(self, publication: Publication) -> None:
+        """Independent records have no messages to exchange."""
 
     def findings(self) -> list[Finding]:
         return []

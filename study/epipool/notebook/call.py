@@ -74,6 +74,7 @@ def fit(
     max_rounds: int = 40,
     seed: int = 0,
     reporting: Literal["self", "complete"] | None = None,
+    every: int = 0,
     **reading: Any,
 ) -> "FitResult":
     """Fit a study, as `epipool fit` does. docs/tutorial.md has an example.
@@ -93,7 +94,8 @@ def fit(
     if found_by not in ("exposure", "onset"):
         raise InputError(f"found_by is {found_by!r}; it must be 'exposure' or 'onset'")
     limits = {"growth_rate": (growth_rate, -2, 2), "max_rounds": (max_rounds, 1, math.inf)}
-    for name, (value, lowest, highest) in (limits | {"seed": (seed, 0, 2**63 - 1)}).items():
+    limits |= {"seed": (seed, 0, 2**63 - 1), "every": (every, 0, math.inf)}
+    for name, (value, lowest, highest) in limits.items():
         if not lowest <= value <= highest:
             raise InputError(f"{name} is {value}; it must be from {lowest} to {highest}")
     intervals = {
@@ -113,6 +115,7 @@ def fit(
             match_repeats=match_repeats,
             max_rounds=max_rounds,
             seed=seed,
+            every=every,
         )
         result = FitResult(read, fit_study(read, options, _refitter()))
     except ModelError as error:

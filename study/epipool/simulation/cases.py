@@ -58,7 +58,13 @@ def simulate_cases(disease: Disease, case_list: CaseList, rng: np.random.Generat
         index_case=np.zeros(count, np.bool_),
     )
     study = Study(people, Tests.none(), None, FIRST_DATE)
-    return Outbreak(study, true_summary(disease), exposure, onset, np.zeros(count, np.bool_))
+    return Outbreak(
+        study,
+        true_summary(disease.on(case_list.days - 1)),
+        exposure,
+        onset,
+        np.zeros(count, np.bool_),
+    )
 
 
 def _draw(disease: Disease, case_list: CaseList, rng: np.random.Generator) -> NDArray[np.int64]:
@@ -70,4 +76,7 @@ def _draw(disease: Disease, case_list: CaseList, rng: np.random.Generator) -> ND
     length = rng.integers(1, case_list.longest_window + 1, _BATCH)
     start = exposure - rng.integers(length)
     onset = exposure + disease.delay.draw_days(_BATCH, rng)
+    if disease.change:
+        day, later = disease.change
+        onset = np.where(exposure >= day, exposure + later.delay.draw_days(_BATCH, rng), onset)
     return np.stack([np.maximum(start, 0), np.minimum(start + length, days), exposure, onset])

@@ -83,6 +83,8 @@ class Disease:
     tests: tuple[Assay, ...] = (PCR,)
     false_onset_spread: float = 0.0  # the chance that such an illness passes to each housemate
     weight_exponent: float = 1.0  # the hazard goes as this power of a meeting's weight
+    # From this day, rates are those of that disease, and so is the course of each new infection.
+    change: "tuple[int, Disease] | None" = None
 
     def __post_init__(self) -> None:
         if self.incubation not in FAMILIES:
@@ -95,8 +97,17 @@ class Disease:
         within("top_fifth_share", self.top_fifth_share, 0.2, 1)
         probabilities(self, "asymptomatic_share", "background_rate", "seeding", "earlier_rate")
         probabilities(self, "false_onset_rate", "false_onset_spread")
+        if self.change and (
+            self.change[1].change
+            or [t.kind for t in self.change[1].tests] != [t.kind for t in self.tests]
+        ):
+            raise InputError("a disease changes once, and keeps its kinds of test")
         if len({assay.kind for assay in self.tests}) < len(self.tests):
             raise InputError("two kinds of test have the same name")
+
+    def on(self, day: int) -> "Disease":
+        """As it is for those who are exposed on that day."""
+        return self.change[1] if self.change and day >= self.change[0] else self
 
     @property
     def delay(self) -> Incubation:

@@ -1,7 +1,9 @@
 """An outbreak, one day at a time, open to isolation and tests on demand."""
 
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,23 +40,35 @@ class Epidemic:
         self._seed = rng.integers(2**32, size=4).tolist()
         self._network = ContactNetwork(town, self.random("network"))
         self.household = self._network.household
-        self._hazard = disease.hazard()
 
         people = town.people
         self.has_app = self.random("uptake").random(people) < town.uptake
-        self.incubation_days = disease.delay.draw_days(people, self.random("incubation"))
-        self.asymptomatic = self.random("symptoms").random(people) < disease.asymptomatic_share
-        top = disease.top_fifth_share
-        in_top_fifth = self.random("spreaders").random(people) < _TOP_FIFTH
-        self.hazard_factor: NDArray[np.float64] = np.where(
-            in_top_fifth, top / _TOP_FIFTH, (1 - top) / (1 - _TOP_FIFTH)
-        ) * np.where(self.asymptomatic, disease.asymptomatic_ratio, 1.0)
+        self.incubation_days, self.asymptomatic, self.hazard_factor = self._courses(disease)
 
         self.exposure_day: NDArray[np.float64] = np.full(people, np.nan)  # NaN until exposed
         self._cold_day = np.full(people, -np.inf)  # of the latest or the next from a housemate
         earlier = self.random("earlier")
         for day in range(-EARLIER_DAYS, 0):
             self._expose(earlier.random(people) < disease.earlier_rate, day)
+
+    def _courses(self, disease: Disease) -> tuple[Any, NDArray[np.bool_], NDArray[np.float64]]:
+        """Each person's incubation period, lack of symptoms and level of infectiousness."""
+        people, top = self.town.people, disease.top_fifth_share
+        asymptomatic = self.random("symptoms").random(people) < disease.asymptomatic_share
+        in_top_fifth = self.random("spreaders").random(people) < _TOP_FIFTH
+        level = np.where(in_top_fifth, top / _TOP_FIFTH, (1 - top) / (1 - _TOP_FIFTH))
+        return (
+            disease.delay.draw_days(people, self.random("incubation")),
+            asymptomatic,
+            level * np.where(asymptomatic, disease.asymptomatic_ratio, 1.0),
+        )
+
+    def _by_variant(self, of: Callable[[Disease], NDArray[np.float64]]) -> NDArray[np.float64]:
+        """(people,): each one's value under the disease that they caught, or would catch today."""
+        if not self.disease.change:
+            return of(self.disease)
+        day, later = self.disease.change
+        return np.where(np.fmin(self.exposure_day, self.day) >= day, of(later), of(self.disease))
 
     def random(self, purpose: str, day: int = 0) -> np.random.Generator:
         """A generator fixed by the seed, the purpose and the day; a policy may draw its own."""
@@ -67,11 +81,18 @@ class Epidemic:
 
     def hazard(self, day: int) -> NDArray[np.float64]:
         """(people,): each person's hazard to a contact of weight 1 on a day up to `self.day`."""
-        return self.hazard_factor * self._on_curve(self._hazard, SHEDDING_DAYS[0], day, 0.0)
+        on_curve = self._by_variant(
+            lambda of: self._on_curve(of.hazard(), SHEDDING_DAYS[0], day, 0)
+        )
+        return np.asarray(self.hazard_factor * on_curve)
 
     def step(self, isolated: NDArray[np.bool_] | None = None, *, at_home: bool = False) -> Day:
         """Simulate the next day. The `isolated` meet nobody, or only housemates if `at_home`."""
-        day, disease, people = self.day, self.disease, self.town.people
+        day, disease, people = self.day, self.disease.on(self.day), self.town.people
+        if self.disease.change and self.disease.change[0] == day:
+            courses = self.incubation_days, self.asymptomatic, self.hazard_factor
+            for own, new in zip(courses, self._courses(disease), strict=True):
+                np.copyto(own, new, where=np.isnan(self.exposure_day))
         meetings = self._network.meetings(day, self.random("meetings", day))
         thresholds = self.random("transmission", day).standard_exponential((2, len(meetings.a)))
         if isolated is not None:
@@ -97,13 +118,15 @@ class Epidemic:
 
     def _colds(self) -> NDArray[np.bool_]:
         draws = self.random("false onset", self.day).random(self.town.people)
-        return np.asarray((draws < self.disease.false_onset_rate) | (self._cold_day == self.day))
+        return np.asarray(
+            (draws < self.disease.on(self.day).false_onset_rate) | (self._cold_day == self.day)
+        )
 
     def _pass_on(self, cold: NDArray[np.bool_]) -> None:
         self._cold_day[cold] = self.day
         rng, people = self.random("colds at home", self.day), self.town.people
         sources = np.bincount(self.household, cold)[self.household]
-        caught = rng.random(people) >= (1 - self.disease.false_onset_spread) ** sources
+        caught = rng.random(people) >= (1 - self.disease.on(self.day).false_onset_spread) ** sources
         caught &= self._cold_day < self.day - _COLD_IMMUNITY
         self._cold_day[caught] = (
             self.day + rng.integers(*_COLD_DELAYS, people, endpoint=True)[caught]
@@ -128,10 +151,14 @@ class Epidemic:
 
         `day` may be `self.day`, since a day's own exposures cannot show in its tests.
         """
-        assay = {assay.kind: assay for assay in self.disease.tests}[kind]
-        chance = self._on_curve(
-            assay.sensitivity(), SENSITIVITY_DAYS[0], day, 1 - assay.specificity
-        )
+
+        def chances(disease: Disease) -> NDArray[np.float64]:
+            assay = {assay.kind: assay for assay in disease.tests}[kind]
+            return self._on_curve(
+                assay.sensitivity(), SENSITIVITY_DAYS[0], day, 1 - assay.specificity
+            )
+
+        chance = self._by_variant(chances)
         return self.random(f"result {kind}", day).random(self.town.people) < chance
 
     def _expose(self, reached: NDArray[np.bool_], day: int) -> NDArray[np.bool_]:

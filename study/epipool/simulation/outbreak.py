@@ -64,7 +64,7 @@ def simulate_outbreak(disease: Disease, town: Town, rng: np.random.Generator) ->
         people = replace(people, household=household, household_size=sizes)
     return Outbreak(
         Study(people, _take_tests(epidemic, np.array(fell_ill), row), contacts, FIRST_DATE),
-        true_summary(disease, town.habits),
+        true_summary(disease.on(town.days - 1), town.habits),
         epidemic.exposure_day[has_app],
         epidemic.onset_day[has_app],
         (epidemic.asymptomatic & ~np.isnan(epidemic.exposure_day))[has_app],

@@ -19,6 +19,7 @@ from epipool_server.refit.posterior import describe
 from epipool_server.reports.dashboard import panels
 from epipool_server.reports.dashboard.calibration import calibration_panels
 from epipool_server.reports.dashboard.epidemic import epidemic_panels
+from epipool_server.reports.dashboard.over_time import period_panels
 from epipool_server.reports.dashboard.study import check_panels, strata_tables
 from epipool_server.reports.dashboard.wording import (
     METHOD_ERROR,
@@ -40,7 +41,7 @@ _HEADLINES = (
     "shedding.presymptomatic_share",
     "asymptomatic_share",
 )
-_ROUNDS_LISTED = 30
+_ROUNDS_LISTED, _ROUNDS_DRAWN = 30, 60
 
 
 class Notice(NamedTuple):
@@ -192,6 +193,9 @@ def render(page: Page) -> str:
     headlines = [quantities[key] for key in (*_HEADLINES, *peaks)]
     lineage = [e for e in page.history if e["round"] == number or e["round"] not in page.void]
     moving = [q.key for q in headlines if not (q.prior_only or q.fixed)] if lineage[1:] else []
+    learnt = [q.key for q in quantities.values() if not (q.prior_only or q.fixed)]
+    changed = {each["quantity"] for each in result.changes}
+    leading = [key for key in learnt if key in _HEADLINES or key in peaks or key in changed]
     notices = sorted([*_own_notices(result, empty), *page.notices], key=lambda n: n.level != "stop")
     return (
         _environment()
@@ -206,6 +210,8 @@ def render(page: Page) -> str:
             headlines=headlines,
             quantities=list(quantities.values()),
             epidemic=list(epidemic_panels(result)),
+            periods=list(period_panels(result, leading)),
+            other_periods=list(period_panels(result, (k for k in learnt if k not in leading))),
             routes=[
                 (ROUTE_NAMES[name], estimate(row, "share")) for name, row in result.routes.items()
             ],
@@ -216,7 +222,10 @@ def render(page: Page) -> str:
                 *(check_panels(page.study) if page.study else ()),
             ],
             strata=list(strata_tables(page.study or {})),
-            trends=[panels.trend_panel(result, lineage, key, page.unsettled) for key in moving],
+            trends=[
+                panels.trend_panel(result, lineage[-_ROUNDS_DRAWN:], key, page.unsettled)
+                for key in moving
+            ],
             rounds=page.history[-_ROUNDS_LISTED:][::-1],
             comparison=_comparison(page.comparison),
             downloads=[(name, link, FORMATS[name].purpose) for name, link in page.links.items()],

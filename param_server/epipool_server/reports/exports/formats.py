@@ -28,6 +28,7 @@ FORMATS = {
     "epidemic.csv": Format(
         tables.epidemic_csv, _CSV, "Incidence and R by date, and where infections came from"
     ),
+    "periods.csv": Format(tables.periods_csv, _CSV, "Each quantity in each period"),
     "draws.csv": Format(tables.draws_csv, _CSV, "Every draw of each quantity, one to a row"),
     "daily.csv": Format(
         tables.daily_csv, _CSV, "Daily incubation and generation time probabilities, for EpiNow2"

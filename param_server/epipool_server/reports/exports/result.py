@@ -25,6 +25,15 @@ class Result:
     diagnostics: Mapping[str, Any]
     voided: bool = False
     calendar: Calendar = field(default_factory=Calendar)
+    own_periods: Mapping[str, Any] | None = None  # a study's, in place of the publication's
+
+    @property
+    def periods(self) -> list[Mapping[str, Any]]:
+        return list((self.own_periods or self.publication.report).get("periods", ()))
+
+    @property
+    def changes(self) -> list[Mapping[str, Any]]:
+        return list((self.own_periods or self.publication.report).get("changes", ()))
 
     @property
     def layout(self) -> Layout:

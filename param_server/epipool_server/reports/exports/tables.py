@@ -101,3 +101,12 @@ def daily_csv(result: Result) -> bytes:
                 yield [name, day, *row, result.prior_only(key)]
 
     return _csv(result, ["delay", "day", "probability", "lower", "upper", "prior_only"], rows())
+
+
+def periods_csv(result: Result) -> bytes:
+    rows = (
+        [key, period["start"], period["end"], *(row[column] for column in _ESTIMATE)]
+        for period in result.periods
+        for key, row in period["summary"].items()
+    )
+    return _csv(result, ["quantity", "start", "end", *_ESTIMATE], rows)

@@ -9,6 +9,7 @@ from epipool_models.costs import Costs
 from epipool_models.families.model import VERSION as MODEL_VERSION
 from epipool_models.families.model import Model
 from epipool_models.families.registry import names_file
+from epipool_models.policy import DEFAULT_PERIOD
 from epipool_models.rules import Rules
 from epipool_server.errors import Refused
 from epipool_server.web.context import current
@@ -47,6 +48,8 @@ class ModelDocument(Strict):
     damping: Annotated[_Number, Field(gt=0, le=1)]
     rules: dict[str, Any] = Field(default_factory=dict)
     aliases: dict[str, list[str]] = Field(default_factory=dict)
+    period: Annotated[int, Field(ge=0, le=366)] = DEFAULT_PERIOD
+    changes: list[Annotated[int, Field(ge=0, le=100_000)]] = Field(default_factory=list)
 
 
 def _queued(task: str, **details: Any) -> Response:
@@ -68,6 +71,13 @@ def status() -> Response:
 def start_round() -> Response:
     """Run a round now."""
     return _queued("round")
+
+
+@routes.post("/rounds/accept")
+@described(_JOB, 401, 429, 503, status=202, security="operator")
+def accept_round() -> Response:
+    """Publish a round that was held back, with whatever has arrived since."""
+    return _queued("accept")
 
 
 @routes.post("/rounds/<int:number>/void")
@@ -92,7 +102,7 @@ def sums(number: int) -> Response:
 @routes.get("/jobs/<job>")
 @described(record(status=TEXT), 401, 404, 503, security="operator")
 def job_result(job: str) -> Response:
-    """How a job went: waiting, published, skipped, failed or refused, with the reason."""
+    """How a job went: waiting, published, skipped, held, failed or refused, with the reason."""
     result = current().store.jobs.result(job)
     if result is None:
         raise Refused(404, "not_found", "there is no such job, or it ended over a day ago")

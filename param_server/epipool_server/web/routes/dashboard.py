@@ -45,6 +45,12 @@ def _guard(reply: Response) -> Response:
 def _trouble(store: Store) -> list[Notice]:
     """Why the latest round is not what the pool should be showing."""
     outcome = store.rounds.noted("last_outcome") or {}
+    if store.rounds.held_since():
+        lines = [
+            "It would move the estimates further than honest evidence should, so phones keep the "
+            "curves shown here. The operator can accept it or void it; see epipool admin status."
+        ]
+        return [Notice("stop", "A round is being held back", lines)]
     if outcome.get("status") != "failed":
         return []
     # The reason can quote an author's code and the worker's folders, which are not public.
@@ -151,7 +157,12 @@ def _show(number: int | None, root: str) -> Response:
             lines = ["The worker is preparing the prior, which can take a minute the first time."]
             return _message(200, *trouble, Notice("note", "Starting", lines))
         shown = head.published if number is None else number
-        state = (head, bool(trouble), store.models.numbered()[0], tuple(store.rounds.kept()))
+        state = (
+            head,
+            *(each.title for each in trouble),
+            store.models.numbered()[0],
+            tuple(store.rounds.kept()),
+        )
         key = (store.pool_id, state, shown, root)
         return _pages.get(key, lambda: _render(store, shown, root)).reply(REVALIDATE)
     except Refused as error:

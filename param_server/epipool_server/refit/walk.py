@@ -1,0 +1,174 @@
+"""The random walk that ties one period's disease to the next (docs/method.md).
+
+Given the sizes of its steps, the walk is linear and Gaussian in the curves' coordinates, so the
+other periods integrate out exactly. A Gibbs sampler draws those sizes. What is left for each period
+is a `Surface`, which the refit treats as it would a whole pool's.
+"""
+
+from collections.abc import Collection, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from epipool_models.curves import Floats
+from epipool_models.quadratic.schema import Places
+from epipool_server.refit.periods import Evidence
+from epipool_server.refit.surface import Surface
+
+if TYPE_CHECKING:
+    from epipool_server.refit.prepared import PreparedModel
+
+# Judgements, checked by `python -m validation variants`.
+# A step's size in prior SDs, and the Dirichlet prior on how often each group takes it.
+_SIZES = np.array([0.0, 0.02, 0.06, 0.2, 0.6])
+_PRIOR_COUNTS = np.array([20.0, 0.3, 0.2, 0.1, 0.1])
+_IS_JUMP = _SIZES > 0.1
+# A change shows over two periods or more, so a jump makes one beside it this much likelier.
+_RAMP = 8.0
+_SWEEPS, _WARM_UP = 120, 20
+_SPREAD = 0.5  # prior SDs round the present curves, over which the shapes of a step are taken
+_OF_THE_START = ("seeding", "earlier_rate")
+_OF_THE_DISEASE = ("incubation", "asymptomatic_share", "shedding", "sensitivity")
+
+
+class Smoothed(NamedTuple):
+    """surfaces: for each period, all the periods' evidence about its curves.
+    jumps: for each boundary, the chance that some group jumped.
+    """
+
+    surfaces: list[Surface]
+    jumps: list[float]
+
+
+def _steps(prepared: "PreparedModel", point: Floats) -> tuple[Floats, dict[str, Places]]:
+    """`(coordinates, axes)` along which a step of one prior SD is standard normal, and each group's
+    axes. Draws give them, so they take in the curvature of the families as well as their tangents.
+    """
+    layout, rng = prepared.model.layout, np.random.default_rng(0)
+    near = prepared.curves.evaluate(point + _SPREAD * rng.standard_normal((400, len(point))))[1]
+    centre = layout.coordinates(prepared.curves.values(point))
+    near, far = (layout.coordinates(each) - centre for each in (near, prepared.prior.values[:400]))
+    # A little of the whole prior lets the walk reach a period that was very different.
+    covariance = (near.T @ near / _SPREAD**2 + 0.1 * far.T @ far) / 400
+    axes, groups = [np.empty((layout.dimension, 0))], list[str]()
+    for block in layout.blocks.values():
+        at, name = block.coordinates, block.quantity.name
+        sizes, directions = np.linalg.eigh(covariance[at, at])
+        kept = sizes > max(1e-8 * sizes[-1], 1e-12)
+        axes.append(np.eye(layout.dimension)[:, at] @ directions[:, kept] * np.sqrt(sizes[kept]))
+        groups += [name if block.quantity.family else name.partition(".")[0]] * int(kept.sum())
+    moving = (name for name in dict.fromkeys(groups) if name not in _OF_THE_START)
+    return np.hstack(axes), {name: np.flatnonzero(np.array(groups) == name) for name in moving}
+
+
+def _power(matrix: Floats, power: float) -> Floats:
+    """Of the matrix with its eigenvalues made positive."""
+    sizes, directions = np.linalg.eigh(matrix)
+    return np.asarray(directions * np.abs(sizes) ** power @ directions.T)
+
+
+def _terms(periods: Sequence[Evidence], centre: Floats, axes: Floats) -> list[Floats]:
+    """Each period's precision along the axes, with its gradient at `centre` as a last column.
+
+    A difference of curvatures can be indefinite. Each is made positive, and all are then scaled to
+    add up to the whole pool's again, so that a steady disease is known no better than it was.
+    """
+    raw = [axes.T @ each.likelihood.precision @ axes for each in periods]
+    positive, least = [_power(each, 1) for each in raw], 1e-3 * np.eye(axes.shape[1])
+    whole = _power(np.sum(raw, axis=0), 1) + least
+    unit = _power(whole, -0.5)
+    scale = (
+        _power(whole, 0.5) @ _power(unit @ (np.sum(positive, axis=0) + least) @ unit, -0.5) @ unit
+    )
+    dual, terms = np.linalg.pinv(axes), []
+    for (_, likelihood, point), own in zip(periods, positive, strict=True):
+        precision = scale @ own @ scale.T
+        gradient = axes.T @ (likelihood.linear - likelihood.precision @ point)
+        terms.append(np.column_stack([precision, gradient + precision @ dual @ (point - centre)]))
+    return terms
+
+
+def _stepped(term: Floats, variances: Floats) -> Floats:
+    """What a Gaussian term says of the same curves one step away."""
+    if not len(at := np.flatnonzero(variances)):
+        return term
+    inner = term[np.ix_(at, at)] + np.diag(1 / variances[at])
+    return np.asarray(term - term[:, at] @ np.linalg.solve(inner, term[at]))
+
+
+def _of_the_step(earlier: Floats, later: Floats) -> Floats:
+    """The term for the step itself, from those for the curves on each side of it."""
+    shared = earlier[:, :-1] @ np.linalg.inv(earlier[:, :-1] + later[:, :-1])
+    gradient = shared @ (earlier[:, -1] + later[:, -1]) - earlier[:, -1]
+    return np.column_stack([earlier[:, :-1] - shared @ earlier[:, :-1], gradient])
+
+
+def _log_evidence(step: Floats, at: Places) -> Floats:
+    """Of each size for the group with the axes `at`."""
+    precisions, directions = np.linalg.eigh(step[np.ix_(at, at)])
+    widening = 1 + np.outer(_SIZES**2, np.maximum(precisions, 0))
+    fit = np.outer(_SIZES**2, (step[at, -1] @ directions) ** 2) / widening
+    return np.asarray(np.sum(fit - np.log(widening), axis=1) / 2)
+
+
+def _log_prior(sizes: np.ndarray, boundary: int) -> Floats:
+    """Of each size at one boundary, given the group's others."""
+    counts = _PRIOR_COUNTS + np.bincount(np.delete(sizes, boundary), minlength=len(_SIZES))
+    beside = sum(_IS_JUMP[sizes[at]] for at in (boundary - 1, boundary + 1) if 0 <= at < len(sizes))
+    return np.asarray(np.log(counts) + _IS_JUMP * beside * np.log(_RAMP))
+
+
+def smooth(
+    prepared: "PreparedModel",
+    periods: Sequence[Evidence],
+    point: Floats,
+    declared: Collection[int] = (),
+) -> Smoothed:
+    """`point` is near the present mode. The disease is known to jump on the `declared` days."""
+    centre = prepared.model.layout.coordinates(prepared.curves.values(point))
+    axes, groups = _steps(prepared, point)
+    terms, size, last = _terms(periods, centre, axes), axes.shape[1], len(periods) - 1
+    prior, rng = np.eye(size, size + 1), np.random.default_rng(0)
+    sizes, variances = np.zeros((len(groups), last), dtype=int), np.zeros((last, size))
+    starts = np.array([each.start for each in periods[1:]])
+    nearest = {int(np.abs(starts - day).argmin()) for day in declared if day <= starts[-1]}
+    forced = nearest | {at + 1 for at in nearest}
+    means, squares = np.zeros((last + 1, size)), np.zeros((last + 1, size, size))
+    jumps = np.zeros(last)
+
+    def draw_sizes(boundary: int, step: Floats) -> None:
+        for group, (name, at) in enumerate(groups.items()):
+            variances[boundary, at] = 0
+            odds = _log_evidence(_stepped(step, variances[boundary]), at)
+            odds += _log_prior(sizes[group], boundary) + rng.gumbel(size=len(_SIZES))
+            known = boundary in forced and name.startswith(_OF_THE_DISEASE)
+            sizes[group, boundary] = len(_SIZES) - 1 if known else odds.argmax()
+            variances[boundary, at] = _SIZES[sizes[group, boundary]] ** 2
+
+    for sweep in range(_SWEEPS):
+        later = [terms[last] + prior]
+        for boundary in reversed(range(1, last)):
+            later.insert(0, terms[boundary] + _stepped(later[0], variances[boundary]))
+        earlier = np.zeros_like(prior)
+        for period, term in enumerate(terms):
+            earlier, rest = earlier + term, prior
+            if period < last:
+                draw_sizes(period, _of_the_step(earlier, later[period]))
+                rest = _stepped(later[period], variances[period])
+            if sweep >= _WARM_UP:
+                covariance = np.linalg.inv((earlier + rest)[:, :-1])
+                means[period] += (mean := covariance @ (earlier + rest)[:, -1])
+                squares[period] += covariance + np.outer(mean, mean)
+            if period < last:
+                earlier = _stepped(earlier, variances[period])
+        jumps += (sweep >= _WARM_UP) * _IS_JUMP[sizes].any(axis=0)
+
+    # The Gaussian with the mixture's moments, less the prior that stood in for the model's.
+    dual, surfaces, kept = np.linalg.pinv(axes), [], _SWEEPS - _WARM_UP
+    for mean, square in zip(means / kept, squares / kept, strict=True):
+        spreads, directions = np.linalg.eigh(square - np.outer(mean, mean))
+        precision = directions * np.maximum(1 / spreads - 1, 0) @ directions.T
+        surfaces.append(
+            Surface(centre, (precision @ mean + mean) @ dual, dual.T @ precision @ dual)
+        )
+    return Smoothed(surfaces, (jumps / kept).tolist())

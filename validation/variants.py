@@ -1,0 +1,122 @@
+"""Whether a pool notices a new variant, and keeps quiet when there is none.
+
+Each town's phones send once a week, and the server's own refit and guard take their sums.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from epipool.fitting.fit import FitOptions, make_phones, model_for
+from epipool.fitting.pools import DirectPool
+from epipool.fitting.rounds import run_rounds
+from epipool.fitting.start import with_start
+from epipool.simulation import Disease, Town
+from epipool_models.families.model import Model
+from epipool_models.quadratic.likelihood import Likelihood
+from epipool_server.refit import RefitState, Refitter
+from epipool_server.refit.effort import DRAFT, LAPLACE
+from epipool_server.rounds.guard import Guard, HeldBack
+from epipool_server.settings import Settings
+from validation.results import Results, table
+from validation.towns import Setting
+
+# Outside exposure keeps the outbreak at about 350 infections a week.
+_STEADY = Disease(seeding=0.01, background_rate=0.001)
+_TOWN = Town(people=7000, days=70, strangers=3.5)
+_OPENED, _CHANGE_DAY, _NEW_MEAN = 21, 35, 3.3
+STEADY = Setting(_STEADY, _TOWN)
+CHANGING = Setting(
+    replace(_STEADY, change=(_CHANGE_DAY, replace(_STEADY, incubation_mean=_NEW_MEAN))),
+    replace(_TOWN, days=_CHANGE_DAY + 28),
+)
+SEEDS = {"changing": range(1100, 1110), "steady": range(1110, 1120)}
+_KEYS = ("incubation.mean", "asymptomatic_share", "generation_time.mean", "sensitivity.pcr.peak")
+
+
+def weekly(setting: Setting, seed: int, refitter: Refitter) -> dict[str, Any]:
+    """The pool has converged on the first three weeks, and then has one round a week."""
+    outbreak, options = setting.outbreak(seed), FitOptions(Model(reporting="complete"))
+    study, first = outbreak.study, outbreak.study.until(_OPENED)
+    pool = DirectPool(with_start(model_for(study, options), first), refitter, seed)
+    phones = make_phones(first, pool.model.layout, options, pool.today)
+    run_rounds(pool, phones, 6, np.random.default_rng(seed), lambda *_: None, LAPLACE)
+    model, previous, held = pool.model, pool.publication, pool.sums.likelihood
+    state, guard, waited = RefitState(), Guard().after(previous), False
+    weeks = []
+    for day in range(_OPENED + 7, setting.town.days + 1, 7):
+        today = pool.today + day - _OPENED
+        phones = make_phones(study.until(day), model.layout, options, today)
+        phones.warm_up(previous)
+        pooled = sum((own for _, own in phones.likelihoods(previous)), Likelihood.zero())
+        periods = state.periods.advanced(today, previous, guard.used(held), model)
+        refitter.effort = DRAFT
+        refit = partial(refitter.refit, model, previous=previous, seed=day)
+        within = partial(refit, state=state._replace(periods=periods))
+        before, limit = previous.report["summary"], Settings().hold_sds
+        was_held = False
+        try:
+            found, guard = guard.limited(within, before, (held, pooled), limit, waited)
+        except HeldBack:  # and the next day's round is on much the same sums
+            found, guard = guard.limited(within, before, (held, pooled), limit, waited=True)
+            was_held = True
+        report = found.publication.report
+        weeks.append(
+            {
+                "held": was_held,
+                "changes": [each["quantity"] for each in report["changes"]],
+                "summary": report["summary"],
+                "codes": [each["code"] for each in report["diagnostics"]["findings"]],
+            }
+        )
+        last, state, held = previous, found.state, pooled
+        previous = replace(found.publication, day=today)
+    single = refit(pooled, previous=last, state=RefitState(state.step)).publication.report
+    infections = float(np.isfinite(outbreak.exposure_day).sum() / setting.town.days * 7)
+    return {"weeks": weeks, "single": single["summary"], "infections": infections}
+
+
+def _changing_row(seed: int, town: dict[str, Any]) -> list[object]:
+    weeks = town["weeks"][-4:]
+    told = [n for n, week in enumerate(weeks, 1) if any("incub" in k for k in week["changes"])]
+    means = (week["summary"]["incubation.mean"] for week in weeks)
+    return [
+        seed,
+        f"{town['infections']:.0f}",
+        min(told, default="no"),
+        *("{mean:.2f} ± {sd:.2f}".format(**row) for row in means),
+        sum(week["held"] for week in town["weeks"]),
+    ]
+
+
+def _steady_row(seed: int, town: dict[str, Any]) -> list[object]:
+    weeks = town["weeks"]
+    return [
+        seed,
+        f"{town['infections']:.0f}",
+        ", ".join(sorted({key for week in weeks for key in week["changes"]})) or "none",
+        *(f"{weeks[-1]['summary'][k]['sd'] / town['single'][k]['sd']:.2f}" for k in _KEYS),
+        sum(week["held"] for week in weeks),
+    ]
+
+
+def report(results: Results, refitter: Refitter) -> str:
+    rows: dict[str, list[list[object]]] = {"changing": [], "steady": []}
+    for pair in zip(*SEEDS.values(), strict=True):
+        for name, setting, row, seed in zip(
+            rows, (CHANGING, STEADY), (_changing_row, _steady_row), pair, strict=True
+        ):
+            town = results.get(f"variants {seed}", partial(weekly, setting, seed, refitter))
+            rows[name].append(row(seed, town))
+    after = [f"the mean after week {n}" for n in range(1, 5)]
+    ratios = [f"SD of `{key}`, over one period's" for key in _KEYS]
+    return "\n".join(
+        [
+            table(
+                ["seed", "infections a week", "reported in week", *after, "held"], rows["changing"]
+            ),
+            table(["seed", "infections a week", "reported", *ratios, "held"], rows["steady"]),
+        ]
+    )
