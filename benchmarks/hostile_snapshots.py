@@ -99,7 +99,7 @@ def run(town: bool = False) -> Iterator[Figure]:
     refitter, private = Refitter(), FitOptions(private=True)
     study = simulate_cases(Disease(), CaseList(CASES), np.random.default_rng(_SEED)).study
     yield from attack("a list", epochs_of(study, private, refitter), 4, EPOCHS)
-    noisy = epochs_of(study, FitOptions(private=True, epsilon=3), refitter)
+    noisy = epochs_of(study, FitOptions(private=True, epsilon=6.53), refitter)
     yield from attack("a list, with noise", noisy, Settings().releases - 1, 1)
     if town:
         yield from attack(

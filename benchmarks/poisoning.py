@@ -9,6 +9,7 @@ included if EPIPOOL_DATA names their folder.
 import os
 import sys
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,16 +21,18 @@ from epipool.simulation import CaseList, Disease, Town, simulate_cases, simulate
 from epipool.tables import ReadOptions, read_study
 from epipool_models.admissible import Bound
 from epipool_models.curves import Floats
+from epipool_models.families.model import Model
 from epipool_models.limits import state_bound
 from epipool_models.protocol.publication import Publication
 from epipool_models.quadratic.layout import Layout
 from epipool_models.quadratic.likelihood import Likelihood
-from epipool_server.refit import Posterior, RefitFailed, Refitter
+from epipool_server.refit import Posterior, Refit, RefitFailed, Refitter
 from epipool_server.refit.posterior import Draws
 from epipool_server.rounds.alerts import implausible_moves
+from epipool_server.rounds.guard import Guard, HeldBack
 from epipool_server.settings import Settings
 
-PHONES = 10_000
+PHONES, _DAYS = 10_000, 30
 KEY = "incubation.median"
 SETTINGS = Settings()
 AS_A_SERVICE = FitOptions(exact=False, most_messages=PHONES)
@@ -143,6 +146,51 @@ def attack(
     for devices, who in ((1, "one device"), (PHONES // 100, "1% of devices")):
         shift, note = max(moved(message, devices) for message in messages)
         figures.append(Figure(f"{who} against {name}", shift, "SD", "target for one", 1.0, note))
+    return [*figures, *_guarded(name, refitter, model, honest, pooled, messages[0])]
+
+
+def _guarded(
+    name: str,
+    refitter: Refitter,
+    model: Model,
+    honest: Refit,
+    pooled: Likelihood,
+    worst: Likelihood,
+) -> list[Figure]:
+    """What phones are given when 1% of devices send all they can, or as much as is never held."""
+    first = honest.publication.report["summary"][KEY]
+    figures = []
+    for slow in (False, True):
+        latest, held, guard, steps = (
+            honest.publication,
+            pooled,
+            Guard().after(honest.publication),
+            [],
+        )
+        assert guard.armed
+        devices = PHONES // 100
+        for day in range(_DAYS if slow else 2):
+            before = latest.report["summary"]
+            while devices:
+                poison = Likelihood(worst.schema, worst.terms * SETTINGS.message_tokens * devices)
+                refit = partial(refitter.refit, model, previous=honest.publication, seed=day)
+                pools, waited = (held, held + poison), bool(day) and not slow
+                try:
+                    found, guard = guard.limited(refit, before, pools, SETTINGS.hold_sds, waited)
+                    latest, held = found.publication, pools[1]
+                    break
+                except (HeldBack, RefitFailed):
+                    if not slow:
+                        break
+                    devices = int(0.8 * devices)
+            moved = latest.report["summary"][KEY]["mean"] - before[KEY]["mean"]
+            steps.append(moved / before[KEY]["sd"])
+        days = abs(latest.report["summary"][KEY]["mean"] - first["mean"])
+        note = f"{days:.2f} days, or {days / first['sd']:.0f} SD, in {len(steps)} rounds"
+        title = (
+            f"the largest round that phones get, in a {'slow' if slow else 'full'} attack on {name}"
+        )
+        figures.append(Figure(title, max(np.abs(steps)), "SD", "limit", SETTINGS.hold_sds, note))
     return figures
 
 

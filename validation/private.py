@@ -24,7 +24,7 @@ TOWN = TOWNS["default"].scaled(4000 / 9000)
 TOWN_SEED, _LIST_SEEDS, _CASES = 701, range(2000, 2100), 5000
 _KEYS = [f"incubation.{name}" for name in ("mean", "median", "sd", "p95")]
 _CLEAR, _PRIVATE = FitOptions(exact=False), FitOptions(private=True)
-_NOISY = replace(_PRIVATE, epsilon=3.0, delta=1e-6)
+_NOISY = replace(_PRIVATE, epsilon=6.53, delta=1e-6)
 _STOPPING, _RELEASES = 0.2, Settings().releases
 
 Report = dict[str, Any]
@@ -111,7 +111,7 @@ def stopping_report(results: Results, refitter: Refitter) -> str:
 def _noisy_list(seed: int, refitter: Refitter) -> dict[str, Any]:
     outbreak = simulate_cases(Disease(), CaseList(_CASES), np.random.default_rng(seed))
     start = partial(epochs_of, outbreak.study, refitter=refitter)
-    found = {"clear": after(start(_CLEAR), 4), "epsilon 3": after(start(_NOISY), _RELEASES)}
+    found = {"clear": after(start(_CLEAR), 4), "epsilon 6.53": after(start(_NOISY), _RELEASES)}
     if seed % 2 == 0:
         epochs, order = start(_NOISY), np.random.default_rng(seed).permutation(_CASES)
         for to_come in range(_RELEASES - 1, 0, -1):

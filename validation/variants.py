@@ -11,10 +11,12 @@ import numpy as np
 
 from epipool.fitting.fit import FitOptions, make_phones, model_for
 from epipool.fitting.pools import DirectPool
+from epipool.fitting.populations import Phones
 from epipool.fitting.rounds import run_rounds
 from epipool.fitting.start import with_start
 from epipool.simulation import Disease, Town
 from epipool_models.families.model import Model
+from epipool_models.protocol.publication import Publication
 from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.refit import RefitState, Refitter
 from epipool_server.refit.effort import DRAFT, LAPLACE
@@ -36,6 +38,10 @@ SEEDS = {"changing": range(1100, 1110), "steady": range(1110, 1120)}
 _KEYS = ("incubation.mean", "asymptomatic_share", "generation_time.mean", "sensitivity.pcr.peak")
 
 
+def _sum(phones: Phones, publication: Publication) -> Likelihood:
+    return sum((own for _, own in phones.likelihoods(publication)), Likelihood.zero())
+
+
 def weekly(setting: Setting, seed: int, refitter: Refitter) -> dict[str, Any]:
     """The pool has converged on the first three weeks, and then has one round a week."""
     outbreak, options = setting.outbreak(seed), FitOptions(Model(reporting="complete"))
@@ -48,9 +54,11 @@ def weekly(setting: Setting, seed: int, refitter: Refitter) -> dict[str, Any]:
     weeks = []
     for day in range(_OPENED + 7, setting.town.days + 1, 7):
         today = pool.today + day - _OPENED
+        # Under a freeze, phones add the week's evidence and leave the rest as it was expanded.
+        pooled = held - _sum(phones, previous) if previous.frozen else Likelihood.zero()
         phones = make_phones(study.until(day), model.layout, options, today)
         phones.warm_up(previous)
-        pooled = sum((own for _, own in phones.likelihoods(previous)), Likelihood.zero())
+        pooled += _sum(phones, previous)
         periods = state.periods.advanced(today, previous, guard.used(held), model)
         refitter.effort = DRAFT
         refit = partial(refitter.refit, model, previous=previous, seed=day)

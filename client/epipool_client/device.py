@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from epipool_client.beliefs.forgetting import Retention, drop_contacts
 from epipool_client.beliefs.own_log import InferenceContext
@@ -39,6 +40,8 @@ class Device:
         # Held for a whole exchange with the server, and always taken before `lock`.
         self.line = threading.RLock()
         self.changes = 0  # goes up when what was worked out from the records may be stale
+        # Token requests with no reply yet. Only these can be repeated, and none can be stored.
+        self.unanswered: dict[tuple[str, int], Any] = {}
         self._waiting = False
         self._held: HeldPublication | None = None
         stored = storage.load()

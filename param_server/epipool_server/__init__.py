@@ -1,0 +1,5 @@
+"""The pooling service."""
+
+from epipool_server.caches import ensure_caches
+
+ensure_caches()  # before anything imports a compiler

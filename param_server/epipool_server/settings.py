@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from epipool_server.errors import SetupError
 
 MIN_SECRET_LENGTH = 16
+_MOST_NOISE = 1e6  # that a projection may state
 # A secret on a command line is open to every user of the machine, so these have no flag.
 SECRETS = ("operator_secret", "aggregator_secret")
 
@@ -177,12 +178,28 @@ class Settings:
             raise SetupError("--epsilon and --helper-url are for a pool that is --private")
         if 0 < self.epsilon < 0.01:
             raise SetupError(f"--epsilon is 0, or at least 0.01, got {self.epsilon}")
+        if self.epsilon and self._most_noise() > _MOST_NOISE:
+            raise SetupError(
+                f"{self.releases} --releases with a --release-growth of {self.release_growth:g} "
+                "leave some epochs almost none of --epsilon; use fewer, or a growth nearer 1"
+            )
         if (self.helper_url or self.role == "helper") and not self.aggregator_secret:
             raise SetupError("set EPIPOOL_AGGREGATOR_SECRET, to the same text on both aggregators")
         if self.helper_url and not self.helper_url.lower().startswith(("http://", "https://")):
             raise SetupError(
                 f"--helper-url begins with https:// or http://, got {self.helper_url!r}"
             )
+
+    def _most_noise(self) -> float:
+        """At least the largest SD of any epoch's noise, from the simple bound on rho."""
+        nats, shares = -math.log(self.delta), [self.release_growth**n for n in range(self.releases)]
+        rho = (math.sqrt(self.epsilon + nats) - math.sqrt(nats)) ** 2
+        return math.sqrt(40 / rho * sum(shares) / min(shares))
+
+    @property
+    def collection_days(self) -> int:
+        """For how long a noisy epoch takes reports. A phone that syncs weekly must not miss it."""
+        return min(self.release_days, 7) if self.epsilon else 0
 
     @classmethod
     def read(cls, environment: Mapping[str, str], flags: Mapping[str, Any]) -> "Settings":

@@ -14,7 +14,8 @@ from epipool_models.private.budget import affordable
 from epipool_server.private.noise import epsilon_of
 from epipool_server.refit import RefitFailed
 from epipool_server.store import connect, names
-from tests.phone.helpers import fall_ill, state
+from epipool_server.store.redis.calls import command
+from tests.phone.helpers import Line, fall_ill, state
 from tests.server.helpers import post
 from tests.support.reports import Sender
 from tests.support.world import KnownDisease, world
@@ -136,19 +137,59 @@ def test_the_budget_is_spent_once_and_the_phone_keeps_its_own():
         phones, frugal = [town.phone(), town.phone()], town.phone(privacy=(2, 1e-6))
         spent, sent = [], []
         for _ in range(3):
-            assert town.sync(*phones)[0].messages_sent == 0
-            town.next_day(2)
-            town.sync(*phones)
+            town.sync(phones[0])
             sent.append(frugal.sync().messages_sent)
+            town.next_day()
+            town.sync(phones[1])
+            assert "1 more days" in town.service.run_round().reason
+            town.next_day()
             spent.append(latest(town).report["private"]["budget"]["spent"])
             assert town.service.run_round().published
         assert sent == [1, 0, 0]
         assert spent == sorted(spent)
         assert 2.99 < spent[-1] <= 3
-        assert epsilon_of(state(phones[0]).snapshots.spent, 1e-6) == pytest.approx(spent[-1])
+        assert epsilon_of(4 * state(phones[0]).snapshots.spent, 1e-6) == pytest.approx(spent[-1])
         assert "budget is spent" in town.service.run_round().reason
         town.next_day(2)
         assert town.sync(*phones)[0].messages_sent == 0
+
+
+def test_a_noisy_epoch_takes_reports_for_its_last_week():
+    with world(private=True, min_batch=2, epsilon=3.0) as town:
+        early, daily, weekly = (town.phone() for _ in range(3))
+        assert town.sync(early)[0].messages_sent == 0
+        town.next_day(7)
+        town.sync(early, daily)
+        town.next_day(6)
+        assert not town.service.run_round().published
+        town.sync(weekly)
+        town.next_day()
+        assert town.service.run_round().new_messages == 3
+
+
+def test_a_restore_counts_the_epochs_that_the_lost_server_may_have_opened():
+    with world(private=True, min_batch=2, epsilon=3.0) as town:
+        before = latest(town).report["private"]
+        town.next_day(30)
+        # As a restore leaves it: the head has voided rounds that no publication knows of.
+        town.service.store.redis.write(command("HSET", names.CONTROL, "voided", "[1]"))
+        town.service.store.pool.shards.close(1)
+        assert town.service.run_round().published
+        after = latest(town).report["private"]
+    assert (before["opened"], after["opened"]) == (1, 4)
+    assert after["rho"] == pytest.approx(before["rho"] * (1 + 1.5 + 1.5**2 + 1.5**3))
+
+
+@pytest.mark.parametrize("private", [True, False])
+def test_lost_replies_to_a_token_request_cost_nothing(private):
+    with world(private=private, min_batch=2, tokens=True) as town:
+        phone = town.phone(server=(line := Line(town)))
+        phone.enrol(town.service.enrolment_codes(1)[0])
+        route = "/token" if private else "/v1/tokens"
+        line.lose_reply = lambda method, path: method == "POST" and path.endswith(route)
+        assert phone.sync().messages_sent == 0
+        line.lose_reply = lambda method, path: False
+        assert phone.sync().messages_sent == 1
 
 
 def test_a_failed_refit_opens_a_new_epoch_but_never_loses_the_last_sum():

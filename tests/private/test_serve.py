@@ -62,6 +62,7 @@ def test_one_command_starts_both_and_keeps_the_helpers_key(tmp_path):
     ("flags", "words"),
     [
         (["--epsilon", "3"], "--private"),
+        (["--private", "--epsilon", "3", "--releases", "57"], "use fewer"),
         (["--role", "helper"], "EPIPOOL_AGGREGATOR_SECRET"),
         (["--private", "--role", "web"], "--helper-url"),
         (["--private", "--port", "0", "--snapshot-curves", "incubaton"], "'incubaton'"),

@@ -9,7 +9,7 @@ import pytest
 from epipool.cli import main
 from epipool.fitting.fit import FitOptions
 from epipool.simulation import CaseList, Disease, simulate_cases
-from epipool_server.private.noise import draw_noise
+from epipool_server.private.noise import draw_noise, epsilon_of
 from epipool_server.refit.effort import DRAFT
 from tests.support.findings import codes
 from validation.private import after, epochs_of
@@ -24,6 +24,18 @@ def cases(count):
 @pytest.fixture(scope="module")
 def noisy_projection(refitter):
     return epochs_of(cases(20), replace(PRIVATE, epsilon=3), refitter).honest()[0]
+
+
+def test_the_stated_epsilon_holds_between_any_two_snapshots(noisy_projection):
+    projection, rng = noisy_projection, np.random.default_rng(0)
+    ill = projection.snapshot(np.ones(len(projection.limits)), rng)
+    well = projection.snapshot(-np.ones(len(projection.limits)), rng)
+    rho = sum(
+        np.sum((ill - well)[group] ** 2) / (2 * (sd * projection.unit) ** 2)
+        for group, sd in zip(projection.groups, projection.noise, strict=True)
+    )
+    # This is the first of eight epochs, each with half as much budget again as the last.
+    assert 2.8 < epsilon_of(rho * sum(1.5**n for n in range(8)), 1e-6) <= 3
 
 
 def test_no_snapshot_exceeds_the_sensitivity_that_the_noise_assumes(noisy_projection):
@@ -77,7 +89,9 @@ def test_noise_does_not_lengthen_the_axes(refitter):
             yield np.linalg.norm(epochs.honest()[0].axes[:, 0])
 
     # The noise has no seed, and now and then it swamps a whole epoch.
-    clear, noisy = (np.median([*lengths(each)]) for each in (PRIVATE, replace(PRIVATE, epsilon=3)))
+    clear, noisy = (
+        np.median([*lengths(each)]) for each in (PRIVATE, replace(PRIVATE, epsilon=6.5))
+    )
     assert noisy == pytest.approx(clear, rel=0.5)
 
 

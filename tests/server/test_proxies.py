@@ -1,11 +1,13 @@
 import json
 import socket
 import threading
+from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 
 from epipool.cli import main
+from epipool_server.private.leader import Leader
 from epipool_server.settings import SECRET_FILE, URL_FILE
 from tests.server.helpers import local
 
@@ -82,3 +84,11 @@ def test_a_proxy_that_cannot_be_used_is_named_without_its_password(asked, monkey
         said = capsys.readouterr().err
         assert "HTTP_PROXY" in said
         assert "hunter2" not in said
+
+
+def test_the_helpers_secret_never_meets_a_proxy_in_the_clear(asked):
+    with local(private=True) as service:
+        url = service.settings.helper_url.replace("127.0.0.1", NAME)
+        leader = Leader(service.store, replace(service.settings, helper_url=url))
+        assert leader.helpers_minimum() == service.settings.min_batch
+    assert asked == []

@@ -3,6 +3,7 @@
 import base64
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeVar
 from urllib.parse import urlencode
@@ -115,6 +116,12 @@ class Api:
         self._transport = transport
         self.server_key = server_key
         self.bytes_up = self.bytes_down = 0
+
+    def call_twice(self, path: str, body: bytes, headers: Mapping[str, str]) -> Reply:
+        """For a request that cannot be stored, and so should not wait for another sync."""
+        with suppress(Setback):
+            return self.call(path, body, headers)
+        return self.call(path, body, headers)
 
     def call(self, path: str, body: bytes = b"", headers: Mapping[str, str] | None = None) -> Reply:
         """A POST if there is a body, else a GET. The reply's header names are in lower case."""

@@ -1,12 +1,13 @@
 """Getting and spending anonymous tokens, for a server that asks for them."""
 
 import hashlib
-from contextlib import suppress
 
 from epipool_client.log.state import HeldToken, Wallet
 from epipool_client.network import tokens
 from epipool_client.network.api import JSON, SIGNATURE, Api, Setback
 from epipool_models.protocol.tokens import DAYS_AHEAD, TOKEN_HEADER, Purpose
+
+Unanswered = dict[tuple[str, int], tokens.TokenRequest]
 
 
 def enrol(wallet: Wallet, api: Api, code: str | None, proof: str | None) -> None:
@@ -14,29 +15,32 @@ def enrol(wallet: Wallet, api: Api, code: str | None, proof: str | None) -> None
     wallet.enrolled = True
 
 
-def _fetch(wallet: Wallet, api: Api, pool: str, day: int) -> list[tokens.Token]:
-    allowance = api.allowance(pool, day)
-    signature = allowance.headers.get(SIGNATURE)
-    request = tokens.TokenRequest(wallet.credential, day, allowance.body, signature, api.server_key)
-    # Only this very request can be repeated, and it does not outlive the sync.
-    with suppress(Setback):
-        return request.finish(api.call("/v1/tokens", request.body, JSON).body)
+def _fetch(
+    wallet: Wallet, api: Api, pool: str, day: int, unanswered: Unanswered
+) -> list[tokens.Token]:
+    if (pool, day) not in unanswered:
+        allowance = api.allowance(pool, day)
+        unanswered[pool, day] = tokens.TokenRequest(
+            wallet.credential, day, allowance.body, allowance.headers.get(SIGNATURE), api.server_key
+        )
     try:
-        return request.finish(api.call("/v1/tokens", request.body, JSON).body)
+        reply = api.call_twice("/v1/tokens", unanswered[pool, day].body, JSON).body
     except Setback as setback:
-        if setback.code == "already_issued":
-            return []
-        raise
+        if setback.code != "already_issued":
+            raise
+        del unanswered[pool, day]
+        return []
+    return unanswered.pop((pool, day)).finish(reply)
 
 
-def refill(wallet: Wallet, api: Api, pool: str, today: int) -> None:
+def refill(wallet: Wallet, api: Api, pool: str, today: int, unanswered: Unanswered) -> None:
     if not wallet.enrolled:
         raise Setback("this server takes writes only from enrolled devices: call enrol()")
     wallet.tokens = [token for token in wallet.tokens if token.day >= today - 1]
     wallet.fetched_days = [day for day in wallet.fetched_days if day >= today - 1]
     for day in range(today, today + DAYS_AHEAD + 1):
         if day not in wallet.fetched_days:
-            fetched = _fetch(wallet, api, pool, day)
+            fetched = _fetch(wallet, api, pool, day, unanswered)
             wallet.tokens += [HeldToken(t.purpose, t.day, t.nonce, t.output) for t in fetched]
             wallet.fetched_days.append(day)
 

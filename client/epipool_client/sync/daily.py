@@ -96,7 +96,13 @@ def _refill(session: SyncSession) -> None:
     from epipool_client.network import wallet  # loads the VOPRF library
 
     try:
-        wallet.refill(session.state.wallet, session.api, session.pool, session.today)
+        wallet.refill(
+            session.state.wallet,
+            session.api,
+            session.pool,
+            session.today,
+            session.device.unanswered,
+        )
     except Setback as setback:
         has_todays = session.today in session.state.wallet.fetched_days
         session.date_refused |= not has_todays and setback.code == "wrong_day"

@@ -3,7 +3,6 @@
 import base64
 import hashlib
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from epipool_client.network.api import JSON, Setback
 from epipool_client.pool import ledger
 from epipool_client.sync.session import SyncSession
 from epipool_models.errors import FormatError
-from epipool_models.private.budget import affordable
+from epipool_models.private.budget import ILL_AGAINST_WELL, affordable
 from epipool_models.private.projection import Projection
 from epipool_models.private.report import Report, encoded
 from epipool_models.protocol.tokens import TOKEN_HEADER
@@ -28,19 +27,20 @@ def _allowed(session: SyncSession, projection: Projection, section: Mapping[str,
     if own.budget is None and (stated := section["budget"]):
         own.budget = float(stated["epsilon"]), float(stated["delta"])
     budget = session.terms.privacy or own.budget
-    if budget and not (projection.noise and affordable(own.spent + projection.cost, *budget)):
+    rho = ILL_AGAINST_WELL * (own.spent + projection.cost)
+    if budget and not (projection.noise and affordable(rho, *budget)):
         raise Setback(f"this epoch would take the phone over its privacy budget of {budget}")
 
 
 def _token(session: SyncSession, projection: Projection, key: bytes, body: bytes) -> str:
     from epipool_client.network.tokens import EpochTokenRequest  # loads the VOPRF library
 
-    request = EpochTokenRequest(session.state.wallet.credential, projection.epoch, key)
-    path = f"/v1/epochs/{projection.epoch}/token"
-    # Only this very request can be repeated, and it does not outlive the sync.
-    with suppress(Setback):
-        return request.header(session.api.call(path, request.body, JSON).body, body)
-    return request.header(session.api.call(path, request.body, JSON).body, body)
+    unanswered, name = session.device.unanswered, (f"epoch of {projection.pool}", projection.epoch)
+    fresh = EpochTokenRequest(session.state.wallet.credential, projection.epoch, key)
+    request: EpochTokenRequest = unanswered.setdefault(name, fresh)
+    reply = session.api.call_twice(f"/v1/epochs/{projection.epoch}/token", request.body, JSON)
+    del unanswered[name]
+    return request.header(reply.body, body)
 
 
 def _make(

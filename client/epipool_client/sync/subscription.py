@@ -1,12 +1,25 @@
 """Fetching the day's publication."""
 
 from epipool_client.device import Device
+from epipool_client.errors import WrongClock
+from epipool_client.inference.beliefs import ImpossibleEvidence
 from epipool_client.log.state import Account, Snapshots, State, Subscription, Wallet
 from epipool_client.network.api import Api
 from epipool_client.pool import ledger
 from epipool_client.pool.publication import HeldPublication, check_usable
+from epipool_client.sync.session import Conclusions
 from epipool_models.errors import FormatError
+from epipool_models.protocol.message import within_range
 from epipool_models.protocol.publication import Publication
+from epipool_models.quadratic.likelihood import Likelihood
+
+
+def _likelihood(device: Device, now: float) -> Likelihood | None:
+    """At the curves that the phone holds. Whatever stops it is reported later in the sync."""
+    try:
+        return within_range(Conclusions(device, device.state, now).likelihood)
+    except (ImpossibleEvidence, WrongClock):
+        return None
 
 
 def fetch(device: Device, api: Api) -> None:
@@ -24,7 +37,10 @@ def fetch(device: Device, api: Api) -> None:
         return  # a cache is behind
     same_draws = old and old.draws_sha256 == new.draws_sha256
     draws = held.draws if same_draws else api.draws(new.pool, new.round)
-    device.hold(HeldPublication(body, new, draws))
+    fresh, now = HeldPublication(body, new, draws), device.now()
+    freezes = new.frozen and old and old.pool == new.pool and state.account.last_sent
+    before = _likelihood(device, now) if freezes and not state.account.withdrawing else None
+    device.hold(fresh)
 
     state.subscription = Subscription(body, held.publication, draws, etag, held.former_pools)
     if not state.memory.carried:
@@ -32,6 +48,11 @@ def fetch(device: Device, api: Api) -> None:
     if old and old.pool != new.pool:
         _join_new_pool(state, old, new)
     ledger.reconcile(state.account, new)
+    # Old evidence is of the old disease. Expanded afresh, its error would pass for news.
+    if before is not None and (after := _likelihood(device, now)) is not None:
+        state.account.archived = ledger.pack(
+            ledger.total([state.account.archived]) + before - after
+        )
 
 
 def _join_new_pool(state: State, old: Publication, new: Publication) -> None:

@@ -2,6 +2,10 @@
 
 import numpy as np
 
+# Accounts are kept for a snapshot against zeros. Two snapshots, such as those of an ill and of a
+# well owner, can lie twice as far apart, which costs this many times the rho.
+ILL_AGAINST_WELL = 4
+
 _ORDERS = 1 + np.geomspace(1e-3, 1e5, 20_000)
 
 

@@ -184,7 +184,7 @@ class Projection:
 
     @property
     def cost(self) -> float:
-        """Rho, of zero-concentrated privacy, for one snapshot against one aggregator's noise."""
+        """Rho, of zero-concentrated privacy: a snapshot against zeros, under one aggregator."""
         return sum(1 / (2 * each**2) for each in self.noise) if self.noise else math.inf
 
     def vdaf(self, prime_field: Field = FIELD64) -> SumVec:

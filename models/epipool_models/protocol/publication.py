@@ -40,7 +40,8 @@ class Publication:
     `message_version` is the newest that the server reads, and `schema` names the tallies and blocks
     that it knows; None stands for all of this release's. The file of draws has the blocks of the
     first release, whose phones still read it. `unseen_draws` has the block that the second added,
-    and `block_draws` each later one by name.
+    and `block_draws` each later one by name. While `frozen`, the disease has lately changed, and
+    phones expand only new evidence at a new `expansion`.
     """
 
     layout: Layout
@@ -65,6 +66,7 @@ class Publication:
     unseen_draws: bytes = field(default=b"", kw_only=True)
     block_draws: Mapping[str, bytes] = field(default_factory=dict, kw_only=True)
     schema: Schema | None = field(default=None, kw_only=True)
+    frozen: bool = field(default=False, kw_only=True)
 
     @property
     def accepted(self) -> Schema:
@@ -106,6 +108,7 @@ class Publication:
             "unseen_draws": base64.b64encode(self.unseen_draws).decode(),
             "block_draws": {n: base64.b64encode(d).decode() for n, d in self.block_draws.items()},
             "schema": (self.schema or self.layout.schema).to_json(),
+            "frozen": self.frozen,
         }
         if self.opening_day is not None:
             document["opening_day"] = self.opening_day
@@ -143,6 +146,7 @@ class Publication:
                 unseen_draws=base64.b64decode(take("unseen_draws", "")),
                 block_draws={n: base64.b64decode(d) for n, d in take("block_draws", {}).items()},
                 schema=Schema.from_json(take("schema")) if "schema" in document else None,
+                frozen=bool(take("frozen", False)),
                 report=document,
             )
         except KeyError as error:

@@ -29,6 +29,7 @@ TALLIES = (
     "quiet_believed",
     *(f"{route}_infections" for route in ROUTES),
     "habit_infections",
+    "freezable_infections",
     *CALIBRATION,
 )
 

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from epipool_models.curves import Floats
 from epipool_models.families.model import Model
 from epipool_models.families.registry import ModelError
@@ -11,7 +9,7 @@ from epipool_models.private.projection import Projection
 from epipool_models.protocol import legacy
 from epipool_models.protocol.publication import Publication
 from epipool_server.private.axes import axes_for, bin_edges
-from epipool_server.private.noise import noise_for
+from epipool_server.private.noise import noise_of_epoch
 from epipool_server.private.released import Held
 from epipool_server.settings import Settings
 
@@ -50,9 +48,8 @@ def next_projection(
     schema = released.union(layout.schema)
     noise, from_day = tuple[float, ...](), publication.day
     if settings.epsilon:
-        shares = settings.release_growth ** np.arange(settings.releases)
-        noise = noise_for(settings.epsilon, settings.delta, float(shares[opened] / shares.sum()))
-        from_day += settings.release_days
+        noise = noise_of_epoch(settings, opened)
+        from_day += settings.release_days - settings.collection_days
     blocks = blocks_of(model, settings)
     version = 2 if model.reporting != "complete" and blocks & model.habits.keys() else 1
     axes, gradient_limits, curvature_limits = axes_for(
@@ -72,7 +69,7 @@ def next_projection(
         layout.schema.moved(axes.T, schema).T,
         gradient_limits * settings.snapshot_bound,
         curvature_limits * settings.snapshot_bound,
-        bin_edges(from_day + 1, settings.snapshot_days),
+        bin_edges(from_day + max(settings.collection_days, 1), settings.snapshot_days),
         from_day,
         settings.min_batch,
         noise,

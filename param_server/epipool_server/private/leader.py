@@ -6,6 +6,7 @@ A report is journalled before the helper hears of it, so after any crash both ca
 import base64
 import json
 from collections.abc import Sequence
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -48,9 +49,12 @@ class Leader:
         self._reports, self._settings = store.reports, settings
         self._key = aggregator.derived(store.token_seed, "leader key")
         self.public_key = public_key(self._key)
-        self._http = connection_pool(
-            settings.helper_url, retries=False, timeout=_TIMEOUT_SECONDS, maxsize=32
+        # A proxy would read plain HTTP, and with it the secret. Under TLS it only tunnels.
+        tunnelled = settings.helper_url.lower().startswith("https:")
+        connect = (
+            partial(connection_pool, settings.helper_url) if tunnelled else urllib3.PoolManager
         )
+        self._http = connect(retries=False, timeout=_TIMEOUT_SECONDS, maxsize=32)
 
     def _ask(self, route: str, **content: Any) -> Any:
         headers = {

@@ -4,7 +4,9 @@ import math
 from functools import cache
 from typing import Any
 
+from epipool_models.private.budget import ILL_AGAINST_WELL
 from epipool_models.private.projection import Projection
+from epipool_server.settings import Settings
 
 # A judgement, checked by `python -m validation noise`.
 # Of an epoch's budget, for the gradient, the curvature and the tallies. The first sets the width.
@@ -37,7 +39,18 @@ def noise_for(epsilon: float, delta: float, share: float) -> tuple[float, ...]:
 
     # A little is held back, so that a phone's own arithmetic never finds the last one too dear.
     rho = 0.999 * brentq(lambda rho: epsilon_of(rho, delta) - epsilon, 1e-12, epsilon, rtol=1e-6)
-    return tuple(1 / math.sqrt(2 * rho * share * part) for part in _SHARES)
+    return tuple(math.sqrt(ILL_AGAINST_WELL / (2 * rho * share * part)) for part in _SHARES)
+
+
+def noise_of_epoch(settings: Settings, number: int) -> tuple[float, ...]:
+    """Epochs count from 0. Each has `release_growth` times the budget of the one before."""
+    shares = [settings.release_growth**each for each in range(settings.releases)]
+    return noise_for(settings.epsilon, settings.delta, shares[number] / sum(shares))
+
+
+def cost_of_epoch(settings: Settings, number: int) -> float:
+    """As `Projection.cost` would give it."""
+    return sum(1 / (2 * each**2) for each in noise_of_epoch(settings, number))
 
 
 def draw_noise(projection: Projection) -> list[int]:

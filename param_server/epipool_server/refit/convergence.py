@@ -62,10 +62,11 @@ class Distances(NamedTuple):
 
     @classmethod
     def of(
-        cls, pooled: Likelihood, distance: float, mode: Floats, beyond_span: float
+        cls, pooled: Likelihood, distance: float, mode: Floats | None, beyond_span: float
     ) -> "Distances":
-        """`mode` is in coordinates."""
-        squared = max(abs(pooled.extrapolation(mode)) / error_multiple(pooled) ** 2, distance**2)
+        """`mode` is in coordinates. It is None if old messages are not of the present disease."""
+        stale = 0.0 if mode is None else abs(pooled.extrapolation(mode))
+        squared = max(stale / error_multiple(pooled) ** 2, distance**2)
         error = squared / (2 * _root_of_evidence(pooled))
         return cls(distance, math.sqrt(squared), error, beyond_span)
 

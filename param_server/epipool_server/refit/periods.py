@@ -17,12 +17,13 @@ from epipool_models.quadratic.likelihood import Likelihood
 from epipool_models.quadratic.schema import Schema
 from epipool_server.refit.convergence import is_well_expanded
 
-# Judgements. Fewer infections than this say too little to be a period.
-_LEAST_INFECTIONS = 50
+# Judgements. Less than this says too little to be a period.
+_LEAST_INFECTIONS, _LEAST_DAYS = 50, 4
 # Older periods are merged, so that a refit's cost is bounded.
 _MOST_BOUNDARIES, _NEVER_MERGED = 20, 10
 # Phones keep expanding about ten weeks of evidence afresh.
 _RECENT_DAYS, _RECENT_INFECTIONS = 63, 500
+_LIKELY = _MOST = 0.8
 _UNWATCHED_DAYS = 7  # that phones tally before they start
 
 
@@ -121,16 +122,41 @@ class Periods(NamedTuple):
         return self._replace(boundaries=[*map(moved, self.boundaries)])
 
     def recent(self, pooled: Likelihood) -> Likelihood:
-        """The evidence whose mode the point of expansion follows."""
+        """The evidence that phones may still be expanding afresh."""
         for each in reversed(self.boundaries):
             enough = pooled.tally("infections") - each.before.tally("infections")
             if each.day <= self.boundaries[-1].day - _RECENT_DAYS and enough >= _RECENT_INFECTIONS:
                 return rounded(pooled) - each.before.placed(pooled.schema)
         return pooled
 
+    def freeze(self, recent: Likelihood) -> bool:
+        """Whether phones should stop expanding old evidence afresh, and enough of them can."""
+        changed = any(
+            each.jump > _LIKELY and each.day >= self.end - _RECENT_DAYS - 14
+            for each in self.boundaries
+        )
+        return changed and recent.tally("freezable_infections") > _MOST * recent.tally("infections")
+
+    def current_infections(self, pooled: Likelihood) -> float:
+        """The expected number since the last jump."""
+        current = counted = 0.0
+        for each in self.boundaries:
+            so_far = each.before.tally("infections")
+            current, counted = (current + so_far - counted) * (1 - each.jump), so_far
+        return current + pooled.tally("infections") - counted
+
+    @property
+    def _last_length(self) -> int:
+        return int(np.diff([self.start or 0, *(each.day for each in self.boundaries)])[-1])
+
     def evidence(self, pooled: Likelihood, point: Floats) -> list[Evidence]:
-        """Each period's, in the coordinates of `pooled`, which was last expanded at `point`."""
+        """Each period's, in the coordinates of `pooled`, which was last expanded at `point`.
+
+        A period's first days stay with the one before, as their curvature alone is mostly noise.
+        """
         schema, ends = pooled.schema, self.boundaries
+        if ends and self.end - ends[-1].day < min(_LEAST_DAYS, self._last_length / 2):
+            ends = ends[:-1]
         starts = [self.start or 0, *(each.day for each in ends)]
         pools = [
             rounded(pooled, 0),
@@ -146,7 +172,7 @@ class Periods(NamedTuple):
         ]
 
     def with_jumps(self, jumps: Sequence[float]) -> "Periods":
-        pairs = zip(self.boundaries, jumps, strict=True)
+        pairs = zip(self.boundaries, [*jumps, 0.0], strict=False)
         return self._replace(boundaries=[each._replace(jump=jump) for each, jump in pairs])
 
     def to_json(self) -> dict[str, Any]:

@@ -28,7 +28,6 @@ from epipool_server.refit.marginal_likelihood import log_marginal_likelihood
 from epipool_server.refit.method_error import error_multiple, with_method_error
 from epipool_server.refit.misfit import calibration_findings, calibration_of, score_findings
 from epipool_server.refit.mode import Newton, Step, find_mode, nearest_point, next_step
-from epipool_server.refit.periods import Periods
 from epipool_server.refit.posterior import Posterior
 from epipool_server.refit.state import FRESH, RefitState
 from epipool_server.refit.surface import Surface
@@ -106,15 +105,6 @@ def _sample(
     return chains
 
 
-def _since_the_last_jump(periods: Periods, pooled: Likelihood) -> float:
-    """The expected number of infections that bear on the present disease as they did on theirs."""
-    current = counted = 0.0
-    for each in periods.boundaries:
-        so_far = each.before.tally("infections")
-        current, counted = (current + so_far - counted) * (1 - each.jump), so_far
-    return current + pooled.tally("infections") - counted
-
-
 class Refitter:
     """Keeps compiled models between rounds. Both efforts may be changed between refits.
 
@@ -157,20 +147,21 @@ class Refitter:
         pooled = pooled.placed(layout.schema)
         curves = prepared.curves
         expansion, last = _expansion(prepared, previous if pooled else None, state.step)
-        # The point of expansion follows the recent evidence as one period. Were it to chase the
-        # latest period, the error of expanding older evidence afresh would be taken for news.
-        centre, periods = layout.coordinates(expansion), state.periods
+        centre, periods, start = layout.coordinates(expansion), state.periods, np.array(last.point)
         recent = periods.recent(pooled)
         surface = steady = Surface.of(recent, centre)
-        newton = Newton.at(curves, steady, np.array(last.point))
+        mode = steady_mode = find_mode(curves, steady, start)
+        by_period, earlier = periods.evidence(pooled, centre), list[Surface]()
+        if len(by_period) > 1 and curves.informed_by(pooled):
+            (*earlier, surface), jumps = smooth(prepared, by_period, mode.point, model.changes)
+            mode, periods = find_mode(curves, surface, mode.point), periods.with_jumps(jumps)
+        # Unless old evidence is frozen, the error of expanding it afresh would be taken for news.
+        # The point of expansion then follows the recent evidence as one period, and moves slowly.
+        frozen = periods.freeze(recent)
+        newton = Newton.at(curves, surface if frozen else steady, start)
         evidence = [*map(pooled.tally, ("phones", "contact_weight")), *pooled.daily.days[-1:]]
         distance = newton.distance / error_multiple(recent) if pooled else 0.0
         step = next_step(newton, distance, last, evidence, model.damping) if pooled else last
-        mode = steady_mode = find_mode(curves, steady, newton.point)
-        by_period, earlier = periods.evidence(pooled, centre), list[Surface]()
-        if periods.boundaries and curves.informed_by(pooled):
-            (*earlier, surface), jumps = smooth(prepared, by_period, mode.point, model.changes)
-            mode, periods = find_mode(curves, surface, mode.point), periods.with_jumps(jumps)
         effort = self.draft if self.draft and distance > CONVERGED else self.effort
         chains = _sample(prepared, pooled, surface, mode, effort, seed)
         standard = chains.standard.reshape(-1, chains.standard.shape[-1])
@@ -189,7 +180,7 @@ class Refitter:
         summary = with_method_error(posterior.summary(), pooled)
 
         at_mode = layout.coordinates(curves.values(mode.point))
-        distances = Distances.of(recent, distance, at_mode, beyond_span)
+        distances = Distances.of(recent, distance, None if frozen else at_mode, beyond_span)
         calibration = calibration_of(recent, layout.step)
         findings = [
             *findings_of(recent, summary, distances, effort.min_ess < FULL.min_ess),
@@ -227,7 +218,7 @@ class Refitter:
             "evidence": {
                 "phones": round(pooled.tally("phones")),
                 "infections": pooled.tally("infections"),
-                "current_infections": _since_the_last_jump(periods, pooled),
+                "current_infections": periods.current_infections(pooled),
                 "log_evidence": log_marginal,
             },
             **(history if periods.start is not None else {"periods": [], "changes": []}),
@@ -254,6 +245,7 @@ class Refitter:
             aliases=model.aliases,
             report=report,
             opening_day=model.opening_day,
+            frozen=frozen,
             pressure=force_of_infection(
                 pooled.daily, pooled.tally("stranger_infections"), generation
             ),

@@ -22,6 +22,7 @@ with warnings.catch_warnings():
     import xarray
     from nutpie.compiled_pyfunc import from_pyfunc
 
+_TAILS = (0.05, 0.95)
 _START_SPREAD = 0.5  # of the chains, in rough posterior SDs
 
 # From a standard normal draw of every parameter to the log posterior and its gradient.
@@ -76,7 +77,9 @@ class Chains:
         # A stuck chain has no variance, and fails its check.
         with np.errstate(all="ignore"), _without_numba():
             rhat = np.asarray(arviz.rhat(draws)["standard"])
-            ess = [np.asarray(arviz.ess(draws, method=m)["standard"]) for m in ("bulk", "tail")]
+            # The tails are named, since ArviZ 0.23 and 1 differ in what they mean by "tail".
+            tails = (arviz.ess(draws, method="quantile", prob=p) for p in _TAILS)
+            ess = [np.asarray(e["standard"]) for e in (arviz.ess(draws, method="bulk"), *tails)]
         standard = np.random.default_rng([seed, 1]).standard_normal((*sampled.shape[:2], size))
         standard[..., informed] = sampled
         return cls(

@@ -25,7 +25,10 @@ _PRIOR_COUNTS = np.array([20.0, 0.3, 0.2, 0.1, 0.1])
 _IS_JUMP = _SIZES > 0.1
 # A change shows over two periods or more, so a jump makes one beside it this much likelier.
 _RAMP = 8.0
-_SWEEPS, _WARM_UP = 120, 20
+# A quadratic misplaces a mode by about this share of its distance from the point of expansion: the
+# gap between the pooled curvature and finite differences in `python -m validation curvature`.
+_QUADRATIC_ERROR = 0.3
+_SWEEPS, _WARM_UP = 130, 30
 _SPREAD = 0.5  # prior SDs round the present curves, over which the shapes of a step are taken
 _OF_THE_START = ("seeding", "earlier_rate")
 _OF_THE_DISEASE = ("incubation", "asymptomatic_share", "shedding", "sensitivity")
@@ -61,31 +64,17 @@ def _steps(prepared: "PreparedModel", point: Floats) -> tuple[Floats, dict[str, 
     return np.hstack(axes), {name: np.flatnonzero(np.array(groups) == name) for name in moving}
 
 
-def _power(matrix: Floats, power: float) -> Floats:
-    """Of the matrix with its eigenvalues made positive."""
-    sizes, directions = np.linalg.eigh(matrix)
-    return np.asarray(directions * np.abs(sizes) ** power @ directions.T)
+def _term(period: Evidence, centre: Floats, axes: Floats) -> Floats:
+    """A period's precision along the axes, with its gradient at `centre` as a last column.
 
-
-def _terms(periods: Sequence[Evidence], centre: Floats, axes: Floats) -> list[Floats]:
-    """Each period's precision along the axes, with its gradient at `centre` as a last column.
-
-    A difference of curvatures can be indefinite. Each is made positive, and all are then scaled to
-    add up to the whole pool's again, so that a steady disease is known no better than it was.
+    A difference of curvatures can be indefinite, and is turned down as a whole pool's is.
     """
-    raw = [axes.T @ each.likelihood.precision @ axes for each in periods]
-    positive, least = [_power(each, 1) for each in raw], 1e-3 * np.eye(axes.shape[1])
-    whole = _power(np.sum(raw, axis=0), 1) + least
-    unit = _power(whole, -0.5)
-    scale = (
-        _power(whole, 0.5) @ _power(unit @ (np.sum(positive, axis=0) + least) @ unit, -0.5) @ unit
-    )
-    dual, terms = np.linalg.pinv(axes), []
-    for (_, likelihood, point), own in zip(periods, positive, strict=True):
-        precision = scale @ own @ scale.T
-        gradient = axes.T @ (likelihood.linear - likelihood.precision @ point)
-        terms.append(np.column_stack([precision, gradient + precision @ dual @ (point - centre)]))
-    return terms
+    _, likelihood, point = period
+    sizes, directions = np.linalg.eigh(axes.T @ likelihood.precision @ axes)
+    precision = directions * np.abs(sizes) @ directions.T
+    gradient = axes.T @ (likelihood.linear - likelihood.precision @ point)
+    gradient += precision @ np.linalg.lstsq(axes, point - centre)[0]
+    return np.column_stack([precision, gradient])
 
 
 def _stepped(term: Floats, variances: Floats) -> Floats:
@@ -127,7 +116,11 @@ def smooth(
     """`point` is near the present mode. The disease is known to jump on the `declared` days."""
     centre = prepared.model.layout.coordinates(prepared.curves.values(point))
     axes, groups = _steps(prepared, point)
-    terms, size, last = _terms(periods, centre, axes), axes.shape[1], len(periods) - 1
+    terms, size, last = (
+        [_term(each, centre, axes) for each in periods],
+        axes.shape[1],
+        len(periods) - 1,
+    )
     prior, rng = np.eye(size, size + 1), np.random.default_rng(0)
     sizes, variances = np.zeros((len(groups), last), dtype=int), np.zeros((last, size))
     starts = np.array([each.start for each in periods[1:]])
@@ -145,7 +138,12 @@ def smooth(
             sizes[group, boundary] = len(_SIZES) - 1 if known else odds.argmax()
             variances[boundary, at] = _SIZES[sizes[group, boundary]] ** 2
 
+    dual = np.linalg.pinv(axes)
     for sweep in range(_SWEEPS):
+        if sweep == _WARM_UP:
+            offsets = means / (_WARM_UP // 2) - [dual @ (each.point - centre) for each in periods]
+            terms = [*map(_stepped, terms, (_QUADRATIC_ERROR * offsets) ** 2 + 1e-12)]
+            means[:], squares[:] = 0, 0
         later = [terms[last] + prior]
         for boundary in reversed(range(1, last)):
             later.insert(0, terms[boundary] + _stepped(later[0], variances[boundary]))
@@ -155,7 +153,7 @@ def smooth(
             if period < last:
                 draw_sizes(period, _of_the_step(earlier, later[period]))
                 rest = _stepped(later[period], variances[period])
-            if sweep >= _WARM_UP:
+            if sweep >= _WARM_UP // 2:
                 covariance = np.linalg.inv((earlier + rest)[:, :-1])
                 means[period] += (mean := covariance @ (earlier + rest)[:, -1])
                 squares[period] += covariance + np.outer(mean, mean)
@@ -164,7 +162,7 @@ def smooth(
         jumps += (sweep >= _WARM_UP) * _IS_JUMP[sizes].any(axis=0)
 
     # The Gaussian with the mixture's moments, less the prior that stood in for the model's.
-    dual, surfaces, kept = np.linalg.pinv(axes), [], _SWEEPS - _WARM_UP
+    surfaces, kept = [], _SWEEPS - _WARM_UP
     for mean, square in zip(means / kept, squares / kept, strict=True):
         spreads, directions = np.linalg.eigh(square - np.outer(mean, mean))
         precision = directions * np.maximum(1 / spreads - 1, 0) @ directions.T

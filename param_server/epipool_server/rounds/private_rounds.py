@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 from epipool_models.curves import Floats
 from epipool_models.families.model import Model
+from epipool_models.private.budget import ILL_AGAINST_WELL, affordable
 from epipool_models.private.projection import Projection
 from epipool_models.protocol.publication import Publication
 from epipool_server.enrolment import token_evaluator
 from epipool_server.private.epochs import next_projection
 from epipool_server.private.leader import Leader, LostEpoch
-from epipool_server.private.noise import epsilon_of
+from epipool_server.private.noise import cost_of_epoch, epsilon_of
 from epipool_server.private.released import Held, likelihood_of
 from epipool_server.settings import Settings
 from epipool_server.store import Store
@@ -20,26 +21,36 @@ from epipool_server.sums import Sums
 
 class Turn(NamedTuple):
     """With no `sums`, nothing was released, and `reason` says why. An epoch that is `over` is
-    replaced by the next publication.
+    replaced by the next publication. `lost` more may have been opened since a backup.
     """
 
     sums: Sums | None
     held: Held
     over: bool
     reason: str = ""
+    lost: int = 0
 
 
 class PrivateRounds:
     def __init__(self, store: Store, settings: Settings) -> None:
         self._store, self._settings, self._leader = store, settings, Leader(store, settings)
 
-    def release(self, latest: Publication, voided: tuple[int, ...]) -> Turn:
+    def release(self, latest: Publication, voided: tuple[int, ...], today: int) -> Turn:
         held, document = Held.from_json(latest.report["private"]), latest.report["private"]["frame"]
         if document is None:
             return Turn(None, held, False, "the privacy budget is spent, so no epoch is open")
+        projection, settings = Projection.from_json(document, latest.layout), self._settings
+        closes = projection.from_day + settings.collection_days
         if latest.voided_rounds != voided:
-            return Turn(None, held, True, "the pool was restored, so its open epoch is discarded")
-        projection = Projection.from_json(document, latest.layout)
+            # The lost server went on opening epochs, as often as its schedule allowed.
+            days = settings.release_days
+            lost = max((today - closes) // days + 1, 0) if days else settings.releases
+            reason = "the pool was restored, so its open epoch is discarded"
+            return Turn(None, held, True, reason, lost * bool(settings.epsilon))
+        if today < closes and projection.noise:
+            return Turn(
+                None, held, False, f"the epoch takes reports for {closes - today} more days"
+            )
         try:
             released = self._leader.release(projection)
         except LostEpoch as error:
@@ -54,7 +65,12 @@ class PrivateRounds:
         return Turn(Sums.zero() + Sums(released[1], pooled), held, True)
 
     def can_open(self, section: Mapping[str, Any]) -> bool:
-        return not self._settings.epsilon or section["opened"] < self._settings.releases
+        settings = self._settings
+        if not settings.epsilon or section["opened"] >= settings.releases:
+            return not settings.epsilon
+        # An earlier release's epochs had less noise, and so may have spent the budget already.
+        rho = (section["rho"] or 0) + cost_of_epoch(settings, section["opened"])
+        return affordable(ILL_AGAINST_WELL * rho, settings.epsilon, settings.delta)
 
     def section(
         self, model: Model, publication: Publication, draws: Floats, turn: Turn
@@ -63,6 +79,10 @@ class PrivateRounds:
         settings, rounds = self._settings, self._store.rounds
         latest = rounds.publication(rounds.head().published)
         section = dict(latest.report["private"] if latest else {"opened": 0, "rho": 0.0})
+        for _ in range(min(turn.lost, settings.releases - section["opened"])):
+            if section["rho"] is not None:
+                section["rho"] += cost_of_epoch(settings, section["opened"])
+            section["opened"] += 1
         if turn.over:
             projection = None
             if self.can_open(section):
@@ -80,7 +100,7 @@ class PrivateRounds:
         budget = None
         if settings.epsilon and section["rho"] is not None:
             budget = {name: getattr(settings, name) for name in ("epsilon", "delta", "releases")}
-            budget["spent"] = epsilon_of(section["rho"], settings.delta)
+            budget["spent"] = epsilon_of(ILL_AGAINST_WELL * section["rho"], settings.delta)
         return section | {
             "leader_key": base64.b64encode(self._leader.public_key).decode(),
             **turn.held.to_json(),

@@ -152,7 +152,7 @@ class Publisher:
         previous, held = rounds.publication(head.published), rounds.sums(head.published)
         if previous is None or held is None:
             return Outcome("skipped", "another worker published first")
-        turn = private.release(previous, head.voided)
+        turn = private.release(previous, head.voided, today(self._clock))
         if turn.sums is None:
             if not (turn.over or accepted or self.is_outdated()):
                 return Outcome("skipped", turn.reason)

@@ -6,6 +6,7 @@ each one does. The defaults take several minutes.
 
 import argparse
 import json
+import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -39,6 +40,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--tests-a-day", int, "the supply in every arm (one for each 100 people)")
     add("--quarantine-days", int, "of blanket quarantine, after the last contact (10)")
     parser.add_argument("--at-home", action="store_true", help="the isolated still meet housemates")
+    parser.add_argument(
+        "--posterior",
+        metavar="FILE_OR_URL",
+        help="draw each seed's disease from a fit's posterior.nc, or from a server's latest round",
+    )
     add("--seeds", int, "how many outbreaks in each arm (20)", 20)
     add("--seed", int, "the first of them (0)", 0)
     add("--costs", Path, "a JSON object of costs, in place of the defaults")
@@ -68,6 +74,7 @@ def _read(kind: Any, path: Path | None) -> Any:
 
 
 def _trial(arguments: argparse.Namespace) -> "Trial":
+    from epipool.simulation import Disease
     from epipool.simulation.checks import within
     from epipool.trial.compare import Trial
     from epipool.trial.design import Design
@@ -91,7 +98,16 @@ def _trial(arguments: argparse.Namespace) -> "Trial":
     design = Design(town, disease, at_home=arguments.at_home, **settings)
     seeds = range(arguments.seed, arguments.seed + arguments.seeds)
     costs, rules = _read(Costs, arguments.costs), _read(Rules, arguments.rules)
-    return Trial(design, costs, seeds, arguments.isolation_costs, rules)
+    diseases: list[Disease] = []
+    if arguments.posterior:
+        from epipool.trial.posterior import draw_diseases
+
+        if arguments.top_fifth_share is not None:
+            raise InputError("--top-fifth-share conflicts with --posterior, which gives it")
+        diseases, warnings = draw_diseases(arguments.posterior, disease, seeds)
+        for warning in warnings:
+            print(f"warning: {arguments.posterior}: {warning}", file=sys.stderr)
+    return Trial(design, costs, seeds, arguments.isolation_costs, rules, diseases)
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -77,7 +77,7 @@ class Epidemic:
     @property
     def onset_day(self) -> NDArray[np.float64]:
         """(people,): NaN until exposed, and notional for the asymptomatic."""
-        return self.exposure_day + self.incubation_days
+        return np.asarray(self.exposure_day + self.incubation_days)
 
     def hazard(self, day: int) -> NDArray[np.float64]:
         """(people,): each person's hazard to a contact of weight 1 on a day up to `self.day`."""

@@ -2,10 +2,13 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache, partial
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from epipool.simulation import Disease
 from epipool.trial.advised import Advised
 from epipool.trial.design import Design, Policy, TrialOutcome, run_outbreak
 from epipool.trial.phones import true_curves
@@ -31,13 +34,14 @@ class Arm(NamedTuple):
 
 @dataclass(frozen=True)
 class Trial:
-    """`isolation_costs` are tried beside the one in `costs`."""
+    """`isolation_costs` are tried beside the one in `costs`. Each seed may have its own disease."""
 
     design: Design
     costs: Costs
     seeds: range
     isolation_costs: Sequence[float] = ()
     rules: Rules = field(default_factory=Rules)
+    diseases: Sequence[Disease] = ()
 
     @property
     def arms(self) -> list[Arm]:
@@ -46,17 +50,19 @@ class Trial:
 
     def outcomes(self) -> Iterator[list[TrialOutcome]]:
         """For each seed in turn, the outcome of each arm."""
-        design = self.design
-        curves = true_curves(design.disease, design.town.habits.logged_onsets)
 
-        def policy(arm: Arm, seed: int) -> Policy:
+        def policy(arm: Arm, design: Design, seed: int) -> Policy:
             if arm.isolation_day is None:
                 return FixedRules(design, seed, tracing=arm.policy == QUARANTINE)
             costs = replace(self.costs, isolation_day=arm.isolation_day)
-            return Advised(design, seed, curves, costs, self.rules)
+            return Advised(design, seed, curves_of(design.disease), costs, self.rules)
 
-        for seed in self.seeds:
-            yield [run_outbreak(design, seed, policy(arm, seed)) for arm in self.arms]
+        curves_of = cache(partial(true_curves, logged_onsets=self.design.town.habits.logged_onsets))
+        for seed, disease in zip(
+            self.seeds, self.diseases or repeat(self.design.disease), strict=False
+        ):
+            design = replace(self.design, disease=disease)
+            yield [run_outbreak(design, seed, policy(arm, design, seed)) for arm in self.arms]
 
     def report(self, outcomes: Sequence[Sequence[TrialOutcome]]) -> dict[str, Any]:
         """Means over seeds, and each arm's change from blanket quarantine, with 95% intervals."""
@@ -75,8 +81,9 @@ class Trial:
                 "days": design.town.days,
                 "strangers": design.town.strangers,
                 "stranger_spread": design.town.stranger_spread,
-                "top_fifth_share": design.disease.top_fifth_share,
-                "test": design.kind,
+                "top_fifth_share": None if self.diseases else design.disease.top_fifth_share,
+                "test": (self.diseases or [design.disease])[0].tests[0].kind,
+                "from_posterior": bool(self.diseases),
                 "tests_a_day": design.tests_a_day,
                 "quarantine_days": design.quarantine_days,
                 "at_home": design.at_home,

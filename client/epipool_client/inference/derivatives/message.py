@@ -189,6 +189,7 @@ class Assembler(Scorer):
             hessian,
             phones=1,
             looped_infections=infected * looped,
+            freezable_infections=infected,
             habit_infections=infected * self._allows_for_habits,
             **route_tallies(infected, at_home, np.add(routes, [elsewhere, 0, 0])),
             **dict(zip(CALIBRATION, owner.calibration.tolist(), strict=True)),

@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 import tempfile
 import warnings
 from collections.abc import Mapping, Sequence
@@ -13,6 +14,7 @@ from urllib.parse import quote
 import numpy as np
 
 from epipool_models.curves import Floats
+from epipool_models.families.model import Model
 from epipool_server.refit.posterior import Draws
 from epipool_server.reports.exports.result import Result
 
@@ -107,6 +109,18 @@ def to_netcdf(result: Result, pointwise: Pointwise | None = None) -> bytes:
             dataset = xarray.Dataset(*group, attributes)
             dataset.to_netcdf(path, "a" if path.exists() else "w", group=name, engine="h5netcdf")
         return path.read_bytes()
+
+
+def parameter_draws(posterior: Any) -> dict[str, list[float]]:
+    """From that group of the file, each parameter's draws, the fixed ones included."""
+    priors = Model.from_json(json.loads(posterior.attrs["model"])).priors
+    count = posterior.sizes["chain"] * posterior.sizes["draw"]
+    return {
+        name: posterior[variable].to_numpy().ravel().tolist()
+        if (variable := _safe(f"parameter.{name}")) in posterior
+        else [prior[0] if isinstance(prior, tuple) else math.nan] * count
+        for name, prior in priors.items()
+    }
 
 
 def as_arviz(netcdf: bytes) -> Any:
