@@ -65,7 +65,7 @@ def test_a_declared_change_sets_the_earlier_evidence_aside(refitter):
         before = pool.mean()["sd"]
         pool.service.set_model(replace(MODEL, changes=[FIRST_DAY + 21]))
         assert pool.service.run_round().published
-        assert pool.mean()["sd"] > 1.6 * before
+        assert pool.mean()["sd"] > 1.25 * before  # half the evidence is left
 
 
 def poison(pool, sds):

@@ -5,7 +5,7 @@ other periods integrate out exactly. A Gibbs sampler draws those sizes. What is 
 is a `Surface`, which the refit treats as it would a whole pool's.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -28,7 +28,7 @@ _RAMP = 8.0
 # A quadratic misplaces a mode by about this share of its distance from the point of expansion: the
 # gap between the pooled curvature and finite differences in `python -m validation curvature`.
 _QUADRATIC_ERROR = 0.3
-_SWEEPS, _WARM_UP = 130, 30
+_SWEEPS, _WARM_UP, _THINNING = 120, 20, 2
 _SPREAD = 0.5  # prior SDs round the present curves, over which the shapes of a step are taken
 _OF_THE_START = ("seeding", "earlier_rate")
 _OF_THE_DISEASE = ("incubation", "asymptomatic_share", "shedding", "sensitivity")
@@ -107,6 +107,53 @@ def _log_prior(sizes: np.ndarray, boundary: int) -> Floats:
     return np.asarray(np.log(counts) + _IS_JUMP * beside * np.log(_RAMP))
 
 
+def _from_later(terms: Sequence[Floats], variances: Floats) -> list[Floats]:
+    """For each period, the term of itself and all later ones, with a prior on the last."""
+    later = [terms[-1] + np.eye(*terms[-1].shape)]
+    for term, variance in zip(terms[-2::-1], variances[::-1], strict=True):
+        later.append(term + _stepped(later[-1], variance))
+    return later[::-1]
+
+
+def _draw_sizes(
+    terms: Sequence[Floats], groups: Mapping[str, Places], forced: Collection[int]
+) -> Iterator[tuple[Floats, np.ndarray]]:
+    """Gibbs draws of each boundary's variances, with whether each has a jump."""
+    rng, boundaries = np.random.default_rng(0), len(terms) - 1
+    sizes = np.zeros((len(groups), boundaries), dtype=int)
+    variances = np.zeros((boundaries, len(terms[0])))
+    for sweep in range(_SWEEPS):
+        earlier = terms[0]
+        for boundary, later in enumerate(_from_later(terms, variances)[1:]):
+            step = _of_the_step(earlier, later)
+            for group, (name, at) in enumerate(groups.items()):
+                variances[boundary, at] = 0
+                odds = _log_evidence(_stepped(step, variances[boundary]), at)
+                odds += _log_prior(sizes[group], boundary) + rng.gumbel(size=len(_SIZES))
+                known = boundary in forced and name.startswith(_OF_THE_DISEASE)
+                sizes[group, boundary] = len(_SIZES) - 1 if known else odds.argmax()
+                variances[boundary, at] = _SIZES[sizes[group, boundary]] ** 2
+            earlier = terms[boundary + 1] + _stepped(earlier, variances[boundary])
+        if sweep >= _WARM_UP and sweep % _THINNING == 0:
+            yield variances.copy(), _IS_JUMP[sizes].any(axis=0)
+
+
+def _moments(terms: Sequence[Floats], draws: Sequence[Floats]) -> tuple[Floats, Floats]:
+    """Each period's mean and covariance, over those draws of the variances."""
+    size = len(terms[0])
+    means, squares = np.zeros((len(terms), size)), np.zeros((len(terms), size, size))
+    for variances in draws:
+        earlier = np.zeros_like(terms[0])
+        for period, later in enumerate(_from_later(terms, variances)):
+            covariance = np.linalg.inv((earlier + later)[:, :-1])
+            means[period] += (mean := covariance @ (earlier + later)[:, -1])
+            squares[period] += covariance + np.outer(mean, mean)
+            if period < len(variances):
+                earlier = _stepped(earlier + terms[period], variances[period])
+    means /= len(draws)
+    return means, squares / len(draws) - means[:, None] * means[..., None]
+
+
 def smooth(
     prepared: "PreparedModel",
     periods: Sequence[Evidence],
@@ -116,57 +163,19 @@ def smooth(
     """`point` is near the present mode. The disease is known to jump on the `declared` days."""
     centre = prepared.model.layout.coordinates(prepared.curves.values(point))
     axes, groups = _steps(prepared, point)
-    terms, size, last = (
-        [_term(each, centre, axes) for each in periods],
-        axes.shape[1],
-        len(periods) - 1,
-    )
-    prior, rng = np.eye(size, size + 1), np.random.default_rng(0)
-    sizes, variances = np.zeros((len(groups), last), dtype=int), np.zeros((last, size))
+    terms, dual = [_term(each, centre, axes) for each in periods], np.linalg.pinv(axes)
     starts = np.array([each.start for each in periods[1:]])
     nearest = {int(np.abs(starts - day).argmin()) for day in declared if day <= starts[-1]}
     forced = nearest | {at + 1 for at in nearest}
-    means, squares = np.zeros((last + 1, size)), np.zeros((last + 1, size, size))
-    jumps = np.zeros(last)
-
-    def draw_sizes(boundary: int, step: Floats) -> None:
-        for group, (name, at) in enumerate(groups.items()):
-            variances[boundary, at] = 0
-            odds = _log_evidence(_stepped(step, variances[boundary]), at)
-            odds += _log_prior(sizes[group], boundary) + rng.gumbel(size=len(_SIZES))
-            known = boundary in forced and name.startswith(_OF_THE_DISEASE)
-            sizes[group, boundary] = len(_SIZES) - 1 if known else odds.argmax()
-            variances[boundary, at] = _SIZES[sizes[group, boundary]] ** 2
-
-    dual = np.linalg.pinv(axes)
-    for sweep in range(_SWEEPS):
-        if sweep == _WARM_UP:
-            offsets = means / (_WARM_UP // 2) - [dual @ (each.point - centre) for each in periods]
-            terms = [*map(_stepped, terms, (_QUADRATIC_ERROR * offsets) ** 2 + 1e-12)]
-            means[:], squares[:] = 0, 0
-        later = [terms[last] + prior]
-        for boundary in reversed(range(1, last)):
-            later.insert(0, terms[boundary] + _stepped(later[0], variances[boundary]))
-        earlier = np.zeros_like(prior)
-        for period, term in enumerate(terms):
-            earlier, rest = earlier + term, prior
-            if period < last:
-                draw_sizes(period, _of_the_step(earlier, later[period]))
-                rest = _stepped(later[period], variances[period])
-            if sweep >= _WARM_UP // 2:
-                covariance = np.linalg.inv((earlier + rest)[:, :-1])
-                means[period] += (mean := covariance @ (earlier + rest)[:, -1])
-                squares[period] += covariance + np.outer(mean, mean)
-            if period < last:
-                earlier = _stepped(earlier, variances[period])
-        jumps += (sweep >= _WARM_UP) * _IS_JUMP[sizes].any(axis=0)
-
+    draws, jumps = zip(*_draw_sizes(terms, groups, forced), strict=True)
+    offsets = _moments(terms, draws)[0] - [dual @ (each.point - centre) for each in periods]
+    terms = [*map(_stepped, terms, (_QUADRATIC_ERROR * offsets) ** 2 + 1e-12)]
+    surfaces = []
     # The Gaussian with the mixture's moments, less the prior that stood in for the model's.
-    surfaces, kept = [], _SWEEPS - _WARM_UP
-    for mean, square in zip(means / kept, squares / kept, strict=True):
-        spreads, directions = np.linalg.eigh(square - np.outer(mean, mean))
+    for mean, covariance in zip(*_moments(terms, draws), strict=True):
+        spreads, directions = np.linalg.eigh(covariance)
         precision = directions * np.maximum(1 / spreads - 1, 0) @ directions.T
         surfaces.append(
             Surface(centre, (precision @ mean + mean) @ dual, dual.T @ precision @ dual)
         )
-    return Smoothed(surfaces, (jumps / kept).tolist())
+    return Smoothed(surfaces, np.mean(jumps, axis=0).tolist())
