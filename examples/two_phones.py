@@ -22,7 +22,7 @@ def story(service: LocalService, folder: Path) -> None:
         ana.record_sighting(ben.broadcast(), duration=7200, attenuation=50)
         ben.record_sighting(ana.broadcast(), duration=7200, attenuation=52)
         ben.sync()
-        print(f"Ben's chance of infection: {ben.risk().infected:.0%}")
+        print(f"Ben's chance of ever having had it: {ben.risk().infected:.0%}")
 
         clock.advance(days=2)
         ana.record_symptoms()
@@ -33,7 +33,7 @@ def story(service: LocalService, folder: Path) -> None:
         for problem in ben.sync().problems:
             print("Try again later:", problem)
         risk = ben.risk()
-        print(f"Ben's chance of infection: {risk.infected:.0%}")
+        print(f"Ben's chance of ever having had it: {risk.infected:.0%}")
         for meeting in risk.transmissions:
             print(f"From the meeting on {meeting.date}: {meeting.inward:.0%}")
         print(*ben.advice().reasons, sep="\n")

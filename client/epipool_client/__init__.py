@@ -3,7 +3,15 @@
 from epipool_client.advice import Advice, Sentence
 from epipool_client.beliefs.risk import Risk, Transmission
 from epipool_client.errors import NotReady, PhoneError
-from epipool_client.log.state import CheckIn, Onset, Sighting, Test, TestAdvice
+from epipool_client.log.state import (
+    CheckIn,
+    Onset,
+    PastInfection,
+    Sighting,
+    Status,
+    Test,
+    TestAdvice,
+)
 from epipool_client.network.transport import HttpTransport, Reply, Transport
 from epipool_client.pairing import Pairing
 from epipool_client.phone import Phone, Repeat
@@ -16,6 +24,7 @@ __all__ = [
     "NotReady",
     "Onset",
     "Pairing",
+    "PastInfection",
     "Phone",
     "PhoneError",
     "Repeat",
@@ -23,6 +32,7 @@ __all__ = [
     "Risk",
     "Sentence",
     "Sighting",
+    "Status",
     "SyncReport",
     "Test",
     "TestAdvice",

@@ -3,6 +3,8 @@
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from datetime import UTC, tzinfo
 from typing import Any
 
 from epipool_client.beliefs.forgetting import Retention, drop_contacts
@@ -14,6 +16,7 @@ from epipool_client.log.storage import Storage
 from epipool_client.pool import ledger
 from epipool_client.pool.publication import HeldPublication
 from epipool_models.protocol.publication import Publication
+from epipool_models.rules import Rules
 
 # Returns seconds since 1970, like `time.time`.
 Clock = Callable[[], float]
@@ -26,6 +29,8 @@ _LONGEST_GRID = 3000
 
 
 def active(state: State) -> State:
+    if state.whereabouts.moved:
+        raise PhoneError("this phone's log has moved to another phone")
     if state.account.withdrawing:
         raise PhoneError("this phone has withdrawn; to take part again, start a new file")
     return state
@@ -33,9 +38,15 @@ def active(state: State) -> State:
 
 class Device:
     def __init__(
-        self, storage: Storage, retention: Retention, clock: Clock, random: Random
+        self,
+        storage: Storage,
+        retention: Retention,
+        clock: Clock,
+        random: Random,
+        zone: tzinfo = UTC,
     ) -> None:
-        self.storage, self.retention, self.clock, self.random = storage, retention, clock, random
+        self.storage, self.retention, self.random, self.zone = storage, retention, random, zone
+        self.own_clock = clock
         self.lock = threading.RLock()
         # Held for a whole exchange with the server, and always taken before `lock`.
         self.line = threading.RLock()
@@ -52,13 +63,30 @@ class Device:
             self.save()
 
     def _new_state(self) -> State:
-        today = day_of(self.clock())
+        today = day_of(self.own_clock())
         first_day = today - min(self.retention.keep_days, _DAYS_BEFORE_START)
         return State(
             Identity(self.random(32), today),
             Memory(first_day, first_day),
             whereabouts=Whereabouts((today, today)),
         )
+
+    def clock(self) -> float:
+        """The device's clock, corrected by what the server last said."""
+        return self.own_clock() + self.state.whereabouts.clock_offset
+
+    def move_to(self, target: Storage) -> None:
+        """The log stays here, silenced, until the copy is whole, so a failure loses nothing."""
+        with self.changing() as state:
+            if state.whereabouts.moved and not state.identity.secret:
+                active(state)
+            state.whereabouts.moved = True
+        # The other phone has a clock of its own.
+        there = replace(state.whereabouts, moved=False, clock_offset=0.0)
+        target.save(replace(state, whereabouts=there))
+        with self.changing():
+            self.state = self._new_state()
+            self.state.identity.secret, self.state.whereabouts.moved = b"", True
 
     def start_again(self, today: int) -> None:
         """Begin the log as a new phone would, keeping only the entries that one would take."""
@@ -148,4 +176,5 @@ class Device:
             self.retention.second_chance,
             held.publication.aliases,
             held.publication.opening_day,
+            str(held.publication.rules.get("disease", Rules.disease)),
         )

@@ -5,19 +5,18 @@ import os
 import secrets
 import time
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime
+from datetime import UTC, datetime, tzinfo
 from pathlib import Path
 from typing import Self, TypeVar
 
-from epipool_client.advice import Advice, advise, words
-from epipool_client.advice.decide import with_sentences
+from epipool_client.advice import Advice
 from epipool_client.beliefs import repeats
 from epipool_client.beliefs.forgetting import Retention
-from epipool_client.beliefs.local_graph import LocalGraph, build_graph
-from epipool_client.beliefs.risk import Risk, assess
+from epipool_client.beliefs.risk import Risk
 from epipool_client.contacts import groups, partners
+from epipool_client.counsel import Counsel
 from epipool_client.device import Clock, Device, active
 from epipool_client.errors import PhoneError
 from epipool_client.formats.daily_keys import (
@@ -37,9 +36,11 @@ from epipool_client.log.state import (
     Entry,
     Mail,
     Onset,
+    PastInfection,
     Sighting,
     Signal,
     Snapshots,
+    Status,
     Test,
     TestAdvice,
 )
@@ -47,13 +48,11 @@ from epipool_client.log.storage import Storage
 from epipool_client.network.api import Api, Setback
 from epipool_client.network.transport import HttpTransport, Reply, Transport
 from epipool_client.pairing import Pairing
-from epipool_client.pool import illness, ledger
+from epipool_client.pool import illness
 from epipool_client.sync import daily
 from epipool_client.sync.session import SharingTerms, SyncReport
-from epipool_models.costs import Costs
 from epipool_models.protocol.slices import CELLS, COMMON
 from epipool_models.protocol.tokens import CREDENTIAL_BYTES
-from epipool_models.rules import Rules
 
 _SERVER_KEY_BYTES = 32
 # A judgement: for how long people remember when symptoms began.
@@ -83,6 +82,7 @@ class Phone:
     contribute: whether to send the pool what the log says of the disease.
     helper_key: a private pool's helper's raw X25519 key. With it, nothing is sent in the clear.
     privacy: epsilon and delta. The phone sends no snapshot that would take it over them.
+    timezone: whose days the owner counts by, as a name or a tzinfo; UTC by default.
 
     Bad arguments raise ValueError, and anything else that cannot be done raises PhoneError.
     """
@@ -100,6 +100,7 @@ class Phone:
         random: Random = secrets.token_bytes,
         helper_key: bytes | None = None,
         privacy: tuple[float, float] | None = None,
+        timezone: tzinfo | str | None = None,
     ) -> None:
         if helper_key is not None and not (
             isinstance(helper_key, bytes) and len(helper_key) == _SERVER_KEY_BYTES
@@ -114,10 +115,10 @@ class Phone:
         self._transport = HttpTransport(server) if isinstance(server, str) else server
         self._server_key, self._terms = server_key, SharingTerms(contribute, helper_key, privacy)
         self._on_air: tuple[int, int, int | None, bytes] | None = None
-        retention = Retention(keep_days, immunity_days)
+        retention, zone = Retention(keep_days, immunity_days), checks.zone_of(timezone)
         storage = Storage(None if path is None else Path(path))
         try:
-            self._device = Device(storage, retention, clock, random)
+            self._device = Device(storage, retention, clock, random, zone)
         except BaseException:
             storage.close()
             raise
@@ -166,7 +167,14 @@ class Phone:
             active(state).whereabouts.cell = None if number is None else int(number)
 
     def _seconds(self, when: When | None) -> int:
-        return int(self._device.clock() if when is None else checks.seconds_of(when))
+        device, now = self._device, self._device.clock()
+        offset = device.state.whereabouts.clock_offset
+        return int(now if when is None else checks.seconds_of(when, device.zone, now, offset))
+
+    def _day(self, when: When | None) -> tuple[int, int]:
+        """The UTC day, and the owner's date less that."""
+        seconds = self._seconds(when)
+        return day_of(seconds), checks.shift_of(seconds, self._device.zone)
 
     def _record(self, make: Callable[[int], _Entry]) -> _Entry:
         with self._device.lock:
@@ -247,8 +255,8 @@ class Phone:
         `who` names a housemate with no phone, if the test was theirs. `laboratory` says that the
         result came from one, and would have been entered whatever it was.
         """
-        day = day_of(self._seconds(when))
-        return self._record(lambda number: Test(number, day, kind, positive, who, laboratory))
+        day, shift = self._day(when)
+        return self._record(lambda n: Test(n, day, kind, positive, who, laboratory, shift))
 
     def record_test_advice(self, when: When | None = None) -> TestAdvice:
         """The app told its owner to test that day. Call it whether or not they then do."""
@@ -270,8 +278,20 @@ class Phone:
 
     def record_symptoms(self, began: When | None = None, *, who: str | None = None) -> Onset:
         """A report soon after another is weighed as a repeat, and as a new illness."""
+        day, shift = self._day(began)
+        return self._record(lambda number: Onset(number, day, who, shift))
+
+    def record_status(
+        self, state: str, when: When | None = None, *, who: str | None = None
+    ) -> Status:
+        """That they are "still_ill", have "recovered", are "keeping_apart", or "together" again."""
+        day, shift = self._day(when)
+        return self._record(lambda number: Status(number, day, state, who, shift))
+
+    def record_past_infection(self, began: When) -> PastInfection:
+        """A confirmed infection from before the log begins, by its onset or its first positive."""
         day = day_of(self._seconds(began))
-        return self._record(lambda number: Onset(number, day, who))
+        return self._record(lambda number: PastInfection(number, day))
 
     def entries(self) -> list[Entry]:
         """All that is still held, in the order of recording."""
@@ -328,7 +348,9 @@ class Phone:
 
     def sync(self) -> SyncReport:
         """Call daily, online or not, and after a test or symptoms. It raises no network error."""
-        with self._device.line, self._device.changing():
+        with self._device.line, self._device.changing() as state:
+            if state.whereabouts.moved:
+                active(state)
             return daily.sync(self._device, self._api(), self._terms)
 
     def _api(self) -> Api:
@@ -338,51 +360,25 @@ class Phone:
 
         return Api(call, self._server_key)
 
-    def _graph(self) -> LocalGraph:
-        device, state = self._device, active(self._device.state)
-        if "private" in (publication := device.held.publication).report:
-            shared = device.held.divided(ledger.snapshot_share(state.snapshots, publication))
-        else:
-            shared = device.held.divided(ledger.share(state.account, publication))
-        return build_graph(state, shared, device.context(device.now()))
-
-    def _kinds(self, days: float = math.inf) -> dict[str, str | None]:
-        """What each kind of test recorded in the last so many days counts as."""
-        device = self._device
-        context, curves = device.context(device.now()), device.held.shared.curves
-        tests = (entry for entry in self.entries() if isinstance(entry, Test) and not entry.who)
-        names = {test.kind for test in tests if context.today - test.day < days}
-        return {name: context.kind_of(name, curves) for name in sorted(names)}
+    def _counsel(self) -> Counsel:
+        with self._device.lock:
+            return Counsel(self._device)
 
     def risk(self) -> Risk:
         """From what the phone holds now, with no network."""
-        with self._device.lock:
-            graph = self._graph()
-            return assess(graph, repeats.confirmed(graph, self._device.state.mail), self._kinds())
+        return self._counsel().risk()
 
-    def advice(self, contact_rate: float | None = None) -> Advice:
-        """`contact_rate` is the weight of a normal day's contacts; by default, the operator's."""
-        with self._device.lock:
-            graph, publication = self._graph(), self._device.held.publication
-            graph = repeats.bundle(graph, repeats.confirmed(graph, self._device.state.mail))
-            kinds = self._kinds(words.RECENT_DAYS)
-        advice = advise(
-            graph.shared.curves,
-            Costs.from_json(publication.costs, ignore_unknown=True),
-            graph.log,
-            graph.inbox,
-            contact_rate=contact_rate,
-            rules=Rules.from_json(publication.rules, ignore_unknown=True),
-            quiet_multiple=publication.quiet_multiple,
-            company=graph.marginals,
-        )
-        return with_sentences(advice, words.about_kinds(kinds))
+    def advice(self, contact_rate: float | None = None, *, who: str | None = None) -> Advice:
+        """`contact_rate` is the weight of a normal day's contacts; by default, the operator's.
+
+        `who` names a housemate with no phone, if the advice is for them.
+        """
+        return self._counsel().advice(contact_rate, who)
 
     def repeats(self) -> list[Repeat]:
         """Meetings with strangers that may be one person, for the user to judge."""
-        with self._device.lock:
-            graph = self._graph()
-            confirmed = repeats.confirmed(graph, self._device.state.mail)
+        counsel = self._counsel()
+        graph, confirmed = counsel.graph, counsel.confirmed
         suggested = [
             group
             for group in repeats.lookalikes(graph)
@@ -427,6 +423,17 @@ class Phone:
             partners.part(state, name, today - 1, self._device.random)
             state.replace_keys_after(today)
 
+    def move_to(self, path: str | os.PathLike[str]) -> None:
+        """Write everything to a new file for the owner's next phone, and erase it here.
+
+        The pool keeps this phone's evidence, and the other goes on from it.
+        """
+        with self._device.line, closing(Storage(Path(path))) as target:
+            if target.load():
+                raise PhoneError(f"{path} already holds a phone's log")
+            self._on_air = None
+            self._device.move_to(target)
+
     def withdraw(self) -> SyncReport:
         """Erase the log, and take this phone's share out of the pool.
 
@@ -435,6 +442,7 @@ class Phone:
         device = self._device
         with device.line, device.changing() as state:
             if not state.account.withdrawing:
+                active(state)
                 for key in state.identity.keys.values():
                     state.mail.outbox.pop(key, None)
                 for name in list(state.mail.partners):

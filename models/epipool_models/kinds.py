@@ -13,6 +13,24 @@ EVERYDAY_NAMES = {
 
 _ANTIBODY = re.compile(r"antibod|serolog|(?<![a-z])(ig[agm]|ab)(?![a-z])", re.IGNORECASE)
 
+# What else people record. A word matches from its start, and a short one only as a whole.
+_DISEASES = tuple(
+    re.compile(rf"(?<![a-z])({names})", re.IGNORECASE)
+    for names in (
+        "covid|sars|corona",
+        r"influenza|grippe|flu[ab]?(?![a-z])",
+        r"rsv(?![a-z])|respiratory syncytial",
+        "mpox|monkeypox",
+        r"tubercul|tb(?![a-z])",
+        "pertussis|whooping",
+        *("strep", "measles", "malaria", "dengue", "noro", "hepatitis", "chlamydia", "pregnan"),
+        r"hiv(?![a-z])",
+    )
+)
+_NO_TEST = re.compile(
+    r"vaccin|immuni[sz]|booster|(?<![a-z])(jab|dose|shot)(?![a-z])", re.IGNORECASE
+)
+
 
 def keyword(name: str) -> str:
     """As a study file's kinds are read, and then without separators or the word "test"."""
@@ -35,3 +53,10 @@ def match_kind(name: str, kinds: Iterable[str], aliases: Mapping[str, Iterable[s
 def is_antibody(name: str) -> bool:
     """Such a test tells of a past infection, and not of one that could spread."""
     return _ANTIBODY.search(name) is not None
+
+
+def is_of_something_else(name: str, disease: str) -> bool:
+    """Whether it names a vaccine, or other diseases and not this one."""
+    named = [each for each in _DISEASES if each.search(name)]
+    ours = keyword(disease) in keyword(name) or any(each.search(disease) for each in named)
+    return bool(_NO_TEST.search(name) or (named and not ours))

@@ -19,6 +19,11 @@ class Rules:
     contact_chance: the least chance of having caught it from a suspected contact that is acted on.
     suspect_chance: the same for weaker evidence: symptoms or a positive whose days at home are
         over, or a contact who fell ill later.
+    contact_days: the most at home for one exposure or one housemate's illness, with no signs.
+    weekly_tests: the most that are advised in any seven days. One is kept for symptoms.
+    same_infection_days: for how long a further positive, with no new symptoms, is the same one,
+        and someone who has had it is not kept at home as a contact.
+    disease: which this pool is of, so that a test named for another is not taken for one of it.
     """
 
     positive_days: int = 5
@@ -27,11 +32,18 @@ class Rules:
     symptom_test_days: int = 7
     contact_chance: float = 0.003
     suspect_chance: float = 0.05
+    contact_days: int = 10
+    weekly_tests: int = 3
+    same_infection_days: int = 42
+    disease: str = "covid"
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             is_number = isinstance(value, Real) and not isinstance(value, bool)
-            if name.endswith("_days"):
+            kind: Any = str if name == "disease" else float if name.endswith("_chance") else int
+            if kind is str:
+                valid, wanted = isinstance(value, str) and bool(value.strip()), "a name"
+            elif kind is int:
                 least = 0 if name == "retest_days" else 1
                 valid = is_number and value in range(least, _LONGEST_DAYS + 1)
                 wanted = f"a whole number from {least} to {_LONGEST_DAYS}"
@@ -39,7 +51,7 @@ class Rules:
                 valid, wanted = is_number and 0 < value < 1, "a number above 0 and below 1"
             if not valid:
                 raise ValueError(f"rules.{name} is {value!r:.40}; it must be {wanted}")
-            object.__setattr__(self, name, int(value) if name.endswith("_days") else float(value))
+            object.__setattr__(self, name, kind(value))
 
     @classmethod
     def from_json(cls, document: Mapping[str, Any], *, ignore_unknown: bool = False) -> "Rules":

@@ -1,6 +1,7 @@
 import pytest
 
 from epipool_client.advice.signs import Signs
+from epipool_client.inference.logs import TestResult
 from epipool_models.families.model_file import format_model, read_model
 from epipool_models.families.registry import ModelError
 from epipool_models.kinds import match_kind
@@ -24,7 +25,8 @@ from epipool_models.rules import Rules
     ],
 )
 def test_what_symptoms_call_for(onsets, positives, negatives, days_at_home, test_day):
-    signs = Signs(onsets, positives, negatives)
+    results = [TestResult(day, "pcr", day in positives) for day in positives + negatives]
+    signs = Signs.ordered(onsets, results)
     assert (signs.days_for_symptoms(Rules()), signs.test_day(Rules())) == (days_at_home, test_day)
 
 

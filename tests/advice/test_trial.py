@@ -11,10 +11,10 @@ from epipool.simulation import Day, Disease, Habits, Meetings, Town
 from epipool.trial.advised import Advised
 from epipool.trial.compare import Trial
 from epipool.trial.design import Design, TrialOutcome, run_outbreak
+from epipool.trial.groups import homes_in
 from epipool.trial.phones import true_curves
 from epipool.trial.rules import FixedRules
 from epipool_client.advice import advise
-from epipool_client.inference.beliefs import update
 from epipool_client.inference.logs import Log, TestResult
 from epipool_models.costs import Costs
 
@@ -32,12 +32,15 @@ class Audited(Advised):
         self.days, self.results, self.isolations = [], [], 0
 
     def advice(self, person, day, inbox):
+        company, known = self.phones.company(person, day)
         return advise(
             self.curves,
             self.costs,
             *self.phones.phone(person, day, inbox),
             contact_rate=self.phones.contact_rate[person],
             quiet_multiple=self.phones.multiple,
+            company=company,
+            known=known,
         )
 
     def queue(self, day, reported):
@@ -63,7 +66,8 @@ class Audited(Advised):
 
 @pytest.mark.parametrize("at_home", [False, True])
 def test_people_follow_the_advice_of_phones_that_know_just_what_happened(at_home):
-    design = replace(SMALL, at_home=at_home, threshold=0)
+    disease = replace(SMALL.disease, seeding=0.3)  # so that some fall ill in ten days
+    design = replace(SMALL, disease=disease, at_home=at_home, threshold=0)
     curves = true_curves(design.disease)
     arm = Audited(design, 2, curves, Costs(isolation_day=2))
     outcome = run_outbreak(design, 2, arm)
@@ -81,14 +85,13 @@ def test_people_follow_the_advice_of_phones_that_know_just_what_happened(at_home
     ]
     met = Meetings.joined([today.meetings for today in arm.days])
     step = np.concatenate([np.full(len(today.meetings.a), today.day) for today in arm.days])
-    afresh = Exchange(
-        connect(own, step, met.a, met.b, met.weight, met.known, grouped=False), curves
-    )
+    homes = homes_in(design.epidemic(2).step().meetings)
+    assert max(map(len, homes)) > 2
+    afresh = Exchange(connect(own, step, met.a, met.b, met.weight, met.known, homes), curves)
     infected = []
     for exchange in (afresh, arm.phones.exchange):
         exchange.settle(1e-6, 100)
-        logs, inbox, _ = exchange.read(slice(0, design.town.people))
-        infected.append(update(logs, curves, inbox).infected)
+        infected.append(exchange.exposure.sum(axis=1))
     assert infected[0].max() > 0.5
     np.testing.assert_allclose(*infected, atol=1e-4)
 
@@ -132,11 +135,15 @@ def test_arms_share_their_outbreak():
 
 def test_only_people_with_the_app_are_logged_or_traced_and_few_keys_are_published():
     design = replace(SMALL, town=replace(SMALL.town, people=60, uptake=0.5))
-    arm = Advised(design, 1, true_curves(design.disease), Costs())
-    run_outbreak(design, 1, arm)
-    exchange = arm.phones.exchange
-    assert arm.phones.has_app[exchange.network.contact_other].all()
-    assert 0 < exchange.published.sum() < len(np.unique(exchange.logs.contact_key)) / 2
+    published = keys = 0
+    for seed in range(1, 9):
+        arm = Advised(design, seed, true_curves(design.disease), Costs())
+        run_outbreak(design, seed, arm)
+        exchange = arm.phones.exchange
+        assert arm.phones.has_app[exchange.network.contact_other].all()
+        published += exchange.published.sum()
+        keys += len(np.unique(exchange.logs.contact_key))
+    assert 0 < published < keys / 2
 
     nobody = replace(design, town=replace(design.town, uptake=0.0), tests_a_day=0)
     untraced, *others = next(Trial(nobody, Costs(), range(1, 2)).outcomes())

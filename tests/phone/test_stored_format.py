@@ -6,7 +6,7 @@ from shutil import copyfile
 
 import pytest
 
-from epipool_client import Phone
+from epipool_client import Phone, Status
 from epipool_client.log import storage
 from tests.phone.helpers import DAY, FIXTURE, fall_ill, sent, state
 from tests.support.world import FIRST_DAY, world
@@ -42,6 +42,7 @@ def test_a_file_of_each_version_opens(version, tmp_path):
             assert phone.groups.members() == {"team": (1, (), 0), "home": (0, ("Kim",), 0)}
             assert sent(phone).daily.tally("exposed").sum() > 0.99
             assert any(getattr(entry, "who", None) == "Kim" for entry in phone.entries())
+        assert (version > 4) == any(isinstance(entry, Status) for entry in phone.entries())
         # A stranger who has expired, the case, the partner, and Kim from a week before the start.
         at_home = (version > 1) * 0.25 * (7 + 18)
         assert sent(phone).tally("contact_weight") == pytest.approx(1 + 8 + 12 * 0.5 + at_home)
@@ -70,6 +71,7 @@ def write_fixture():
                 town.service.run_round()
             town.next_day()
         phone.record_test("pcr", False, who="Kim")
+        phone.record_status("recovered", who="Kim")
         fall_ill(phone)
         town.sync(phone)
     path.with_name(path.name + "-journal").unlink(missing_ok=True)

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from datetime import datetime
 from functools import lru_cache
-
-import numpy as np
 
 from epipool_client.advice import words, workings
 from epipool_client.advice.planner import Planner
+from epipool_client.advice.signs import Circumstances
 from epipool_client.advice.situation import Situation
 from epipool_client.advice.words import Sentence
 from epipool_client.inference.groups import TransmissionMarginals
@@ -35,9 +35,10 @@ class Advice:
         the plan of least cost.
     reasons: the texts of the `sentences`.
     rule, test_rule: what decided today's isolation, and the test: "positive_test", "symptoms",
-        "no_evidence" or "least_cost", and for a test also "contact".
+        "no_evidence" or "least_cost", and for a test also "contact" or "confirmation".
     sentences: for the owner, each with a code and values from which an app can translate it.
     workings: the arithmetic of costs, for operators.
+    updated: when the phone last heard all the news of its contacts, if it ever has.
     """
 
     isolate: bool
@@ -54,6 +55,7 @@ class Advice:
     test_rule: str = "least_cost"
     sentences: tuple[Sentence, ...] = ()
     workings: tuple[str, ...] = ()
+    updated: datetime | None = field(default=None, compare=False)
 
 
 DEFAULT_RULES = Rules()
@@ -61,8 +63,10 @@ DEFAULT_RULES = Rules()
 planner_for = lru_cache(maxsize=16)(Planner)
 
 
-def with_sentences(advice: Advice, more: Iterable[Sentence]) -> Advice:
-    sentences = (*advice.sentences, *more)
+def with_sentences(
+    advice: Advice, more: Iterable[Sentence], first: Iterable[Sentence] = ()
+) -> Advice:
+    sentences = (*first, *advice.sentences, *more)
     return replace(advice, sentences=sentences, reasons=tuple(each.text for each in sentences))
 
 
@@ -77,25 +81,27 @@ def advise(
     rules: Rules = DEFAULT_RULES,
     quiet_multiple: float = 1.0,
     company: TransmissionMarginals | None = None,
+    known: Circumstances | None = None,
 ) -> Advice:
     """The log's steps are days, and its last is today.
 
     `contact_rate` is the summed weight of the contacts that a day of isolation would prevent; by
     default it is `costs.contact_rate`. `seed` fixes the Monte Carlo savings from tracing. People
     with no news are exposed at `quiet_multiple` times the background rate. `company` has the
-    marginals that go with the groups' message in `inbox`.
+    marginals that go with the groups' message in `inbox`. `known` is what a phone knows besides.
     """
     rate = costs.contact_rate if contact_rate is None else contact_rate
     if not (math.isfinite(rate) and rate >= 0):
         raise ValueError(f"contact_rate is {rate}; it must be a finite number, 0 or more")
     planner = planner_for(curves, costs, rate, seed)
-    return advice_in(Situation(planner, rules, Logs.of([log]), inbox, quiet_multiple, company))
+    return advice_in(
+        Situation(planner, rules, Logs.of([log]), inbox, quiet_multiple, company, known)
+    )
 
 
 def advice_in(situation: Situation) -> Advice:
     days, test, plan = situation.isolation_days, situation.test, situation.plan
-    planner, outlook = situation.planner, situation.outlook
-    infectiousness = float(np.sum(outlook.belief * planner.infectiousness[0]))
+    outlook, infectiousness = situation.outlook, situation.infectiousness
     advice = Advice(
         isolate=0 in days,
         test=test.kind,

@@ -1,5 +1,6 @@
 """Whether there is evidence to act on, as against the risk that everyone runs."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,8 @@ from numpy.typing import NDArray
 
 from epipool_client.advice.outlook import Leads, Outlook, by_symptoms
 from epipool_client.advice.planner import Planner
-from epipool_client.advice.signs import Signs
+from epipool_client.advice.signs import ILLNESS_DAYS, Circle, Circumstances
+from epipool_client.inference.logs import Integers
 from epipool_client.inference.tables import infectiousness_levels
 from epipool_models.curves import Curves, Floats
 from epipool_models.rules import Rules
@@ -49,10 +51,32 @@ def _suspicion(leads: Leads, curves: Curves, hazard: Floats, quiet_multiple: flo
     return np.where(stands_out & (share >= _SUSPECTED), share, 0.0)
 
 
+def _limits(
+    leads: Leads, strength: Floats, circles: Sequence[Circle], rules: Rules, first_member: int
+) -> tuple[Integers, NDArray[np.bool_]]:
+    """For each lead, the day from which it keeps nobody at home, and whether it is from home.
+
+    The days count from a stranger's meeting, from the first sign of a group's latest illness, or
+    from the day on which anyone else who is met often was most infectious.
+    """
+    ends, at_home = rules.contact_days + 1 - leads.age, np.zeros(len(leads.age), dtype=bool)
+    for person in np.unique(leads.person[leads.person < 0]):
+        own = leads.person == person
+        ends[own] = rules.contact_days - leads.age[own][strength[own].argmax()]
+    for circle in circles:
+        own = (leads.person <= first_member) & (leads.person > first_member - len(circle.members))
+        first_member -= len(circle.members)
+        if ill := circle.ill(rules):
+            standing = [day for day, _, signs in ill if not signs.is_unconfirmed(rules)]
+            ends[own] = standing[-1] + rules.contact_days if standing else 0
+        at_home |= own & circle.home
+    return ends, at_home
+
+
 def weigh_evidence(
-    planner: Planner, outlook: Outlook, signs: Signs, rules: Rules, quiet_multiple: float
+    planner: Planner, outlook: Outlook, known: Circumstances, rules: Rules, quiet_multiple: float
 ) -> Grounds:
-    courses, curves = planner.courses, planner.curves
+    courses, curves, signs = planner.courses, planner.curves, known.signs
     shedding = np.maximum(curves.shedding, curves.asymptomatic_shedding)
     last_lag = curves.shedding_first_step + np.flatnonzero(shedding >= _FADED * shedding.max())[-1]
     # (days, courses, with symptoms or without): still infected then, given no symptoms by then.
@@ -68,17 +92,26 @@ def weigh_evidence(
     inward, outward = outlook.infectors, outlook.infectees
     suspicion = _suspicion(inward, curves, courses.hazard, quiet_multiple)
     sources = suspicion > 0
-    if signs.cleared_on(rules) is not None:
+    if signs.cleared_on(rules) is not None and signs.onsets[-1] > -2 * ILLNESS_DAYS:
         # The negative test speaks to the meetings that could have caused those symptoms.
         sources &= -inward.age > signs.onsets[-1]
+    days, limits = np.arange(len(silent)), (known.circles, rules, outlook.first_member)
+    ends, at_home = _limits(inward, inward.message, *limits)
     people = np.unique(inward.person[sources])[:, None] == inward.person[sources]
-    caught = (people @ by_day(inward.joint[sources])).max(axis=0, initial=0)
+    by_lead = by_day(inward.joint[sources]) * (days < ends[sources, None])
+    caught = (people @ by_lead).max(axis=0, initial=0)
 
     fell_ill = outward.message >= _TIMES_USUAL
-    has_signs = bool(signs.onsets or signs.positives)
-    suspect = by_day(belief if has_signs else outward.joint[fell_ill].sum(axis=0))
+    ends, passed_at_home = _limits(outward, outward.joint.sum(axis=(1, 2)), *limits)
+    suspect = np.sum(by_day(outward.joint[fell_ill]) * (days < ends[fell_ill, None]), axis=0)
+    if (start := signs.start(rules)) is not None and not signs.is_overruled(rules):
+        longest = rules.contact_days if signs.is_unconfirmed(rules) else 2 * ILLNESS_DAYS
+        lasts = start + longest if start > -ILLNESS_DAYS else 0
+        suspect = np.maximum(suspect, by_day(belief) * (days < lasts))
     enough = (caught >= rules.contact_chance) | (suspect >= rules.suspect_chance)
-    alert = _alert(inward, suspicion, outward, fell_ill, rules)
+    enough &= signs.got_over(rules) is None
+    # What happens at home is known, and has sentences of its own.
+    alert = _alert(inward, suspicion * ~at_home, outward, fell_ill & ~passed_at_home, rules)
     return Grounds(enough, min(float(by_day(belief)[0]), 1.0), alert)
 
 

@@ -39,6 +39,7 @@ class Outlook(NamedTuple):
     from_contact: Floats  # by days ago, the chance of having caught it at a logged meeting
     infectees: Leads
     infectors: Leads
+    first_member: int = -1  # the `person` of the first of the groups' members; the rest count down
 
 
 def by_symptoms(values: Floats) -> Floats:
@@ -159,5 +160,10 @@ def look_out(
     )
     from_contact = past.from_contact(logs)[::-1]
     return Outlook(
-        belief / belief.sum(), infected, from_contact, outward, past.one_infector(inward)
+        belief / belief.sum(),
+        infected,
+        from_contact,
+        outward,
+        past.one_infector(inward),
+        -1 - len(inbox.pair_forward),
     )

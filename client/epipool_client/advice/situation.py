@@ -8,7 +8,7 @@ import numpy as np
 from epipool_client.advice.evidence import weigh_evidence
 from epipool_client.advice.outlook import look_out
 from epipool_client.advice.planner import Plan, Planner
-from epipool_client.advice.signs import Signs
+from epipool_client.advice.signs import Circumstances, Signs, is_pcr
 from epipool_client.inference.groups import TransmissionMarginals
 from epipool_client.inference.logs import Logs
 from epipool_client.inference.messages import Inbox
@@ -33,13 +33,14 @@ class Situation:
         inbox: Inbox,
         quiet_multiple: float = 1.0,
         marginals: TransmissionMarginals | None = None,
+        known: Circumstances | None = None,
     ) -> None:
         self.planner, self.rules = planner, rules
-        self.tested_today = logs.steps - 1 in logs.events.test_step
+        self.known = known or Circumstances(Signs.of(logs))
+        self.signs = self.known.signs
+        self.tested_today = any(each.step == 0 for each in self.signs.results)
         self.outlook = look_out(planner.courses, logs, inbox, marginals)
-        ruled = (rules.positive_days, rules.symptom_days, 2 * rules.symptom_test_days)
-        self.signs = Signs.of(logs, max(len(planner.curves.shedding), *ruled))
-        self.evidence = weigh_evidence(planner, self.outlook, self.signs, rules, quiet_multiple)
+        self.evidence = weigh_evidence(planner, self.outlook, self.known, rules, quiet_multiple)
         self.days_for_positive = self.signs.days_for_positive(rules)
         self.days_for_symptoms = self.signs.days_for_symptoms(rules)
 
@@ -58,21 +59,47 @@ class Situation:
         return "least_cost" if self.evidence.enough[0] else "no_evidence"
 
     @cached_property
+    def infectiousness(self) -> float:
+        return float(np.sum(self.outlook.belief * self.planner.infectiousness[0]))
+
+    @property
+    def would_isolate(self) -> bool:
+        """Today, if they met as many people as most do."""
+        costs = self.planner.costs
+        harm = self.infectiousness * costs.contact_rate * costs.infection
+        return bool(self.evidence.enough[0]) and harm > costs.isolation_day
+
+    @cached_property
     def plan(self) -> Plan:
         return self.planner.plan(self.outlook, tested_today=self.tested_today)
 
     @cached_property
     def test(self) -> NextTest:
+        signs, rules = self.signs, self.rules
+        # One of the week's tests is kept for symptoms, or to confirm a positive.
+        soonest, unhurried = (signs.room_from(max(rules.weekly_tests - n, 1)) for n in (0, 1))
+        began = signs.began(rules)
+        used = [day for day in (*signs.onsets, *signs.positives) if -7 < day != began]
+        if rules.weekly_tests > 1 and began is not None and not used:
+            # Tests that the person took unasked do not use up the one for symptoms.
+            soonest *= any(day >= began for day in signs.negatives)
         # A result cannot shorten the days that follow a positive.
+        unhurried = max(unhurried, self.days_for_positive)
         planned = [
-            NextTest(day, kind, "least_cost")
+            NextTest(max(day, unhurried), kind, "least_cost")
             for day, kind in self.plan.tests
-            if day >= self.days_for_positive and self.evidence.enough[day]
+            if max(day, unhurried) < self.planner.days and self.evidence.enough[max(day, unhurried)]
+            if day >= self.days_for_positive
         ]
-        if (due := self.signs.test_day(self.rules)) is not None:
+        if (due := signs.test_day(rules)) is not None:
             sooner = [test for test in planned if test.day in range(due + 1)]
-            day, kind = sooner[0][:2] if sooner else (due, self._best_swab())
+            day, kind = sooner[0][:2] if sooner else (max(due, soonest), self._best_swab())
             return NextTest(day if kind else None, kind, "symptoms")
+        pcr = next(filter(is_pcr, self.planner.positive), None)
+        if pcr and (doubts := signs.doubts(rules)) is not None:
+            day = max(soonest, int(bool(doubts) and self.tested_today))
+            if day < self.days_for_positive:
+                return NextTest(day, pcr, "confirmation")
         if planned:
             return planned[0]
         if suspects := self._suspects_test():
@@ -94,7 +121,7 @@ class Situation:
         """Someone kept at home on a contact's evidence alone gets a test, on its likeliest day."""
         planner, days = self.planner, self.isolation_days
         results = self.signs.positives + self.signs.negatives
-        if any(day > -self.rules.symptom_test_days for day in results + self.signs.onsets):
+        if any(day > -self.rules.symptom_test_days for day in [*results, *self.signs.onsets]):
             return None
         if not days or self.evidence.current < self.rules.suspect_chance:
             return None
@@ -104,4 +131,7 @@ class Situation:
             return None
         silent = (planner.silent[: planner.days] * self.outlook.belief).sum(axis=2)
         chance = np.sum(silent * planner.positive[kind], axis=1)
-        return NextTest(min(int(chance.argmax()), days[-1]), kind, "contact")
+        day = max(
+            min(int(chance.argmax()), days[-1]), self.signs.room_from(self.rules.weekly_tests)
+        )
+        return NextTest(day, kind, "contact")

@@ -83,7 +83,7 @@ def signs_of(
     return found
 
 
-def _entries(signs: Iterable[Sign], who: int, shared: SharedCurves) -> list[Onset | Test]:
+def entries_of(signs: Iterable[Sign], who: int, shared: SharedCurves) -> list[Onset | Test]:
     kinds = dict(enumerate(shared.curves.tests, ONSET + 1))
     return [
         Onset(0, day) if kind == ONSET else Test(0, day, kinds.get(kind, GENERIC), positive)
@@ -106,7 +106,7 @@ def dependant_log(
 ) -> Log:
     since = dependant.watched_from
     watched = range(0) if since is None else range(since, _watched_until(host) + 1)
-    entries = _entries(host.signs, dependant.number, shared)
+    entries = entries_of(host.signs, dependant.number, shared)
     return log_of_signs(entries, host.started, watched, first_day, shared, context, logs=False)
 
 
@@ -114,7 +114,7 @@ def _plain_log(
     member: Member, first_day: int, shared: SharedCurves, context: InferenceContext
 ) -> Log:
     watched = range(member.started, _watched_until(member) + 1)
-    entries = _entries(member.signs, 0, shared)
+    entries = entries_of(member.signs, 0, shared)
     return log_of_signs(entries, member.started, watched, first_day, shared, context)
 
 

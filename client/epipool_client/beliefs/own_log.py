@@ -16,15 +16,19 @@ from epipool_client.log.state import (
     Entry,
     Memory,
     Onset,
+    PastInfection,
     Records,
     Sighting,
     Test,
     TestAdvice,
 )
 from epipool_models.curves import Curves, Floats
-from epipool_models.kinds import is_antibody, match_kind
+from epipool_models.kinds import is_antibody, is_of_something_else, match_kind
+from epipool_models.rules import Rules
 
 CARRIED_TYPES = 4
+# An infection that the owner vouches for is as sure as this many positives, or has these odds.
+_CERTAIN_AFTER, _CERTAIN_ODDS = 3, 1e6
 
 # A judgement: the chance of reporting one illness again a day later. It halves with each day more.
 _REPEATED_NEXT_DAY = 0.05
@@ -51,12 +55,15 @@ class InferenceContext:
     second_chance: float = 0.0
     aliases: Mapping[str, Sequence[str]] = field(default_factory=dict)
     opening_day: int | None = None
+    disease: str = Rules.disease
 
     def kind_of(self, name: str, curves: Curves) -> str | None:
         """The model's kind, or `GENERIC`, or None if the result is left out."""
         kind = match_kind(name, (each for each in curves.tests if each != GENERIC), self.aliases)
         if kind is None:
-            return None if is_antibody(name) else GENERIC
+            return (
+                None if is_antibody(name) or is_of_something_else(name, self.disease) else GENERIC
+            )
         test = curves.tests[kind]
         beyond = test.first_step + np.arange(len(test.sensitivity)) >= self.longest_test
         lasts = test.sensitivity[beyond].max(initial=0) > test.sensitivity.max() / 2
@@ -171,10 +178,18 @@ def own_log(records: Records, shared: SharedCurves, context: InferenceContext) -
     log = log_of_signs(signs, started, watched, memory.first_day, shared, context)
     if len(signs) < len(entries):
         log = _with_what_the_app_knows(log, entries, memory.first_day + np.arange(log.steps))
+    past_weight = memory.past_weight
+    for entry in entries:
+        if isinstance(entry, PastInfection) and (step := entry.day - memory.first_day) >= 0:
+            # As generic results, which count for the owner and teach the pool nothing.
+            days = range(step + 1, min(step + 1 + _CERTAIN_AFTER, log.steps))
+            log = replace(log, tests=[*log.tests, *(TestResult(d, GENERIC, True) for d in days)])
+        elif isinstance(entry, PastInfection) and not context.second_chance:
+            past_weight = max(past_weight, _CERTAIN_ODDS)
     imposed = np.append(memory.imposed, np.zeros(log.steps))[: log.steps]
     return replace(
         log,
         imposed=imposed + (1 - imposed) * np.asarray(log.imposed),
-        past_weight=memory.past_weight,
+        past_weight=past_weight,
         carried=carried_factors(memory, log.steps, len(shared.curves.incubation), shared.types),
     )

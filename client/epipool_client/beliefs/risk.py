@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from datetime import date
+from datetime import date, datetime
 
 import numpy as np
 
@@ -37,15 +37,16 @@ class Transmission:
 
 @dataclass(frozen=True)
 class Risk:
-    """Probabilities, given everything that the phone has heard. Dates are UTC, and end today.
+    """Probabilities, given everything that the phone has heard. Dates are the owner's, to today.
 
     infected: of an infection that still protects, or is still to show.
     exposure: of having been infected on each date; if twice, for the second time.
     infectiousness: that a contact of weight 1 on each date would have transmitted.
-    ignored_kinds: kinds of test that are recorded but left out, as they cannot date an infection.
+    ignored_kinds: kinds of test that are recorded but left out, as they cannot date this infection.
     generic_kinds: those that the model lacks, and that count as a generic test.
     housemates: `infected`, for each one with no phone whom this phone added.
     round: the publication whose curves were used.
+    updated: when the phone last heard all the news of its contacts, if it ever has.
     """
 
     infected: float
@@ -56,6 +57,7 @@ class Risk:
     round: int
     generic_kinds: tuple[str, ...] = ()
     housemates: Mapping[str, float] = field(default_factory=dict)
+    updated: datetime | None = field(default=None, compare=False)
 
 
 def assess(

@@ -1,6 +1,6 @@
 """A phone's groups, each solved as a whole from its members' bulletins."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,7 +11,7 @@ import numpy as np
 from epipool_client.beliefs import members
 from epipool_client.beliefs.own_log import InferenceContext
 from epipool_client.beliefs.shared_curves import SharedCurves
-from epipool_client.formats.bulletins import DAYS_AHEAD, SEATS
+from epipool_client.formats.bulletins import DAYS_AHEAD, SEATS, Sign
 from epipool_client.inference.beliefs import Beliefs, true_onsets, update
 from epipool_client.inference.branches import Factors
 from epipool_client.inference.evidence import onsets
@@ -26,11 +26,13 @@ from epipool_client.inference.groups import (
 from epipool_client.inference.logs import LEAD_IN_DAYS, Log, Logs
 from epipool_client.inference.messages import Inbox
 from epipool_client.inference.tables import Tables, make_tables
-from epipool_client.log.state import GroupRecord, Member, Records
+from epipool_client.log.state import Entry, GroupRecord, Member, Records, Status
 from epipool_models.curves import Curves, Floats
 
 # With two groups or more, each is solved this often, on what the others last said.
 _TURNS = 2
+# Judgements: keeping apart leaves this share of contact, and lasts at most this long.
+_APART, _APART_DAYS = 0.5, 14
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,7 @@ class Roster:
     weights: `(members, members, steps)`, of contact.
     seats: of the other members with phones.
     housemates: the member that each of this phone's dependants is, by name.
+    signs: for each of the `others`, their phone's signs and their number among those.
     """
 
     name: str
@@ -49,6 +52,7 @@ class Roster:
     weights: Floats
     seats: list[int]
     housemates: dict[str, int]
+    signs: list[tuple[list[Sign], int]]
 
 
 def as_member(
@@ -85,6 +89,18 @@ def _weights(group: GroupRecord, started: int, own: Floats, days: range) -> Floa
     return weights
 
 
+def apart_on(entries: Iterable[Entry], who: str | None, days: np.ndarray) -> np.ndarray:
+    """For each day, whether that person had said that they were keeping apart at home."""
+    apart = np.zeros(len(days), dtype=bool)
+    said = (each for each in entries if isinstance(each, Status) and each.who == who)
+    for each in sorted(said, key=lambda each: (each.day, each.id)):
+        if each.state == "keeping_apart":
+            apart |= (days >= each.day) & (days < each.day + _APART_DAYS)
+        elif each.state == "together":
+            apart &= days < each.day
+    return apart
+
+
 def roster_of(
     records: Records, name: str, met: Floats, shared: SharedCurves, context: InferenceContext
 ) -> Roster:
@@ -107,7 +123,14 @@ def roster_of(
     seen_from = min(day for host in hosts for day in (host.started, *(s.day for s in host.signs)))
     weights[..., : max(seen_from - LEAD_IN_DAYS - first_day, 0)] = 0
     housemates = dict(zip(group.housemates, range(phones, len(weights)), strict=False))
-    return Roster(name, group.home, others, weights, list(group.members), housemates)
+    # Phones measure their own contact, so only that with a housemate who has none is scaled.
+    unmeasured = np.maximum.outer(*[np.arange(len(weights)) >= phones] * 2)
+    apart = np.zeros((len(weights), len(days)), dtype=bool)
+    for who, row in [(None, 0), *housemates.items()]:
+        apart[row] = apart_on(records.entries.values(), who, np.array(days))
+    weights[(apart | apart[:, None]) & unmeasured[..., None]] *= _APART
+    signs = [(m.signs, 0) for m in heard] + [(host.signs, d.number) for d, host in dependants]
+    return Roster(name, group.home, others, weights, list(group.members), housemates, signs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,9 +155,12 @@ class SolvedGroup:
 
     @property
     def marginals(self) -> TransmissionMarginals:
+        return self.marginals_of(0)
+
+    def marginals_of(self, member: int) -> TransmissionMarginals:
         contact, edges = self.group.contact, self.solution.edges
         infectious = self.beliefs.infectious
-        return TransmissionMarginals.of(0, contact, edges, infectious, self.logs, self.tables)
+        return TransmissionMarginals.of(member, contact, edges, infectious, self.logs, self.tables)
 
 
 def with_solved_groups(

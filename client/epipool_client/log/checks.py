@@ -1,8 +1,9 @@
 """Checking what an app records, and turning a radio measurement into a weight."""
 
 import math
-from datetime import datetime
+from datetime import UTC, date, datetime, time, tzinfo
 from numbers import Real
+from zoneinfo import ZoneInfo
 
 from epipool_client.formats.daily_keys import (
     DAY_SECONDS,
@@ -11,11 +12,11 @@ from epipool_client.formats.daily_keys import (
     date_of,
     day_of,
 )
-from epipool_client.log.state import CheckIn, Entry, Sighting, Test
+from epipool_client.log.state import STATES, CheckIn, Entry, PastInfection, Sighting, Status, Test
 from epipool_models.quadratic.layout import MAX_NAME_LENGTH
 
-# A moment: a datetime with a time zone, or seconds since 1970.
-When = datetime | float
+# A moment: a datetime with a time zone, seconds since 1970, or one of the owner's dates.
+When = datetime | date | float
 
 _UNIT_SECONDS = 15 * 60
 _CLOSE_DECIBELS = 55.0
@@ -45,12 +46,31 @@ def weight_of_signal(duration: float, rssi: float, transmit_power: int) -> float
     return contact_weight(duration, max(attenuation, 0))
 
 
-def seconds_of(when: When) -> float:
-    if not isinstance(when, datetime):
-        return _number("a time, if not a datetime,", when, 0, 2**33)
-    if when.utcoffset() is None:
-        raise ValueError(f"{when} has no time zone, so its UTC day is unknown")
-    return when.timestamp()
+def seconds_of(when: When, zone: tzinfo, now: float, clock_offset: float) -> float:
+    """On the server's clock. A date is taken at noon, or now if that is today and earlier."""
+    if isinstance(when, datetime):
+        if when.utcoffset() is None:
+            raise ValueError(f"{when} has no time zone, so its UTC day is unknown")
+        return when.timestamp() + clock_offset
+    if not isinstance(when, date):
+        return _number("a time, if not a date or a datetime,", when, 0, 2**33) + clock_offset
+    if when > (today := datetime.fromtimestamp(now, zone).date()):
+        raise ValueError(f"the entry's day is in the future: today is {today}")
+    return min(datetime.combine(when, time(12), zone).timestamp(), now)
+
+
+def shift_of(seconds: float, zone: tzinfo) -> int:
+    """The owner's date at that moment, less the UTC one."""
+    return (datetime.fromtimestamp(seconds, zone).date() - date_of(day_of(seconds))).days
+
+
+def zone_of(timezone: tzinfo | str | None) -> tzinfo:
+    if timezone is None or isinstance(timezone, tzinfo):
+        return timezone or UTC
+    try:
+        return ZoneInfo(timezone)
+    except (KeyError, OSError, TypeError, ValueError):
+        raise ValueError(f"timezone is like 'Europe/London', or a tzinfo: {timezone!r}") from None
 
 
 def check_name(what: str, name: object) -> None:
@@ -80,7 +100,9 @@ def check(entry: Entry, first_day: int, now: float) -> None:
             raise ValueError(f"answered is True or False, got {entry.answered!r}")
         if type(entry.since) is not int or entry.since > entry.day:
             raise ValueError(f"a check-in asks about days up to its own: {entry!r}")
+    if isinstance(entry, Status) and entry.state not in STATES:
+        raise ValueError(f"a status is one of {', '.join(STATES)}, got {entry.state!r}")
     if entry.day > day_of(now + DRIFT_SECONDS):
         raise ValueError(f"the entry's day is in the future: today is {date_of(day_of(now))}")
-    if entry.day < first_day:
+    if entry.day < first_day and not isinstance(entry, PastInfection):
         raise ValueError(f"the entry is too old: the log takes them from {date_of(first_day)} on")

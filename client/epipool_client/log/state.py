@@ -55,6 +55,7 @@ class Test:
     positive: bool
     who: str | None = None  # a housemate with no phone, or else the owner
     laboratory: bool = False  # it would have been entered whatever it was
+    shift: int = field(default=0, repr=False)  # the owner's date, less the UTC `day`
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,29 @@ class Onset:
     id: int
     day: int
     who: str | None = None
+    shift: int = field(default=0, repr=False)
+
+
+@dataclass(frozen=True)
+class Status:
+    """How someone was on `day`: one of `STATES`."""
+
+    id: int
+    day: int
+    state: str
+    who: str | None = None
+    shift: int = field(default=0, repr=False)
+
+
+STATES = ("still_ill", "recovered", "keeping_apart", "together")
+
+
+@dataclass(frozen=True)
+class PastInfection:
+    """The owner had a confirmed infection, which showed on `day`."""
+
+    id: int
+    day: int
 
 
 @dataclass(frozen=True)
@@ -86,7 +110,7 @@ class TestAdvice:
     day: int
 
 
-Entry = Sighting | Test | Onset | CheckIn | TestAdvice
+Entry = Sighting | Test | Onset | CheckIn | TestAdvice | Status | PastInfection
 
 
 @dataclass
@@ -228,6 +252,7 @@ class Mail:
     owners: the daily key behind each matched sighting, by its id.
     heard: by the own day of the meeting, then by the other phone's key.
     outbox: by key or mailbox address.
+    announced: the id of the last entry whose news has all been uploaded.
     same_person: groups of other phones' keys that the user says are one stranger.
     """
 
@@ -241,6 +266,7 @@ class Mail:
     same_person: list[list[bytes]] = field(default_factory=list)
     groups: dict[str, GroupRecord] = field(default_factory=dict)
     caught_up: tuple[int, int] | None = None
+    announced: int = 0
 
     @property
     def known(self) -> dict[str | tuple[str, int], Partner | Member]:
@@ -371,11 +397,21 @@ class Subscription:
 
 @dataclass
 class Whereabouts:
-    """`sync_days` are the last two different days on which the clock said a sync took place."""
+    """`sync_days` are the last two different days on which the clock said a sync took place.
+
+    clock_offset: the server's time less the device's, in seconds.
+    clock_checked: the id of the last entry, and the day, when that was last measured.
+    synced_at: when the board was last read to its end.
+    moved: the log now lives on another phone.
+    """
 
     sync_days: tuple[int, int]
     region: str = DEFAULT_REGION
     cell: int | None = None
+    clock_offset: float = 0.0
+    clock_checked: tuple[int, int] | None = None
+    synced_at: float | None = None
+    moved: bool = False
 
 
 @dataclass

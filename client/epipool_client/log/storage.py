@@ -15,7 +15,7 @@ from epipool_client.log.state import Entry, State
 
 # Version 1 has no table of blobs. Each lacks some later fields, whose defaults are right for it.
 # Up to version 3 the ledger's terms had no names, and `Device` gives them theirs.
-VERSION = 4
+VERSION = 5
 _APPLICATION = int.from_bytes(b"EPPH")
 _BLOBS = "CREATE TABLE blobs (number INTEGER PRIMARY KEY, data BLOB NOT NULL)"
 _SCHEMA = f"""

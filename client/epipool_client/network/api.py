@@ -72,6 +72,12 @@ class _Receipts:
     rounds: tuple[int]
 
 
+@dataclass
+class _Time:
+    time: int
+    nonce: str
+
+
 def _parse(kind: type[_Document], reply: Reply) -> _Document:
     try:
         return structure(json.loads(reply.body), kind)
@@ -145,6 +151,20 @@ class Api:
             cause.code,
             float(wait) if wait.isdecimal() else None,
         )
+
+    def time(self, nonce: bytes) -> float | None:
+        """The server's, if it tells any, signed with the nonce so that nobody can replay it."""
+        try:
+            reply = self.call(f"/v1/time/{nonce.hex()}")
+        except Setback as setback:
+            if setback.status:  # a CDN may still have the rest
+                return None
+            raise
+        verify(self.server_key, Signed.TIME, reply.body, reply.headers.get(SIGNATURE))
+        told = _parse(_Time, reply)
+        if told.nonce != nonce.hex():
+            raise FormatError("the time came in answer to another request")
+        return told.time
 
     def publication(self, etag: str) -> tuple[bytes, str] | None:
         """Its bytes and tag, or None if it is still the one with `etag`."""

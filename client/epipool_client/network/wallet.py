@@ -45,12 +45,18 @@ def refill(wallet: Wallet, api: Api, pool: str, today: int, unanswered: Unanswer
             wallet.fetched_days.append(day)
 
 
-def pay(wallet: Wallet, purpose: Purpose, today: int, body: bytes) -> dict[str, str]:
-    """The header for `body`. A retry shows the same token, and so costs nothing."""
+def pay(
+    wallet: Wallet, purpose: Purpose, today: int, body: bytes, reserve: int = 0
+) -> dict[str, str]:
+    """The header for `body`. A retry shows the same token, and so costs nothing.
+
+    Up to `reserve` tokens are kept back, though never the day's first.
+    """
     digest = hashlib.sha256(body).digest()
+    todays = [held for held in wallet.tokens if (held.purpose, held.day) == (purpose, today)]
     for paid_for in (digest, None):
-        for held in wallet.tokens:
-            if (held.purpose, held.day, held.paid_for) == (purpose, today, paid_for):
+        for held in todays[: None if paid_for else max(len(todays) - reserve, 1)]:
+            if held.paid_for == paid_for:
                 held.paid_for = digest
                 token = tokens.Token(purpose, today, held.nonce, held.output)
                 return {TOKEN_HEADER: token.header(body)}

@@ -7,6 +7,7 @@ from epipool_client.beliefs.local_graph import build_graph
 from epipool_client.contacts import groups, partners, strangers
 from epipool_client.contacts.signal import reweigh_partners
 from epipool_client.formats.daily_keys import last_public_day
+from epipool_client.log.state import Onset, State, Test
 from epipool_client.network.api import Setback, upload_body
 from epipool_client.pool import contribution
 from epipool_client.pool.publication import shared_curves_of
@@ -15,14 +16,15 @@ from epipool_client.sync.session import SyncSession
 from epipool_models.errors import FormatError
 from epipool_models.protocol.publication import Publication
 
+_URGENT_DAYS = 14
+
 
 def _check_expired(session: SyncSession, number: int) -> None:
     """Nobody signs an expiry, but one of a batch that was sealed since a recent sync is false."""
     day, last = session.state.mail.caught_up or (0, 0)
-    if (
-        number > last
-        and session.today - day < session.device.held.publication.limits["key_days"] - 1
-    ):
+    # A day in the future was noted under a wrong clock.
+    kept_days = session.device.held.publication.limits["key_days"]
+    if number > last and 0 <= session.today - day < kept_days - 1:
         raise FormatError(f"batch {number} is withheld: it is too new to have expired")
 
 
@@ -59,7 +61,7 @@ def read(session: SyncSession) -> None:
             )
             mail.last_batch = number
         number += 1
-    mail.caught_up = session.today, span.last
+    mail.caught_up, state.whereabouts.synced_at = (session.today, span.last), session.now
     reweigh_partners(state)
 
 
@@ -67,7 +69,7 @@ def publish(session: SyncSession, last_read: int) -> None:
     state, held = session.state, session.device.held
     if state.mail.last_batch < last_read:
         read(session)  # a payload must name the last batch that went into it
-    conclusions = session.conclusions
+    conclusions, newest = session.conclusions, state.identity.entries_made
     graph = conclusions.graph
     strangers.write(state, conclusions.drafts)
     groups.write(state, graph, conclusions.context, session.device.random)
@@ -76,16 +78,31 @@ def publish(session: SyncSession, last_read: int) -> None:
             graph = build_graph(state, held.shared, conclusions.context, state.mail.partners)
         gradients = cache(lambda: contribution.outgoing_gradients(graph, held.assembler))
         partners.write(state, graph, session.today - 1, session.device.random, gradients)
-    upload(session)
+    upload(session, _reserve(state, session.today))
+    state.mail.announced = newest
 
 
-def upload(session: SyncSession) -> None:
+def _reserve(state: State, today: int) -> int:
+    """The tokens that this upload must leave: the last for the owner's first positive, and one more
+    for their symptoms or a housemate's positive.
+    """
+    recent = [each for each in state.entries.values() if each.day > today - _URGENT_DAYS]
+    positives = [each for each in recent if isinstance(each, Test) and each.positive]
+    for_a_positive = not any(each.who is None for each in positives)
+    signs: list[Test | Onset] = [
+        *positives,
+        *(e for e in recent if isinstance(e, Onset) and e.who is None),
+    ]
+    return for_a_positive + all(each.id <= state.mail.announced for each in signs)
+
+
+def upload(session: SyncSession, reserve: int = 0) -> None:
     outbox, report = session.state.mail.outbox, session.report
     limits = session.device.held.publication.limits
     waiting = iter(list(outbox.items()))
     while postings := dict(islice(waiting, limits["keys_per_request"])):
         body = upload_body(postings, session.state.identity.secret, limits.get("mailbox_bits"))
-        payment = session.payment("keys", body)
+        payment = session.payment("keys", body, reserve)
         session.device.save()
         results = session.api.post_keys(body, len(postings), payment)
         for key, result in zip(sorted(postings), results, strict=True):

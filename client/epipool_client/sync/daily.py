@@ -8,7 +8,7 @@ from epipool_client.formats.daily_keys import day_of
 from epipool_client.inference.beliefs import ImpossibleEvidence
 from epipool_client.network.api import Api, Setback
 from epipool_client.pool import ledger
-from epipool_client.sync import archive, board, messages, subscription
+from epipool_client.sync import archive, board, clock, messages, subscription
 from epipool_client.sync.session import SharingTerms, SyncReport, SyncSession
 from epipool_models.errors import FormatError
 
@@ -17,11 +17,13 @@ _SETBACKS = (Setback, FormatError, ImpossibleEvidence, WrongClock)
 
 def sync(device: Device, api: Api, terms: SharingTerms) -> SyncReport:
     state, report = device.state, SyncReport()
+    may_write = online = True
     try:
+        clock.check(device, api, report)
         subscription.fetch(device, api)
     except _SETBACKS as error:
         _note(report, "fetching the publication", error)
-    may_write = online = not report.problems
+        may_write = online = False
     _mend_start(device)
 
     session = SyncSession(device, api, report, terms)

@@ -26,6 +26,7 @@ class SyncReport:
     retry_after: seconds for which the server asked to be left alone.
     withdrawn: a withdrawal is complete, so the phone's file can be deleted.
     cell_days_dropped: the phone heard so many cells that it did not read these, its faintest.
+    clock_error: the seconds by which the device's clock is ahead, which the phone allows for.
     """
 
     round: int | None = None
@@ -39,6 +40,7 @@ class SyncReport:
     withdrawn: bool = False
     problems: list[str] = field(default_factory=list)
     cell_days_dropped: int = 0
+    clock_error: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -108,9 +110,9 @@ class SyncSession:
     def needs_tokens(self) -> bool:
         return bool(self.device.held.publication.limits.get("tokens"))
 
-    def payment(self, purpose: Purpose, body: bytes) -> dict[str, str]:
+    def payment(self, purpose: Purpose, body: bytes, reserve: int = 0) -> dict[str, str]:
         if not self.needs_tokens:
             return {}
         from epipool_client.network import wallet  # loads the VOPRF library
 
-        return wallet.pay(self.state.wallet, purpose, self.today, body)
+        return wallet.pay(self.state.wallet, purpose, self.today, body, reserve)

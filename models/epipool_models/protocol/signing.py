@@ -19,6 +19,7 @@ class Signed(Enum):
     INDEX = b"epipool index v1\n"
     SLICE = b"epipool slice v1\n"
     ALLOWANCE = b"epipool allowance v1\n"
+    TIME = b"epipool time v1\n"
 
 
 class SignatureError(FormatError):

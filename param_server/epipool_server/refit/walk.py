@@ -135,7 +135,7 @@ def _draw_sizes(
                 variances[boundary, at] = _SIZES[sizes[group, boundary]] ** 2
             earlier = terms[boundary + 1] + _stepped(earlier, variances[boundary])
         if sweep >= _WARM_UP and sweep % _THINNING == 0:
-            yield variances.copy(), _IS_JUMP[sizes].any(axis=0)
+            yield variances.copy(), np.asarray(_IS_JUMP[sizes].any(axis=0))
 
 
 def _moments(terms: Sequence[Floats], draws: Sequence[Floats]) -> tuple[Floats, Floats]:

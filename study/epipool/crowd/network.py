@@ -93,13 +93,12 @@ def connect(
     weight: Floats,
     known: NDArray[np.bool_],
     homes: Sequence[Sequence[int]] = (),
-    grouped: bool = True,
 ) -> Network:
     """Add the meetings to each person's `own` evidence.
 
     Meetings of one pair on one step share a key, so they count as one of their summed weight. A
     pair that is known at any of its meetings is bundled at all of them. People who are all
-    known to each other form a group, unless `grouped` is off; the members of each of `homes` do.
+    known to each other form a group, as do the members of each of `homes`.
     """
     people, steps = len(own), own[0].steps
     pair_id = np.minimum(a, b) * people + np.maximum(a, b)
@@ -111,10 +110,9 @@ def connect(
 
     pair_weights = np.zeros((len(known_ids), steps))
     pair_weights[np.searchsorted(known_ids, pair_id[bundled]), step[bundled]] = weight[bundled]
-    all_weights, cliques = np.unique(pair_weights), list[tuple[Integers, Floats, bool]]()
-    if grouped:
-        cliques, left = _cliques(known_ids, pair_weights, people, homes)
-        known_ids, pair_weights = known_ids[left], pair_weights[left]
+    all_weights = np.unique(pair_weights)
+    cliques, left = _cliques(known_ids, pair_weights, people, homes)
+    known_ids, pair_weights = known_ids[left], pair_weights[left]
     pair_row, pair_owner, pair_other, pair_mirror = _both_ways(
         *np.divmod(known_ids, people), np.zeros_like(known_ids)
     )

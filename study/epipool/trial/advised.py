@@ -47,7 +47,8 @@ class Advised:
     def situation(self, person: int, day: int, inbox: Inbox) -> Situation:
         log, own = self.phones.phone(person, day, inbox)
         planner, multiple = self._planner(self.phones.contact_rate[person]), self.phones.multiple
-        return Situation(planner, self.rules, Logs.of([log]), own, multiple)
+        company = self.phones.company(person, day)
+        return Situation(planner, self.rules, Logs.of([log]), own, multiple, *company)
 
     def queue(self, day: int, reported: Mask) -> People:
         has_app, supply = self.phones.has_app, self.design.tests_a_day

@@ -32,15 +32,16 @@ def _interval(estimate: Mapping[str, float | None], style: str) -> str:
 
 def print_table(report: Report) -> None:
     headers = ("infections", "against quarantine", "isolation days", "against quarantine")
-    table = Table("arm", *headers, "tests", title=_title(report))
+    table = Table("arm", *headers, "tests", "tests a person", title=_title(report))
     for arm in report["arms"]:
         cells = []
         for measure, style in (("infections", ".1f"), ("isolation_days", ",.0f")):
             change = _interval(arm["change_from_quarantine"][measure], "+.0%")
             cells += [_interval(arm[measure], style), "" if arm["policy"] == QUARANTINE else change]
-        table.add_row(arm["name"], *cells, f"{arm['tests']['mean']:,.0f}")
+        tests, people = arm["tests"]["mean"], report["design"]["people"]
+        table.add_row(arm["name"], *cells, f"{tests:,.0f}", f"{tests / people:.2f}")
     console = Console()
-    console.width = console.width if console.is_terminal else 150
+    console.width = console.width if console.is_terminal else 170
     console.print(table)
 
 

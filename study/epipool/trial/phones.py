@@ -9,8 +9,11 @@ from epipool.crowd.network import connect
 from epipool.simulation import Day, Disease, Meetings
 from epipool.simulation.disease import SENSITIVITY_DAYS, SHEDDING_DAYS
 from epipool.trial.design import Design, Mask, People
+from epipool.trial.groups import GroupNews, homes_in
 from epipool_client.advice.courses import courses_of
+from epipool_client.advice.signs import Circle, Circumstances, Signs
 from epipool_client.inference.beliefs import local_factors, stranger_hazard
+from epipool_client.inference.groups import TransmissionMarginals, with_groups
 from epipool_client.inference.jit import kernel
 from epipool_client.inference.logs import Events, Integers, Log, TestResult
 from epipool_client.inference.messages import Inbox
@@ -73,11 +76,13 @@ class TrialPhones:
         met = Meetings.joined(daily)
         step = np.repeat(np.arange(days), [len(each.a) for each in daily])
         own = [Log(days, watched=0.0, seeded=True)] * people
-        network = connect(own, step, met.a, met.b, met.weight, met.known, grouped=False)
+        network = connect(own, step, met.a, met.b, met.weight, met.known, homes_in(daily[0]))
         events = network.logs.events
         self._contact_owner = network.contact_other[network.contact_mirror]
         self._pair_owner = network.pair_other[network.pair_mirror]
         events.contact_weight[:], events.pair_weight[:] = 0, 0
+        for clique in network.cliques:
+            clique.contact[:] = 0
         # Isolation can leave part of a pair's meetings, so their weights are needed on their own.
         weights = np.union1d(network.logs.weights, met.weight)
         logs = replace(network.logs, weights=weights, test_kinds=(design.kind,))
@@ -85,6 +90,7 @@ class TrialPhones:
         self.exchange.use(curves, today=0)
         self.tables = make_tables(curves, logs)
         self._tests = np.empty((0, 3), dtype=np.int64)  # person, day and result
+        self._news = GroupNews(self.exchange)
 
         met = Meetings.joined(everyones)
         preventable = met.weight * ~(met.at_home & design.at_home)
@@ -135,17 +141,20 @@ class TrialPhones:
         owner, other = self._contact_owner[rows], network.contact_other[rows]
         logs.events.contact_weight[rows] = weight(owner, other)
         logs.events.pair_weight[:, today.day] = weight(self._pair_owner, network.pair_other)
+        for members, contact, _ in network.cliques:
+            contact[:, :, today.day] = weight(members[:, None], members)
         self.report(today.day, today.reported_onset)
         self.exchange.sweep()
         # As the server learns it from the phones' tallies.
         assumed, believed = self.exchange.quiet_forward.sum(axis=1)
         multiple = quiet_multiple(assumed / self.multiple, believed)
         self.exchange.use(self.curves, multiple, today.day + 1)
+        self._news = GroupNews(self.exchange)
 
     def read(self, day: int) -> tuple[Floats, Inbox]:
         """`(people, courses, types)`: everyone's belief, and what they have read."""
         logs, inbox, _ = self.exchange.read(slice(0, self.design.town.people))
-        courses = courses_of(self.curves)
+        inbox, courses = with_groups(inbox, self._news.factors), courses_of(self.curves)
         out = np.zeros((logs.people, len(courses.onset), courses.types))
         local = local_factors(logs, self.curves, stranger_hazard(logs, inbox))
         _on_courses(logs.events, self.tables, local, inbox, courses.rows(day + 1), out)
@@ -168,4 +177,22 @@ class TrialPhones:
             seeded=True,
         )
         pairs = (own.pair_forward[:, days].copy(), own.pair_backward[:, days].copy())
-        return log, Inbox(own.forward[met], own.backward[met], *pairs)
+        groups = (own.group_states[:, :, days].copy(), own.group_rest)
+        return log, Inbox(own.forward[met], own.backward[met], *pairs, *groups)
+
+    def _signs(self, person: int, day: int, until: int) -> Signs:
+        onsets = np.flatnonzero(self.exchange.logs.observations.reported[person, : until + 1])
+        tests = self._tests[(self._tests[:, 0] == person) & (self._tests[:, 1] <= until)].tolist()
+        results = (TestResult(step - day, self.design.kind, bool(r)) for _, step, r in tests)
+        return Signs.ordered((onsets - day).tolist(), results)
+
+    def company(self, person: int, day: int) -> tuple[TransmissionMarginals, Circumstances]:
+        """The others' signs are those of last night."""
+        groups = self._news.groups[person]
+        parts = [TransmissionMarginals(*(f[:, : day + 1] for f in each)) for *_, each in groups]
+        circles = [
+            Circle(home, [("", self._signs(other, day, day - 1)) for other in others])
+            for home, others, _ in groups
+        ]
+        known = Circumstances(self._signs(person, day, day), circles)
+        return TransmissionMarginals.joined(parts, day + 1), known

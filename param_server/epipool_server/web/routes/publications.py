@@ -1,9 +1,11 @@
-"""Routes that serve published rounds. A CDN can cache all of them."""
+"""Routes that serve published rounds, which a CDN can cache, and the time, which it cannot."""
 
 import base64
+import re
 
 from flask import Blueprint, Response
 
+from epipool_models.protocol.signing import SIGNATURE_HEADER, Signed, sign
 from epipool_server.errors import Refused
 from epipool_server.web.context import current
 from epipool_server.web.documents import BRIEFLY, IMMUTABLE
@@ -79,3 +81,15 @@ def signing_key() -> Response:
     """The Ed25519 public key, for building into an app. A phone never fetches it."""
     key = base64.b64encode(current().store.public_key).decode()
     return json_reply({"version": VERSION, "key": key})
+
+
+@routes.get("/time/<nonce>")
+@described(record(version=WHOLE, time=WHOLE, nonce=TEXT), 400, 503)
+def time(nonce: str) -> Response:
+    """Seconds since 1970, signed with the caller's nonce in the header Epipool-Signature."""
+    if not re.fullmatch("[0-9a-f]{32}", nonce):
+        raise Refused(400, "malformed", "a nonce is 16 bytes in lower-case hexadecimal")
+    context = current()
+    reply = json_reply({"version": VERSION, "time": int(context.clock()), "nonce": nonce})
+    reply.headers[SIGNATURE_HEADER] = sign(context.store.private_key, Signed.TIME, reply.data)
+    return reply
