@@ -161,9 +161,11 @@ def test_a_wrong_clock_erases_nothing(town, days, online):
     risk, shift = phone.risk(), days
     line.offline(not online)
     for _ in range(1 + 2 * online):
-        assert phone.sync().problems
+        report = phone.sync()
+        assert report.clock_error == pytest.approx(shift * DAY) if online else report.problems
         shift += 1
     if days > 10_000:
+        shift += days  # beyond what was measured
         with pytest.raises(PhoneError, match="check the date"):
             phone.risk()
     shift = 0

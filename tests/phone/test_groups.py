@@ -113,7 +113,8 @@ def test_a_childs_fever_warns_both_parents_and_stays_on_a_saved_phone(town, tmp_
     assert risk.housemates["Kim"] > 0.95
     assert father.risk().infected > max(0.3, 10 * before)
     assert gap(risk, father.risk()) < 0.01
-    assert father.advice().reasons == mother.advice().reasons
+    told = [" ".join(phone.advice().reasons) for phone in (father, mother)]
+    assert told[0].replace("Someone you live with", "Kim") == told[1] != told[0]
     assert father.advice().test_in is not None
     assert father.groups.members() == {"home": (1, (), 1)}
 

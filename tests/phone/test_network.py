@@ -41,10 +41,10 @@ def test_a_phone_goes_through_the_proxy_unless_told_not_to(town, proxy, monkeypa
     phone = town.phone()
     assert "502" in phone.sync().problems[0]
     login = "Basic " + base64.b64encode(b"ana:p@ss").decode()
-    assert proxy == [(f"{town.service.url}/v1/posterior", login)]
+    assert proxy[1:] == [(f"{town.service.url}/v1/posterior", login)]
     monkeypatch.setenv("NO_PROXY", "127.0.0.1")
     assert not phone.sync().problems
-    assert len(proxy) == 1
+    assert len(proxy) == 2
 
 
 def test_another_machines_proxy_is_not_asked_for_loopback(proxy, monkeypatch):
@@ -63,7 +63,8 @@ def test_behind_a_cache_a_new_pool_gets_its_own_batches():
             reply = Line(servers[-1]).http(method, path, body, headers)
             named = {name.lower(): value for name, value in reply.headers.items()}
             if SIGNATURE_HEADER.lower() in named:  # the operator keeps one signing key
-                kind = Signed.PUBLICATION if path == "/v1/posterior" else Signed.BATCH
+                kinds = {"posterior": Signed.PUBLICATION, "time": Signed.TIME}
+                kind = kinds.get(path.split("/")[2], Signed.BATCH)
                 named[SIGNATURE_HEADER.lower()] = sign(
                     old.service.store.private_key, kind, reply.body
                 )

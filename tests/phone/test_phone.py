@@ -194,14 +194,17 @@ def test_bad_input_is_refused_and_changes_nothing(call, cause):
             phone.risk()
 
 
-def test_a_publication_signed_by_another_key_is_refused(town):
+@pytest.mark.parametrize("first", ["time", "posterior"])
+def test_what_is_signed_by_another_key_is_refused(town, first):
     line = Line(town)
+    if first == "posterior":  # as from a server of an earlier release
+        line.alter = lambda path, reply: reply._replace(status=404) if "time" in path else reply
     with Phone(None, line, public_key(new_private_key()), clock=town.service.clock) as phone:
         (problem,) = phone.sync().problems
         assert "not signed by the server key" in problem
         with pytest.raises(NotReady):
             phone.risk()
-    assert [path for _, path, _ in line.requests] == ["/v1/posterior"]
+    assert line.requests[-1][1].split("/")[2] == first
 
 
 @pytest.mark.parametrize("route", ["/v1/posterior", "/draws", "/v1/keys/"])

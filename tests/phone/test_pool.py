@@ -92,7 +92,7 @@ def test_risk_uses_the_curves_without_the_phones_own_evidence():
         town.service.run_round()
         town.sync(phone)
         # The mean stays put, so taking out a true onset must leave a lower rate of infection.
-        assert phone._graph().shared.curves.background_rate < 0.97 * 5e-4
+        assert phone._counsel().graph.shared.curves.background_rate < 0.97 * 5e-4
         assert phone._device.held.shared.curves.background_rate == 5e-4
 
 
@@ -198,9 +198,10 @@ def test_a_new_pool_gets_everything_once_and_the_old_one_is_refused():
         new.service.clock.set(old.now)
 
         def sign_as_old(path, reply):
-            if reply.status != 200 or path != "/v1/posterior":
+            kind = {"posterior": Signed.PUBLICATION, "time": Signed.TIME}.get(path.split("/")[2])
+            if reply.status != 200 or not kind:
                 return reply
-            signature = sign(old.service.store.private_key, Signed.PUBLICATION, reply.body)
+            signature = sign(old.service.store.private_key, kind, reply.body)
             return reply._replace(headers={SIGNATURE_HEADER: signature})
 
         line.http, line.alter = Line(new).http, sign_as_old
@@ -392,7 +393,7 @@ def test_the_pool_is_what_phones_believe_after_kills_losses_and_wrong_clocks(
     new_day(first)
     for victim in victims:
         victim.sync()
-        assert victim.report.problems == []
+        assert all("the clock was out" in each for each in victim.report.problems)
     phones = [victim.phone for victim in victims]
     assert town.service.pooled() - before == held(phones)
     assert held(phones).tally("phones") == 2
