@@ -12,7 +12,7 @@ from epipool_client.log.state import Posting
 from tests.support.released import RELEASES, ROOT, PhoneProcess, unpack
 from tests.support.world import HOUR, World, world
 
-RELEASE = RELEASES[0]
+RELEASE = RELEASES[-1]
 
 # By then the grid of days is full, and every day costs the same.
 _WARM_DAYS, _TIMED_DAYS = 76, 15

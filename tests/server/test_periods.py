@@ -28,13 +28,16 @@ def refitter():
 
 def test_a_pool_follows_a_new_variant_and_a_void_takes_it_back(refitter):
     with weekly_pool(refitter) as pool:
+        ratios = []
         for _ in range(3):
             last_steady = pool.week().publication
-        steady, single = pool.mean(), refitter.refit(MODEL, pool.service.pooled(), last_steady, 0)
+            single = refitter.refit(MODEL, pool.service.pooled(), last_steady, 0)
+            steady, alone = pool.mean(), single.publication.report["summary"]["incubation.mean"]
+            ratios.append(steady["sd"] / alone["sd"])
         assert (len(pool.report["periods"]), pool.report["changes"]) == (4, [])
-        alone = single.publication.report["summary"]["incubation.mean"]
         assert steady["mean"] == pytest.approx(alone["mean"], abs=0.4 * alone["sd"])
-        assert steady["sd"] < 1.5 * alone["sd"]
+        # One week that looks a little like a change rightly widens that week's interval.
+        assert sum(ratios) / 3 < 1.3
 
         assert all(pool.week(3.3).published for _ in range(5))
         assert pool.uploader.publication().frozen

@@ -85,6 +85,21 @@ def _stepped(term: Floats, variances: Floats) -> Floats:
     return np.asarray(term - term[:, at] @ np.linalg.solve(inner, term[at]))
 
 
+def _of_expanding_afresh(periods: Sequence[Evidence], dual: Floats) -> Floats:
+    """For each period, the variance of its mode that a moving point of expansion leaves.
+
+    All earlier evidence is expanded afresh, and the error of that lands on both sides of the
+    boundary, with opposite signs. Beside one period's evidence it can pass for a jump.
+    """
+    infections = np.maximum([each.likelihood.tally("infections") for each in periods], 1.0)
+    moves = np.diff([dual @ each.point for each in periods], axis=0)
+    errors = (_QUADRATIC_ERROR * moves * np.cumsum(infections)[:-1, None]) ** 2
+    # Independent records are too nearly quadratic for that.
+    errors *= any(each.likelihood.tally("contact_weight") > 0 for each in periods)
+    either_side = np.pad(errors, ((0, 1), (0, 0))) + np.pad(errors, ((1, 0), (0, 0)))
+    return np.asarray(either_side / infections[:, None] ** 2 + 1e-12)
+
+
 def _of_the_step(earlier: Floats, later: Floats) -> Floats:
     """The term for the step itself, from those for the curves on each side of it."""
     shared = earlier[:, :-1] @ np.linalg.inv(earlier[:, :-1] + later[:, :-1])
@@ -167,7 +182,8 @@ def smooth(
     starts = np.array([each.start for each in periods[1:]])
     nearest = {int(np.abs(starts - day).argmin()) for day in declared if day <= starts[-1]}
     forced = nearest | {at + 1 for at in nearest}
-    draws, jumps = zip(*_draw_sizes(terms, groups, forced), strict=True)
+    blurred = [*map(_stepped, terms, _of_expanding_afresh(periods, dual))]
+    draws, jumps = zip(*_draw_sizes(blurred, groups, forced), strict=True)
     offsets = _moments(terms, draws)[0] - [dual @ (each.point - centre) for each in periods]
     terms = [*map(_stepped, terms, (_QUADRATIC_ERROR * offsets) ** 2 + 1e-12)]
     surfaces = []
