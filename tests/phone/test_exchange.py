@@ -20,7 +20,7 @@ SCENARIOS = {path.stem: read_scenario(path) for path in CASES}
 def read_through(town, phone, last):
     for data in town.board[phone.mail.last_batch : last]:
         batch = decode_batch(data)
-        strangers.read(phone, batch, [town.shared])
+        strangers.read(phone, batch, town.shared)
         partners.read(phone.mail, batch, len(town.days))
         phone.mail.last_batch = batch.number
     return build_graph(phone, town.shared, InferenceContext(town.days[-1]))

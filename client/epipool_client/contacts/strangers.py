@@ -5,7 +5,7 @@ the reader knows which of its own revisions was on the board by then, and what w
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
@@ -68,12 +68,17 @@ def _note_own(records: Records, batch: Batch) -> None:
                     revision.batch = batch.number
 
 
-def read(records: Records, batch: Batch, rounds: Sequence[SharedCurves]) -> int:
+def read(
+    records: Records,
+    batch: Batch,
+    shared: SharedCurves,
+    earlier: Callable[[], Sequence[SharedCurves]] = tuple,
+) -> int:
     """Take in a batch, and return the number of contacts that it has news of.
 
-    `rounds` are those whose curves the phone has, the newest last.
+    `earlier` gives the other rounds whose curves the phone has.
     """
-    mail, shared, sightings = records.mail, rounds[-1], records.sightings
+    mail, sightings = records.mail, records.sightings
     _note_own(records, batch)
     matcher = Matcher((sighting.identifier, sighting.time) for sighting in sightings)
     own = set(records.identity.keys.values())
@@ -91,7 +96,7 @@ def read(records: Records, batch: Batch, rounds: Sequence[SharedCurves]) -> int:
             continue
         mail.owners.update({sighting.id: key for sighting in seen})
         seen = reweigh(records, seen, key)
-        theirs = next((each for each in rounds if each.round % ROUNDS == payload.round), shared)
+        theirs = next((each for each in earlier() if each.round % ROUNDS == payload.round), shared)
         for contact in merge(seen, mail.owners):
             visible = [
                 revision

@@ -38,9 +38,9 @@ def read(session: SyncSession) -> None:
     number = max(span.first, mail.last_batch + 1)
     if not (mail.last_batch or state.sightings or mail.partners or mail.groups):
         number = max(number, span.last)  # nothing can match yet
-    rounds = [session.device.held.shared]
-    if state.subscription.previous:
-        rounds.insert(0, shared_curves_of(Publication.decode(state.subscription.previous)))
+    shared, previous = session.device.held.shared, state.subscription.previous
+    # Most batches hold nothing for this phone, and need no second publication.
+    earlier = cache(lambda: [shared_curves_of(Publication.decode(previous))] if previous else [])
     limits = session.device.held.publication.limits
     while number <= span.last:
         last_read = mail.last_batch
@@ -55,7 +55,7 @@ def read(session: SyncSession) -> None:
             if mail.last_batch != last_read:  # a sighting was recorded late, so go back for it
                 number = max(span.first, mail.last_batch + 1)
                 continue
-            session.report.contacts_heard += strangers.read(state, keys, rounds)
+            session.report.contacts_heard += strangers.read(state, keys, shared, earlier)
             session.report.letters_read += partners.read(mail, letters) + groups.read(
                 state, letters
             )

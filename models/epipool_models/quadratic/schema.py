@@ -6,6 +6,7 @@ So numbers from any release can be placed by name, and a block that they lack is
 import json
 import struct
 from functools import lru_cache
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,7 +46,7 @@ class Schema(NamedTuple):
 
     @property
     def dimension(self) -> int:
-        return sum(size for _, size in self.blocks)
+        return sum(map(itemgetter(1), self.blocks))
 
     @property
     def term_count(self) -> int:

@@ -23,8 +23,8 @@ if TYPE_CHECKING:
 _SIZES = np.array([0.0, 0.02, 0.06, 0.2, 0.6])
 _PRIOR_COUNTS = np.array([20.0, 0.3, 0.2, 0.1, 0.1])
 _IS_JUMP = _SIZES > 0.1
-# A change shows over two periods or more, so a jump makes one beside it this much likelier.
-_RAMP = 8.0
+# A change shows over two periods or more, so this share of jumps go on into the next period.
+_RAMP = 0.4
 # A quadratic misplaces a mode by about this share of its distance from the point of expansion: the
 # gap between the pooled curvature and finite differences in `python -m validation curvature`.
 _QUADRATIC_ERROR = 0.3
@@ -85,7 +85,7 @@ def _stepped(term: Floats, variances: Floats) -> Floats:
     return np.asarray(term - term[:, at] @ np.linalg.solve(inner, term[at]))
 
 
-def _of_expanding_afresh(periods: Sequence[Evidence], dual: Floats) -> Floats:
+def _of_expanding_afresh(periods: Sequence[Evidence], dual: np.ndarray) -> Floats:
     """For each period, the variance of its mode that a moving point of expansion leaves.
 
     All earlier evidence is expanded afresh, and the error of that lands on both sides of the
@@ -117,9 +117,16 @@ def _log_evidence(step: Floats, at: Places) -> Floats:
 
 def _log_prior(sizes: np.ndarray, boundary: int) -> Floats:
     """Of each size at one boundary, given the group's others."""
-    counts = _PRIOR_COUNTS + np.bincount(np.delete(sizes, boundary), minlength=len(_SIZES))
-    beside = sum(_IS_JUMP[sizes[at]] for at in (boundary - 1, boundary + 1) if 0 <= at < len(sizes))
-    return np.asarray(np.log(counts) + _IS_JUMP * beside * np.log(_RAMP))
+    ramped = np.append(False, _IS_JUMP[sizes[:-1]])
+    # A ramp's later steps say nothing of how often a change begins.
+    counted = ~ramped & (abs(np.arange(len(sizes)) - boundary - 0.5) > 1)
+    usual = _PRIOR_COUNTS + np.bincount(sizes[counted], minlength=len(_SIZES))
+    usual /= usual.sum()
+    after_a_jump = (1 - _RAMP) * usual + _RAMP * _IS_JUMP / _IS_JUMP.sum()
+    chance = after_a_jump if ramped[boundary] else usual
+    for following in sizes[boundary + 1 : boundary + 2]:
+        chance = chance * np.where(_IS_JUMP, after_a_jump[following], usual[following])
+    return np.asarray(np.log(chance))
 
 
 def _from_later(terms: Sequence[Floats], variances: Floats) -> list[Floats]:

@@ -86,7 +86,7 @@ class _Town:
     def read(self, phone: Records) -> LocalGraph:
         for data in self.board[phone.mail.last_batch :]:
             batch = decode_batch(data)
-            strangers.read(phone, batch, [self.shared])
+            strangers.read(phone, batch, self.shared)
             partners.read(phone.mail, batch, len(self.days))
             groups.read(phone, batch, len(self.days))
             phone.mail.last_batch = batch.number

@@ -24,7 +24,7 @@ from epipool_models.quadratic.calibration import CALIBRATION
 from epipool_models.quadratic.layout import Layout
 
 # Chances are smooth, and linear in most values, so a central difference is exact to rounding.
-_STEP = 1e-6
+_STEP = 1e-7  # one-sided, as the chances are all but linear in the values
 
 _Chances = Callable[[Curves], Floats]
 
@@ -79,9 +79,9 @@ class Scorer:
         self._nudged = cache(self._nudged_curves)
         self._jacobians: dict[Hashable, Floats] = {}
 
-    def _nudged_curves(self, start: int, stop: int, step: float) -> Curves:
+    def _nudged_curves(self, start: int, stop: int) -> Curves:
         values = self._inside.copy()
-        values[start:stop] += step * np.arange(1, stop - start + 1)
+        values[start:stop] += _STEP * np.arange(1, stop - start + 1)
         return self.layout.curves(values)
 
     def _jacobian(self, chances: _Chances, key: Hashable) -> Floats:
@@ -89,11 +89,12 @@ class Scorer:
         if key in self._jacobians:
             return self._jacobians[key]
 
-        def change(start: int, stop: int) -> Floats:
-            up, down = (chances(self._nudged(start, stop, step)) for step in (_STEP, -_STEP))
-            return (up - down).ravel() / (2 * _STEP)
+        here = chances(self._nudged(0, 0)).ravel()
 
-        cells = np.maximum(chances(self._nudged(0, 0, 0.0)).ravel(), 1e-300)
+        def change(start: int, stop: int) -> Floats:
+            return (chances(self._nudged(start, stop)).ravel() - here) / _STEP
+
+        cells = np.maximum(here, 1e-300)
         jacobian = np.zeros((len(cells), len(self.roots)))
         for block in self.layout.blocks.values():
             if change(block.values.start, block.values.stop).any():
