@@ -42,7 +42,9 @@ def run() -> list[Figure]:
         for weeks in _WEEKS:
             refitter.effort = replace(LAPLACE, draws=300)
             while len(pool.weeks) < weeks:
-                pool.week(truth := 5.5 if len(pool.weeks) < _CHANGE_WEEK else 3.3)
+                truth = 5.5 if len(pool.weeks) < _CHANGE_WEEK else 3.3
+                if pool.week(truth).status == "held":
+                    pool.service.accept()
             found.append(_measured(pool, refitter))
             errors.append(abs(pool.mean()["mean"] - truth) / pool.mean()["sd"])
         dates = sorted({each["date"] for each in pool.report["changes"]})

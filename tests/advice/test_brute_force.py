@@ -136,7 +136,7 @@ def worlds_of(curves, log, inbox):
     for prior, world in courses:
         if world.symptomatic and world.onset <= 0:
             continue  # these logs report no onset
-        for step, kind, positive in log.tests:
+        for step, kind, positive, _ in log.tests:
             prior *= abs(1 - positive - shows(curves, kind, world, step - today))
         sent = [
             transmits(curves, world, day, weight)
@@ -167,7 +167,7 @@ def worlds_of(curves, log, inbox):
         if total:
             leads = {lead: weight / total for lead, weight in leads.items()}
             worlds.append(world._replace(chance=total, leads=leads))
-    results = [abs(positive - curves.tests[kind].specificity) for _, kind, positive in log.tests]
+    results = [abs(positive - curves.tests[kind].specificity) for _, kind, positive, _ in log.tests]
     worlds.append(World(log.past_weight * math.prod(results), math.inf, math.inf, False, 1, {}))
     everything = sum(world.chance for world in worlds)
     return [world._replace(chance=world.chance / everything) for world in worlds]

@@ -39,6 +39,7 @@ def symbolic_values(model, standard):
         "shedding_hazard": shedding / shedding.sum() * named["shedding.amount"] / layout.step,
         "asymptomatic_ratio": named["shedding.asymptomatic_ratio"],
         "top_fifth_share": named["shedding.top_fifth_share"],
+        "excess_positives": pt.constant(layout.blocks["excess_positives"].quantity.absent),
     }
     for rate in ("background_rate", "earlier_rate", "false_onset_rate"):
         values[rate] = 1 - (1 - named[rate]) ** layout.step

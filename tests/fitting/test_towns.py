@@ -119,7 +119,7 @@ def test_a_large_household_with_two_cases_does_not_infect_itself_in_a_ring(refit
     solution = group.settle(own_factors(logs, curves, Inbox.silent(logs), tables), tables)
     # The other six are alike, and nobody can be infected more than once.
     assert np.ptp(solution.infected[2:]) < 0.02
-    assert np.abs(solution.edges.gradients * tables.hazard).max() < 1
+    assert np.abs(solution.edges.gradients[..., :-1] * tables.hazard).max() < 1
 
 
 def test_matching_repeats_bundles_the_households_again():

@@ -33,7 +33,7 @@ def by_enumeration(onsets, tests):
                 weight *= (exposure + delay in onsets) / FALSE
             start, rate = exposure + delay + GAP, RATE * CHANCE
         weight *= (1 - rate) ** max(STEPS - start, 0)
-        for step, _, positive in tests:
+        for step, _, positive, _ in tests:
             lags = [step - e - delay + 1 for e, delay, _ in chain if e < step]
             chance = PCR.sensitivity[lags[-1]] if lags and 0 <= lags[-1] < 8 else 0.01
             weight *= chance if positive else 1 - chance

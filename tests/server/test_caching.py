@@ -45,7 +45,9 @@ def test_a_numbered_url_is_kept_only_under_its_pools_id(pools, route):
 
 
 def example_of(path, number):
-    return path.format(number=number, day=DAY, name="common" if "slices" in path else "summary.csv")
+    return path.format(
+        number=number, day=DAY, nonce="0" * 32, name="common" if "slices" in path else "summary.csv"
+    )
 
 
 def test_no_url_without_an_id_is_fresh_for_over_a_minute(pools):

@@ -34,7 +34,8 @@ from tests.server.helpers import (
 
 @pytest.fixture(scope="module")
 def shared_service(refitter):
-    with local(refitter, min_new_messages=3) as service:
+    # These are of rounds that get past the hold, which test_periods.py has.
+    with local(refitter, min_new_messages=3, hold_sds=0) as service:
         service.clock.set(NOON)
         assert refusal(get(service, "/v1/posterior")) == (503, "not_ready")
         assert refusal(get(service, "/readyz")) == (503, "not_ready")
@@ -105,9 +106,9 @@ def test_a_round_holds_exactly_the_messages_with_its_receipt(service, refitter):
     early, late, receipts = [faint() for _ in range(3)], faint(), []
 
     class Interrupted:
-        def refit(self, *arguments):
+        def refit(self, *arguments, **named):
             receipts.extend(send(service, late))
-            return refitter.refit(*arguments)
+            return refitter.refit(*arguments, **named)
 
     receipts += send(service, *early)
     outcome = Publisher(service.store, service.settings, service.clock, Interrupted()).run_round()
@@ -119,9 +120,9 @@ def test_a_round_holds_exactly_the_messages_with_its_receipt(service, refitter):
 
 def test_of_two_workers_only_one_publishes(service, refitter):
     class Overtaken:
-        def refit(self, *arguments):
+        def refit(self, *arguments, **named):
             self.winner = publish(service)
-            return refitter.refit(*arguments)
+            return refitter.refit(*arguments, **named)
 
     before = service.store.sums().messages
     send(service, faint(), faint(), faint())

@@ -122,7 +122,7 @@ def test_a_file_is_promoted_through_the_store_alone_and_a_failure_is_undone(
     paths, number = get(live, "/openapi.json").json()["paths"], published(live)["round"]
     for path in (path for path in paths if "get" in paths[path]):
         for name in FORMATS if "{name}" in path else [""]:
-            reply = get(live, path.format(number=number, name=name, day=0, job=0))
+            reply = get(live, path.format(number=number, name=name, day=0, job=0, nonce="0" * 32))
             assert tmp_path.name.encode() not in reply.data, path
     for stored in live.store.redis.read("HGETALL", names.HISTORY):
         assert tmp_path.name.encode() not in stored
