@@ -73,13 +73,13 @@ def escape_of(logs: Logs, curves: Curves, hazard: Floats) -> Floats:
     return escape
 
 
-def local_factors(logs: Logs, curves: Curves, hazard: Floats) -> Local:
-    """`hazard` is that from strangers. Results are left to the inner loops."""
+def local_factors(logs: Logs, curves: Curves, inbox: Inbox) -> Local:
+    """Of the inbox, only strangers' forward messages count. Results are left to the inner loops."""
     observations, share = logs.observations, curves.asymptomatic_share
     onset_weight = testing.by_onset(curves, logs) * [1 - share, share]
     onset_weight[:, : logs.steps, 0] *= onsets.by_onset(curves, observations)
     return Local(
-        escape_of(logs, curves, hazard),
+        escape_of(logs, curves, stranger_hazard(logs, inbox)),
         onset_weight,
         observations.exposure_weight,
         observations.never_weight,
@@ -88,10 +88,16 @@ def local_factors(logs: Logs, curves: Curves, hazard: Floats) -> Local:
     )
 
 
-def update(logs: Logs, curves: Curves, inbox: Inbox, tables: Tables | None = None) -> Beliefs:
+def update(
+    logs: Logs,
+    curves: Curves,
+    inbox: Inbox,
+    tables: Tables | None = None,
+    local: Local | None = None,
+) -> Beliefs:
     """One step of belief propagation at each person's cluster (Tang 2020, section 4, equation 8).
 
-    `tables` is `make_tables(curves, logs)`, for a caller that already has it.
+    `tables` and `local` are `make_tables` and `local_factors`, for a caller that already has them.
     """
     tables = tables or make_tables(curves, logs)
     by_step, by_pair = (logs.people, logs.steps), inbox.pair_forward.shape
@@ -104,8 +110,9 @@ def update(logs: Logs, curves: Curves, inbox: Inbox, tables: Tables | None = Non
         pair_forward=np.empty(by_pair),
         pair_backward=np.empty(by_pair),
     )
+    local = local or local_factors(logs, curves, inbox)
     with np.errstate(all="ignore"):
-        believe(logs.events, tables, local_factors(logs, curves, out.day_hazard), inbox, out)
+        believe(logs.events, tables, local, inbox, out)
     if not np.all(possible := np.isfinite(out.past)):
         raise ImpossibleEvidence(int(np.argmin(possible)))
     for ratio in (out.day_ratio, out.pair_backward):
@@ -115,7 +122,7 @@ def update(logs: Logs, curves: Curves, inbox: Inbox, tables: Tables | None = Non
 
 def first_weights(logs: Logs, curves: Curves, inbox: Inbox, tables: Tables) -> Weights:
     """The signed weights of the batch's first person."""
-    local = local_factors(logs, curves, stranger_hazard(logs, inbox))
+    local = local_factors(logs, curves, inbox)
     with np.errstate(all="ignore"):
         weights = weigh_first(logs.events, tables, local, inbox)
     if not 0 < weights.normaliser < np.inf:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epipool_client.inference.beliefs import ImpossibleEvidence, local_factors, stranger_hazard
+from epipool_client.inference.beliefs import ImpossibleEvidence, local_factors
 from epipool_client.inference.jit import (
     at_least,
     column,
@@ -222,7 +222,12 @@ def _expect(
 
 
 def expect(
-    logs: Logs, curves: Curves, inbox: Inbox, sources: Sources, tables: Tables
+    logs: Logs,
+    curves: Curves,
+    inbox: Inbox,
+    sources: Sources,
+    tables: Tables,
+    local: Local | None = None,
 ) -> Expectations:
     people, steps, contacts = logs.people, logs.steps, len(inbox.forward)
     out = Expectations(
@@ -238,7 +243,7 @@ def expect(
         alone=np.empty(contacts),
         pairs=EdgeExpectations.zeros((len(inbox.pair_forward),), steps, tables),
     )
-    local = local_factors(logs, curves, stranger_hazard(logs, inbox))
+    local = local or local_factors(logs, curves, inbox)
     with np.errstate(all="ignore"):
         _expect(logs.events, tables, local, inbox, sources, out)
     if not np.all(possible := np.isfinite(out.log_normaliser)):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from epipool_client.inference.beliefs import ImpossibleEvidence, local_factors, stranger_hazard
+from epipool_client.inference.beliefs import ImpossibleEvidence, local_factors
 from epipool_client.inference.branches import (
     ANY,
     FORWARD,
@@ -23,6 +23,7 @@ from epipool_client.inference.branches import (
 from epipool_client.inference.expectations import EdgeExpectations
 from epipool_client.inference.logs import Integers, Logs
 from epipool_client.inference.messages import Inbox
+from epipool_client.inference.recursions import Local
 from epipool_client.inference.tables import Tables
 from epipool_models.curves import Curves, Floats
 
@@ -88,11 +89,13 @@ class TransmissionMarginals(NamedTuple):
         return cls(*np.concatenate([np.empty((len(cls._fields), 0, steps)), *parts], axis=1))
 
 
-def own_factors(logs: Logs, curves: Curves, inbox: Inbox, tables: Tables) -> Factors:
+def own_factors(
+    logs: Logs, curves: Curves, inbox: Inbox, tables: Tables, local: Local | None = None
+) -> Factors:
     """Each person's weights, which sum to one, on all the messages in `inbox`."""
     shape = (logs.people, 2, logs.steps, len(tables.state_prior))
     out = Factors(np.empty(shape), np.empty(shape[:2]))
-    local = local_factors(logs, curves, stranger_hazard(logs, inbox))
+    local = local or local_factors(logs, curves, inbox)
     with np.errstate(all="ignore"):
         weigh_all(logs.events, tables, local, inbox, out)
     if not np.all(possible := np.isfinite(out.rest[:, 0])):
@@ -155,7 +158,8 @@ class Group:
             raise ImpossibleEvidence(0)
         shares = np.exp(branches.log_weight - log_normaliser)
         if traced:
-            mixed = (shares @ np.nan_to_num(each).reshape(len(shares), -1) for each in edges)
+            live = shares > 0  # an impossible branch holds no numbers
+            mixed = (shares[live] @ each.reshape(len(shares), -1)[live] for each in edges)
             edges = EdgeExpectations(*(each.reshape(members, members, -1) for each in mixed))
         infected = shares @ branches.infected
         state = np.append(infected, log_normaliser / 10)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -180,13 +181,13 @@ class Logs:
     def steps(self) -> int:
         return int(self.observations.reported.shape[1])
 
-    @property
+    @cached_property
     def contact_key(self) -> Integers:
         """For each contact, `person * steps + step`: which of the batch's daily keys was shown."""
         owner = np.repeat(np.arange(self.people), np.diff(self.events.contact_start))
         return owner * self.steps + self.events.contact_step
 
-    @property
+    @cached_property
     def test_taker(self) -> Integers:
         return np.repeat(np.arange(self.people), np.diff(self.events.test_start))
 

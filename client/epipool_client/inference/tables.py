@@ -7,6 +7,7 @@ Loops run along *onset vectors*, indexed by onset step and then type. As seen fr
 onsets have smaller lags, so curves are stored from their last lag to their first.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -39,11 +40,14 @@ def infectiousness_levels(curves: Curves) -> tuple[Floats, Floats]:
     return shares, np.array([1 - top, top]) / shares
 
 
+@lru_cache(maxsize=8)
 def hazard_by_type(curves: Curves) -> Floats:
     """`(lags, types)`, from the first lag to the last."""
     shedding = np.stack([curves.shedding, curves.asymptomatic_shedding], axis=1)
     hazard = -np.log1p(-np.minimum(shedding, 1 - RAREST))
-    return np.multiply.outer(hazard, infectiousness_levels(curves)[1]).reshape(len(hazard), -1)
+    by_type = np.multiply.outer(hazard, infectiousness_levels(curves)[1]).reshape(len(hazard), -1)
+    by_type.flags.writeable = False
+    return by_type
 
 
 def make_tables(curves: Curves, logs: Logs) -> Tables:

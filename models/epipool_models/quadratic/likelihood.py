@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from epipool_models.curves import Floats
 from epipool_models.quadratic.daily import DAILY, NO_DAYS, SCALE, Daily
-from epipool_models.quadratic.schema import Schema, shared_terms, term_places
+from epipool_models.quadratic.schema import Schema, cells_of_terms, shared_terms, term_places
 
 
 class Stack(NamedTuple):
@@ -79,21 +79,21 @@ class Likelihood:
 
         Raises ValueError if a term is too large for its integer, or is not finite.
         """
-        linear_at, anchor_at, precision_at = term_places(schema)
+        linear_at, anchor_at, _ = term_places(schema)
         # Rounded first, so that its rounding cannot tilt the gradient at the point.
-        precision = np.rint((hessian + hessian.T) * (-SCALE / 2)) / SCALE
+        precision = np.rint((hessian + hessian.T) * (-SCALE / 2))
         anchor, constant_at = precision @ point, len(schema.tallies)
-        terms = np.zeros(schema.term_count)
-        for name, tally in tallies.items():
-            terms[schema.tallies.index(name)] = tally
+        terms = np.append(precision, 0).take(cells_of_terms(schema))
+        terms[:constant_at] = [SCALE * tallies.pop(name, 0.0) for name in schema.tallies]
+        if tallies:
+            raise ValueError(f"the schema has no tally called {', '.join(tallies)}")
         terms[constant_at + 1] = anchor @ point
-        terms[constant_at] = value - gradient @ point - terms[constant_at + 1] / 2
-        terms[linear_at] = gradient + anchor
+        terms[constant_at] = SCALE * (value - gradient @ point) - terms[constant_at + 1] / 2
+        terms[linear_at] = SCALE * gradient + anchor
         terms[anchor_at] = anchor
-        terms[precision_at] = precision
-        if not np.all(np.abs(terms) < 2**62 / SCALE):
+        if not np.abs(terms).max() < 2**62:
             raise ValueError("the likelihood or its derivatives are not finite")
-        return cls(schema, np.rint(terms * SCALE).astype(np.int64))
+        return cls(schema, np.rint(terms).astype(np.int64))
 
     @classmethod
     def of_tallies(cls, **tallies: float) -> "Likelihood":

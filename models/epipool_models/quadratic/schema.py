@@ -156,6 +156,14 @@ def term_places(schema: Schema) -> tuple[Places, Places, Places]:
 
 
 @lru_cache(maxsize=64)
+def cells_of_terms(schema: Schema) -> Places:
+    """Each term's place in the flat precision matrix, or the place after its end."""
+    cells = np.full(schema.term_count, schema.dimension**2)
+    cells[term_places(schema)[2].ravel()] = np.arange(schema.dimension**2)
+    return cells
+
+
+@lru_cache(maxsize=64)
 def shared_terms(source: Schema, target: Schema) -> tuple[Places, Places]:
     """The places in each of the terms that both have."""
     tallies = source.shared_with(target).tallies

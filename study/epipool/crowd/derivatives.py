@@ -52,9 +52,9 @@ def _trace(
     force_gradient: Floats,
     checked: ArrayLike,
 ) -> _Traced:
-    logs, inbox, sources, solutions = exchange.listen(block, traced=True)
+    logs, inbox, sources, solutions, local = exchange.listen(block, traced=True)
     with exchange.blaming(block.people):
-        found = expect(logs, exchange.curves, inbox, sources, exchange.tables)
+        found = expect(logs, exchange.curves, inbox, sources, exchange.tables, local)
     return _Traced(
         assembler.scores(logs, inbox, found, exchange.told(block.people), force_gradient, checked),
         found.exposure,

@@ -16,6 +16,7 @@ from epipool.crowd.network import Network
 from epipool_client.inference.beliefs import (
     Beliefs,
     ImpossibleEvidence,
+    local_factors,
     true_onsets,
     update,
     within_float_range,
@@ -25,6 +26,7 @@ from epipool_client.inference.evidence import onsets
 from epipool_client.inference.groups import Group, Solution, own_factors, with_groups
 from epipool_client.inference.logs import Integers, Logs
 from epipool_client.inference.messages import Inbox, Sources, backward_messages, forward_messages
+from epipool_client.inference.recursions import Local
 from epipool_client.inference.tables import hazard_by_type, make_tables
 from epipool_client.inference.threshold import (
     QuietPayloads,
@@ -82,6 +84,7 @@ class Received(NamedTuple):
     inbox: Inbox
     sources: Sources
     solutions: list[Solution]
+    local: Local
 
 
 @dataclass(frozen=True)
@@ -189,11 +192,12 @@ class Exchange:
     def listen(self, block: Chunk, damping: float = 0.0, traced: bool = False) -> Received:
         """Each of the block's groups makes one more pass."""
         logs, inbox, sources = self.read(block.people)
+        local = local_factors(logs, self.curves, inbox)
         if not block.cliques:
-            return Received(logs, inbox, sources, [])
+            return Received(logs, inbox, sources, [], local)
         inbox, solutions = self._from_other_groups(block, inbox), []
         with self.blaming(block.people):
-            factors = own_factors(logs, self.curves, inbox, self.tables)
+            factors = own_factors(logs, self.curves, inbox, self.tables, local)
         for index, rows in block.cliques:
             with self.blaming(block.people[rows]):
                 own = Factors(factors.states[rows], factors.rest[rows])
@@ -201,12 +205,12 @@ class Exchange:
                 solve = group.trace if traced else partial(group.advance, damping=damping)
                 solutions.append(solve(own, self.tables))
             factors.states[rows], factors.rest[rows] = solutions[-1].factors
-        return Received(logs, with_groups(inbox, factors), sources, solutions)
+        return Received(logs, with_groups(inbox, factors), sources, solutions, local)
 
     def _think(self, block: Chunk) -> _Turn:
-        logs, inbox, _, solutions = self.listen(block, self._damping)
+        logs, inbox, _, solutions, local = self.listen(block, self._damping)
         with self.blaming(block.people):
-            beliefs = update(logs, self.curves, inbox, self.tables)
+            beliefs = update(logs, self.curves, inbox, self.tables, local)
         return _Turn(block, logs, inbox, solutions, beliefs)
 
     def _worth_publishing(self, turn: _Turn, payloads: Floats, backward: Floats) -> np.ndarray:

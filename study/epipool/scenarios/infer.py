@@ -75,7 +75,7 @@ def infer(scenario: Scenario) -> dict[str, Any]:
     people = {}
     chances: dict[tuple[Any, ...], float] = {}
     for block in exchange.blocks:
-        heard = logs, inbox, sources, _ = exchange.listen(block, traced=True)
+        heard = logs, inbox, sources, *_ = exchange.listen(block, traced=True)
         beliefs = update(logs, exchange.curves, inbox, exchange.tables)
         infectious = infectiousness(beliefs, exchange.tables)
         for row, person in enumerate(block.people.tolist()):

@@ -32,7 +32,7 @@ class GroupNews:
         self.factors = Factors(np.ones(shape), np.ones(shape[:2]))
         self.groups = defaultdict[int, list[tuple[bool, list[int], TransmissionMarginals]]](list)
         for block in (each for each in exchange.blocks if each.cliques):
-            own, inbox, _, solutions = exchange.listen(block, traced=True)
+            own, inbox, _, solutions, _ = exchange.listen(block, traced=True)
             self.factors.states[block.people] = inbox.group_states
             self.factors.rest[block.people] = inbox.group_rest
             infectious = update(own, exchange.curves, inbox, tables).infectious

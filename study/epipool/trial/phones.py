@@ -12,7 +12,7 @@ from epipool.trial.design import Design, Mask, People
 from epipool.trial.groups import GroupNews, homes_in
 from epipool_client.advice.courses import courses_of
 from epipool_client.advice.signs import Circle, Circumstances, Signs
-from epipool_client.inference.beliefs import local_factors, stranger_hazard
+from epipool_client.inference.beliefs import local_factors
 from epipool_client.inference.groups import TransmissionMarginals, with_groups
 from epipool_client.inference.jit import kernel
 from epipool_client.inference.logs import Events, Integers, Log, TestResult
@@ -156,7 +156,7 @@ class TrialPhones:
         logs, inbox, _ = self.exchange.read(slice(0, self.design.town.people))
         inbox, courses = with_groups(inbox, self._news.factors), courses_of(self.curves)
         out = np.zeros((logs.people, len(courses.onset), courses.types))
-        local = local_factors(logs, self.curves, stranger_hazard(logs, inbox))
+        local = local_factors(logs, self.curves, inbox)
         _on_courses(logs.events, self.tables, local, inbox, courses.rows(day + 1), out)
         out[:, 0, -1] += np.maximum(1 - out.sum(axis=(1, 2)), 0)
         return out, inbox

@@ -98,11 +98,17 @@ class Assembler(Scorer):
         self._point = layout.coordinates(values)
         self._to_coordinates = layout.projection / np.sum(layout.projection**2, axis=0)
         # Each value's second derivative in its root, over its first.
-        self._convexity = np.where(layout.arcsine, 2 / np.tan(2 * self.roots), 1 / self.roots)
+        convexity = np.where(layout.arcsine, 2 / np.tan(2 * self.roots), 1 / self.roots)
         for block in layout.blocks.values():
             if block.quantity.recurrent:
-                self._convexity[block.values] = 0
-        self._shedding_square = np.ix_(self.shedding, self.shedding)
+                convexity[block.values] = 0
+        # Few cells of a Hessian depend on it, and they are found as places in the flat matrix.
+        basis, size = self._to_coordinates, layout.dimension
+        rows, columns = np.nonzero(np.abs(basis.T) @ np.abs(basis))
+        self._within_blocks = rows * size + columns
+        self._convexity = basis[:, rows] * basis[:, columns] * convexity[:, None]
+        self._within_shedding = np.add.outer(self.shedding * size, self.shedding).ravel()
+        self._hazard_hessians = self.hazard_hessians.reshape(len(self._within_shedding), -1)
         self._accepted = layout.coordinates_of(dict((accepted or layout.schema).blocks))
         self._allows_for_habits = (
             min(self.curves.logged_onsets, self.curves.logged_negatives) < 1 - 1e-9
@@ -136,15 +142,17 @@ class Assembler(Scorer):
         alone = owner.own @ self._to_coordinates
         touching = alone + sum(group.own - alone for group in owner.groups)
         touching[self.shedding] += contacts.total
-        information = np.outer(touching, touching)
-        # Each contact is squared on both phones, and must count once.
-        information[self._shedding_square] -= contacts.squares / 2
+        products = [(touching, touching)]
         for group in owner.groups:
             whole, member = group.whole, group.own
-            across = np.outer(whole - member, touching - member)
-            information += np.outer(whole, whole / group.phones) - np.outer(member, member)
-            information += across + across.T
-        return np.asarray(information)
+            others, elsewhere = whole - member, touching - member
+            products += [(whole, whole / group.phones), (member, -member)]
+            products += [(others, elsewhere), (elsewhere, others)]
+        left, right = np.array(products).swapaxes(0, 1)
+        information: Floats = left.T @ right
+        # Each contact is squared on both phones, and must count once.
+        information.ravel()[self._within_shedding] -= contacts.squares.ravel() / 2
+        return information
 
     def message(
         self,
@@ -169,10 +177,10 @@ class Assembler(Scorer):
         own, sent = sum(each.own for each in people), sum(each.sent for each in parts)
         gradient = own @ self._to_coordinates
         gradient[self.shedding] += self.hazard_jacobian @ sent
+        hessian = -self._information(owner, contacts)
         # A likelihood is nearly linear in each value, and a value is not linear in its root.
-        hessian = (self._to_coordinates.T * (own * self._convexity)) @ self._to_coordinates
-        hessian[self._shedding_square] += self.hazard_hessians @ sent
-        hessian -= self._information(owner, contacts)
+        hessian.ravel()[self._within_blocks] += own @ self._convexity
+        hessian.ravel()[self._within_shedding] += self._hazard_hessians @ sent
         crowded = any(group.unseen > MOST_UNSEEN_MEMBERS for group in owner.groups)
         if not (kept := self._of_the_illness if crowded else self._accepted).all():
             gradient, hessian = gradient * kept, hessian * np.outer(kept, kept)
@@ -191,7 +199,7 @@ class Assembler(Scorer):
             looped_infections=infected * looped,
             freezable_infections=infected,
             habit_infections=infected * self._allows_for_habits,
-            **route_tallies(infected, at_home, np.add(routes, [elsewhere, 0, 0])),
+            **route_tallies(infected, at_home, routes + np.array([elsewhere, 0, 0])),
             **dict(zip(CALIBRATION, owner.calibration.tolist(), strict=True)),
             **tallies,
         )

@@ -3,6 +3,7 @@
 It is the posterior mean of the gradient of the log joint, equation 6 of Tang (2020).
 """
 
+import threading
 from collections.abc import Callable, Hashable, Iterator
 from functools import cache, partial
 from typing import NamedTuple
@@ -23,8 +24,7 @@ from epipool_models.curves import Curves, Floats
 from epipool_models.quadratic.calibration import CALIBRATION
 from epipool_models.quadratic.layout import Layout
 
-# Chances are smooth, and linear in most values, so a central difference is exact to rounding.
-_STEP = 1e-7  # one-sided, as the chances are all but linear in the values
+_STEP = 1e-7  # of a one-sided difference, which will do as chances are all but linear in values
 
 _Chances = Callable[[Curves], Floats]
 
@@ -48,11 +48,9 @@ class Scores(NamedTuple):
     calibration: Floats
 
 
-def _by_owner(rows: Floats, start: np.ndarray) -> Floats:
-    sums = np.zeros((len(start) - 1, *rows.shape[1:]))
-    owners = np.flatnonzero(np.diff(start))
-    sums[owners] = np.add.reduceat(rows, start[owners]) if len(owners) else 0
-    return sums
+def _owners(start: np.ndarray) -> Floats:
+    """`(people, rows)`: 1 where the row is that person's. It sums rows by owner."""
+    return np.eye(len(start) - 1).repeat(np.diff(start), axis=1)
 
 
 def _state_prior(curves: Curves) -> Floats:
@@ -73,11 +71,15 @@ class Scorer:
         self.layout, self.values, self._types = layout, values, types
         self.curves, self.roots = layout.curves(values), layout.roots(values)
         self.hazard_jacobian, self.hazard_hessians = hazard_derivatives(layout, values, types)
+        # To the coordinates of shedding, and last to the log of the whole hazard.
+        hazard = hazard_by_type(self.curves)[::-1].ravel()
+        self._projection = np.column_stack([self.hazard_jacobian[:, :-1].T, hazard])
         places = np.arange(layout.dimension)
         self.shedding = np.hstack([places[layout.blocks[n].coordinates] for n in SHEDDING_BLOCKS])
         self._inside = layout.values(self.roots)  # where no chance is quite 0 or 1
         self._nudged = cache(self._nudged_curves)
         self._jacobians: dict[Hashable, Floats] = {}
+        self._differencing = threading.Lock()  # or each of a study's threads would do it all
 
     def _nudged_curves(self, start: int, stop: int) -> Curves:
         values = self._inside.copy()
@@ -86,9 +88,12 @@ class Scorer:
 
     def _jacobian(self, chances: _Chances, key: Hashable) -> Floats:
         """`(cells, values)`: the derivative of the log of each chance in each root."""
-        if key in self._jacobians:
-            return self._jacobians[key]
+        with self._differencing:
+            if key not in self._jacobians:
+                self._jacobians[key] = self._differences(chances)
+        return self._jacobians[key]
 
+    def _differences(self, chances: _Chances) -> Floats:
         here = chances(self._nudged(0, 0)).ravel()
 
         def change(start: int, stop: int) -> Floats:
@@ -101,7 +106,7 @@ class Scorer:
                 for value in range(block.values.start, block.values.stop):
                     jacobian[:, value] = change(value, value + 1) / cells
         in_root = np.where(self.layout.arcsine, np.sin(2 * self.roots), 2 * self.roots)
-        return self._jacobians.setdefault(key, jacobian * in_root)
+        return np.asarray(jacobian * in_root)
 
     def _evidence(
         self, logs: Logs, found: Expectations
@@ -160,19 +165,24 @@ class Scorer:
         events = logs.events
         escaped = found.escaped.ravel()[logs.contact_key]
         as_told = (1 - inbox.forward) * (told - 1) / (1 + inbox.forward * (told - 1))
-        missed = np.nan_to_num(-escaped - as_told)[:, None] * found.rising
-        hazard, weights = (
-            hazard_by_type(self.curves)[::-1].ravel(),
-            logs.weights[events.contact_weight],
+        missed = np.nan_to_num(-escaped - as_told)
+        of_contacts, of_pairs = _owners(events.contact_start), _owners(events.pair_start)
+        # Contacts are many, so their gradients are projected before anything else is done to them.
+        outward, rising = found.outward @ self._projection, found.rising @ self._projection
+        weights = logs.weights[events.contact_weight]
+        for projected in (outward, rising):
+            projected[:, -1] *= np.log(np.where(weights > 0, weights, 1))
+        sent = np.column_stack(
+            [
+                of_contacts @ found.outward + (of_contacts * missed) @ found.rising,
+                of_contacts @ (outward[:, -1] + missed * rising[:, -1]),
+            ]
         )
-        log_weights = np.log(np.where(weights > 0, weights, 1))
-
-        def with_exponent(gradients: Floats) -> Floats:
-            return np.column_stack([gradients, gradients @ hazard * log_weights])
+        both_ways = outward - escaped[:, None] * rising
 
         value, own = self._own(logs, found, force_gradient)
-        value += found.log_normaliser + _by_owner(np.log(found.alone), events.contact_start)
-        value += _by_owner(np.log(found.pairs.alone[:, 0]), events.pair_start) / 2
+        value += found.log_normaliser + of_contacts @ np.log(found.alone)
+        value += of_pairs @ np.log(found.pairs.alone[:, 0]) / 2
         tallies = np.zeros((logs.people, len(CALIBRATION)))
         if np.any(checked):
             predicted = predict(logs, self.curves, inbox, make_tables(self.curves, logs))
@@ -182,9 +192,8 @@ class Scorer:
         return Scores(
             value,
             own,
-            _by_owner(with_exponent(found.outward + missed), events.contact_start)
-            + _by_owner(found.pairs.gradients, events.pair_start),
-            with_exponent(found.outward - escaped[:, None] * found.rising) @ self.hazard_jacobian.T,
+            sent + of_pairs @ found.pairs.gradients,
+            both_ways[:, :-1] + both_ways[:, -1:] * self.hazard_jacobian[:, -1],
             found.pairs.gradients @ self.hazard_jacobian.T,
             tallies,
         )

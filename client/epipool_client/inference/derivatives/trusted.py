@@ -21,7 +21,7 @@ def usual(weights: Floats) -> Floats:
 
 def type_shares(curves: Curves) -> Floats:
     silent = curves.asymptomatic_share
-    return np.asarray(np.kron([1 - silent, silent], infectiousness_levels(curves)[0]))
+    return np.outer([1 - silent, silent], infectiousness_levels(curves)[0]).ravel()
 
 
 def trusted_gradients(gradients: Floats, weights: Floats, phones: int, curves: Curves) -> Floats:

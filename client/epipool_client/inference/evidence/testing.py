@@ -49,10 +49,11 @@ def _after_symptoms(curves: Curves, test: TestCurve, entered: Floats) -> Floats:
     first = test.prompted * delay * np.append(1, np.cumprod(1 - delay[:-1]))
     hazard = first / np.maximum(1 - first.cumsum() + first, RAREST)
     taken, untested = np.empty((PROMPTED_DAYS, len(entered))), np.ones(len(entered))
+    day_before = np.append([0, 0, 0], np.arange(1, len(entered) - 2))  # each state's lag then
     for day in range(PROMPTED_DAYS):
         taken[day] = untested * hazard[day] + (1 - untested) * test.repeated
         untested = untested * (1 - hazard[day]) / np.maximum(1 - taken[day] * entered, RAREST)
-        untested = np.concatenate([untested[[0, 0, 0]], untested[1:-2]])  # each lag is a day on
+        untested = untested[day_before]
     return taken
 
 
