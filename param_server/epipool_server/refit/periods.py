@@ -77,11 +77,15 @@ def _thinned(start: int, boundaries: list[Boundary]) -> list[Boundary]:
 
 
 class Periods(NamedTuple):
-    """`start` is the first day with evidence, and `end` that of the latest round."""
+    """`start` is the first day with evidence, and `end` that of the latest round.
+
+    `point` is where that round's sums were expanded, which is one step behind what it published.
+    """
 
     start: int | None = None
     end: int = 0
     boundaries: Sequence[Boundary] = ()
+    point: Sequence[float] = ()
 
     def advanced(
         self, day: int, previous: Publication, held: Likelihood, policy: OperatorPolicy
@@ -102,7 +106,7 @@ class Periods(NamedTuple):
         due = due and bool(boundaries or is_well_expanded(previous))
         if due or any(opened < declared <= previous.day for declared in policy.changes):
             layout = previous.layout
-            point = layout.coordinates(previous.expansion).tolist()
+            point = self.point or layout.coordinates(previous.expansion).tolist()
             boundaries.append(Boundary(previous.day, rounded(held.placed(layout.schema)), point))
         return Periods(start, day, _thinned(start, boundaries))
 
@@ -184,4 +188,4 @@ class Periods(NamedTuple):
         boundaries = (
             each | {"before": from_json(each["before"])} for each in document["boundaries"]
         )
-        return cls(document["start"], document["end"], [Boundary(**each) for each in boundaries])
+        return cls(**{**document, "boundaries": [Boundary(**each) for each in boundaries]})

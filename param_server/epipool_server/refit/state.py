@@ -1,7 +1,6 @@
 """What one refit hands to the next. It is stored beside a round, and is not published."""
 
 import json
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from epipool_models.errors import FormatError
@@ -13,16 +12,13 @@ VERSION = 3  # 2 had no periods
 
 
 class RefitState(NamedTuple):
-    """`course` is each of the latest rounds' distance from the mode, in standard errors."""
-
     step: Step | None = None
-    course: Sequence[float] = ()
     periods: Periods = Periods()
 
     def encode(self) -> bytes:
         """The stored form, which `of_round` reads."""
         step = self.step and self.step._asdict()
-        document = {"step": step, "course": self.course, "periods": self.periods.to_json()}
+        document = {"step": step, "periods": self.periods.to_json()}
         return json.dumps({"version": VERSION, **document}).encode()
 
     @classmethod
@@ -40,7 +36,7 @@ class RefitState(NamedTuple):
             return cls()
         step = document["step"]
         periods = Periods.from_json(document["periods"]) if document["version"] > 2 else Periods()
-        return cls(step and Step(**step), tuple(document["course"]), periods)
+        return cls(step and Step(**step), periods)
 
 
 FRESH = RefitState()
