@@ -39,7 +39,7 @@ def _plateau(model: Model, curve: str, days: Floats) -> Any:
     return pt.sigmoid((days - start) / rise) * pt.sigmoid((start + duration - days) / fall)
 
 
-def _sampled(build: Callable[[], None], draws: int) -> Mapping[str, Floats]:
+def sampled(build: Callable[[], None], draws: int) -> Mapping[str, Floats]:
     import nutpie
 
     with pm.Model() as built:
@@ -83,7 +83,7 @@ def tested_cases_fit(study: Study, model: Model, draws: int) -> Reference:
         by_person = (np.unique(person)[:, None] == person) * 1.0 @ (by_delay @ delays)
         pm.Potential("cases", pt.log(by_person).sum())
 
-    return _reference(_sampled(build, draws))
+    return _reference(sampled(build, draws))
 
 
 def pairs_fit(study: Study, model: Model, draws: int) -> Reference:
@@ -113,4 +113,4 @@ def pairs_fit(study: Study, model: Model, draws: int) -> Reference:
         pm.Deterministic("serial_interval.mean", by_lag @ lags / total + incubation @ _DELAYS)
 
     keys = ("generation_time.mean", "shedding.presymptomatic_share", "serial_interval.mean")
-    return _reference(_sampled(build, draws), *keys)
+    return _reference(sampled(build, draws), *keys)

@@ -22,6 +22,7 @@ class OperatorPolicy:
     start: values of some parameters at which phones first expand, in place of the priors' centre.
     period: the days for which the disease is taken to stay the same; 0 is for ever.
     changes: the UTC days on which it is known to have changed.
+    home_weight: the weight of a day's contact at home. With it, summaries give the attack rate.
     """
 
     regions: Mapping[str, float] = field(default_factory=lambda: {DEFAULT_REGION: 1.0})
@@ -34,6 +35,7 @@ class OperatorPolicy:
     start: Mapping[str, float] = field(default_factory=dict)
     period: int = DEFAULT_PERIOD
     changes: Sequence[int] = ()
+    home_weight: float | None = None
 
     def _policy_json(self, kinds: Sequence[str]) -> dict[str, Any]:
         # Left out when empty, so that a server which has none of them still takes the model.
@@ -43,6 +45,7 @@ class OperatorPolicy:
             "opening_day": self.opening_day,
             "start": dict(self.start),
             "changes": list(self.changes),
+            "home_weight": self.home_weight,
         }
         return {
             "regions": dict(self.regions),

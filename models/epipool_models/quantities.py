@@ -296,7 +296,9 @@ DERIVED: dict[str, tuple[str, Unit]] = {
     "serial_interval.sd": ("Serial interval, standard deviation", "days"),
     "shedding.presymptomatic_share": ("Transmission before onset", "share"),
     "shedding.total": ("Infectiousness, summed over days", "number"),
+    "secondary_attack_rate": ("Secondary attack rate at home", "share"),
     "sensitivity.{kind}.peak": ("Peak sensitivity, {kind}", "share"),
+    "sensitivity.{kind}.days_positive": ("Days testing positive, {kind}", "days"),
 }
 
 

@@ -44,6 +44,7 @@ class People:
     # In a table of transmission pairs each row is an infectee, and has these too.
     infector_exposure: NDArray[np.float64] | None = None
     infector_onset: NDArray[np.float64] | None = None
+    covariates: NDArray[np.object_] | None = None  # (people, `Study.covariates`): numbers or text
 
     @property
     def counts(self) -> NDArray[np.int64]:
@@ -94,6 +95,8 @@ class Study:
     findings: tuple[Finding, ...] = ()  # of what may have been misread
     headers: Mapping[str, str] = field(default_factory=dict)  # of the people's columns, as written
     strata: Mapping[str, "Study"] = field(default_factory=dict)
+    covariates: tuple[str, ...] = ()  # their names
+    unit: float = 1.0  # the days in the longest unit in which its numbers were given
 
     def until(self, day: float) -> "Study":
         """A study with contacts, as it stood when that day began."""

@@ -31,7 +31,16 @@ from epipool_models.rules import Rules
 VERSION = 1
 
 _MOST_BYTES = 1_000_000
-_SETTINGS = ("version", "step", "reporting", "threshold", "damping", "period", "changes")
+_SETTINGS: tuple[str, ...] = (
+    "version",
+    "step",
+    "reporting",
+    "threshold",
+    "damping",
+    "period",
+    "changes",
+)
+_SETTINGS += ("home_weight",)
 _TABLES = ("regions", "costs", "rules")
 _DAY_ZERO = date(1970, 1, 1)
 _ROUNDING = 1e-6  # of a step: 0.3 / 0.1 is a whole number of them
@@ -251,6 +260,10 @@ def _with_settings(model: Model, document: Mapping[str, Any]) -> Model:
         dates = document.get("changes", [])
         if not (isinstance(dates, list) and all(type(each) is date for each in dates)):
             raise ValueError(f"must be a list of dates, as in [2027-01-15]; got {dates!r:.60}")
+    with _at("home_weight"):
+        home_weight = _number(document["home_weight"]) if "home_weight" in document else None
+        if home_weight is not None and home_weight <= 0:
+            raise ValueError(f"must be above 0, got {home_weight:g}")
     costs = _table(document, "costs")
     Costs.from_json(costs)  # its errors name their keys
     _refuse_unknown(costs.get("tests", {}), model.layout.test_kinds, "costs", "tests")
@@ -261,6 +274,7 @@ def _with_settings(model: Model, document: Mapping[str, Any]) -> Model:
         damping=damping,
         period=int(period),
         changes=sorted((each - _DAY_ZERO).days for each in dates) or (),
+        home_weight=home_weight,
         costs=costs,
         regions=_regions(document),
         rules=rules,
@@ -324,6 +338,7 @@ def format_model(document: Mapping[str, Any]) -> str:
     layout = model.layout
     top = {"version": VERSION, "step": layout.step, "reporting": model.reporting}
     top |= {"threshold": model.threshold, "damping": model.damping, "period": model.period}
+    top |= {"home_weight": model.home_weight} if model.home_weight else {}
     changes = {"changes": [_DAY_ZERO + timedelta(day) for day in model.changes]}
     sections: dict[_Keys, dict[str, Any]] = {(): top | (changes if model.changes else {})}
     spans = [Span(0, layout.incubation_steps), layout.shedding, *(s for _, s in layout.tests)]

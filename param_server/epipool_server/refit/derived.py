@@ -4,16 +4,19 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from epipool_models.curves import Floats
+from epipool_models.curves import TOP_FIFTH, Floats
 from epipool_models.families.compiled import evaluate
 from epipool_models.families.model import Model
+from epipool_server.refit.posterior import infected_by
 
 _SLICES = 400
 _TAIL_SLICES = 100
 _TAIL_REACH = 200  # spans; beyond them the mass that was cut off is taken as nil
 
 
-def _incubation(model: Model, parameters: Mapping[str, Floats]) -> tuple[dict[str, Floats], Floats]:
+def incubation_quantities(
+    model: Model, parameters: Mapping[str, Floats]
+) -> tuple[dict[str, Floats], Floats]:
     family = model.family("incubation")
     count = len(parameters["asymptomatic_share"])
     own = np.array([parameters[f"incubation.{name}"] for name in family.parameters])
@@ -57,16 +60,34 @@ def _shedding(
     }
 
 
+def _secondary_attack_rate(model: Model, parts: Mapping[str, Floats], weight: float) -> Floats:
+    """The chance that a symptomatic case, whom a housemate meets every day, infects them."""
+    layout = model.layout
+    after_exposure = np.add.outer(layout.shedding.lags, np.arange(layout.incubation_steps)) > 0
+    doses = parts["shedding_hazard"] @ after_exposure * layout.step
+    doses *= weight ** parts["weight_exponent"]
+    top = parts["top_fifth_share"]
+    escape = sum(
+        people * np.exp(-doses * share / people)
+        for people, share in ((TOP_FIFTH, top), (1 - TOP_FIFTH, 1 - top))
+    )
+    return np.asarray(1 - np.sum(parts["incubation"] * escape, axis=1))
+
+
 def quantities(
     model: Model, parameters: Mapping[str, Floats], values: Floats
 ) -> tuple[dict[str, Floats], Floats]:
     """Each summary key's draws, and the share of incubation periods that the span cuts off."""
     parts = model.layout.split(values)
-    found, beyond_span = _incubation(model, parameters)
+    found, beyond_span = incubation_quantities(model, parameters)
     found |= _shedding(model, parts, found, beyond_span)
+    if model.home_weight:
+        found["secondary_attack_rate"] = _secondary_attack_rate(model, parts, model.home_weight)
     for name, block in model.layout.blocks.items():
         if block.quantity.summarised:
             found[block.quantity.name] = parameters[block.quantity.name]
-        elif block.quantity.family == "sensitivity":
+        elif block.quantity.family == "sensitivity" and block.span:
             found[f"{name}.peak"] = parts[name].max(axis=1)
+            positive = parts[name] * infected_by(parts["incubation"], block.span)
+            found[f"{name}.days_positive"] = positive.sum(axis=1) * model.layout.step
     return found, beyond_span

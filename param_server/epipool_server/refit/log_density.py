@@ -194,6 +194,11 @@ class CurveMap:
             i for i, name in names if self._block_of[name] in blocks and not self._fixed[i]
         )
 
+    def constrained(self, standard: Floats) -> tuple[Floats, Floats]:
+        """The parameters at one draw, and the derivative of each."""
+        found: tuple[Floats, Floats] = _constrain(standard, *self._priors)
+        return found
+
     def _fill(self, standard: Floats) -> tuple[Floats, Floats]:
         parameters, derivatives = _constrain(standard, *self._priors)
         # A family that the evidence does not bear on keeps its parameters from draw to draw.

@@ -16,13 +16,14 @@ from epipool_models.curves import Floats
 from epipool_models.errors import FormatError
 from epipool_models.families.model import Model
 from epipool_models.protocol import legacy
-from epipool_models.quadratic.layout import Layout
+from epipool_models.quadratic.layout import Layout, Span
 
 VERSION = 3
 
 # A posterior whose CDF is nowhere further than this from the prior's is reported as the prior's.
 # Sampling noise alone reaches about half of it.
 PRIOR_ONLY_DISTANCE = 0.12
+_TIED = 0.3  # a correlation; among the fewest draws that a round has, noise reaches about 0.2
 
 # These shift with the incubation period even when nothing is known of transmission.
 _NEED_SHEDDING_TIMES = (
@@ -40,6 +41,11 @@ class Draws:
     parameters: Mapping[str, Floats]
     quantities: Mapping[str, Floats]
     values: Floats  # (draws, the layout's values)
+
+
+def infected_by(incubation: Floats, span: Span) -> Floats:
+    """`(draws, lags)`: the chance that exposure came before each of these steps since onset."""
+    return np.asarray(incubation @ (np.add.outer(np.arange(incubation.shape[1]), span.lags) > 0))
 
 
 def curve_draws(layout: Layout, values: Floats) -> dict[str, tuple[Floats, Floats]]:
@@ -64,6 +70,8 @@ def curve_draws(layout: Layout, values: Floats) -> dict[str, tuple[Floats, Float
             excess = sensitivity[:, index[covered]] - false_positive
             positive[:, step] += np.sum(incubation[:, covered] * excess, axis=1)
         curves[f"sensitivity.{kind}.since_onset"] = (span.lags * layout.step, sensitivity)
+        observed = false_positive + infected_by(incubation, span) * (sensitivity - false_positive)
+        curves[f"sensitivity.{kind}.observed_since_onset"] = (span.lags * layout.step, observed)
         curves[f"sensitivity.{kind}.since_exposure"] = (np.arange(steps) * layout.step, positive)
     return curves
 
@@ -125,10 +133,12 @@ class Posterior:
             key: describe(draws) | {"prior_only": is_prior_only(draws, self.prior.quantities[key])}
             for key, draws in self.draws.quantities.items()
         }
-        timings = (
+        timing, before = (
             mean_shedding_step(self.model.layout, d.values) for d in (self.draws, self.prior)
         )
-        if is_prior_only(*timings):
+        # Serial intervals may leave the timing as wide as it was, and tie it to incubation.
+        both = np.cov(timing, self.draws.quantities["incubation.mean"])
+        if is_prior_only(timing, before) and both[0, 1] ** 2 <= _TIED**2 * both.diagonal().prod():
             for key in summary.keys() & _NEED_SHEDDING_TIMES:
                 summary[key]["prior_only"] = True
         return summary

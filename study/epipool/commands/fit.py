@@ -36,6 +36,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--by", metavar="COLUMN", help="also fit each value of this column, and compare them")
     add(
+        "--covariate",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="also estimate this column's effect on the incubation period; may be repeated",
+    )
+    add(
         "--every",
         type=int,
         metavar="DAYS",

@@ -19,14 +19,14 @@ from epipool_server.refit.effort import FULL
 from epipool_server.refit.log_density import CurveMap
 from epipool_server.refit.marginal_likelihood import log_marginal_likelihood
 from epipool_server.refit.prepared import PreparedModel
-from epipool_server.refit.sampling import Chains
+from epipool_server.refit.sampling import Chains, Sampler
 
 # With this many draws a posterior SD is known to 1.5%, unless its quantity has a very long tail.
 _PRECISE = replace(FULL, tune=300, draws=2000, target_accept=0.9)
 _MOST_PROPOSALS = 160_000
 _MOST_WORK = 1.5e9  # logarithms, at about 5 ns each
 # Chosen by trial for speed. The diagnostics, and not these, decide whether draws are kept.
-_ADAPTATIONS, _TRIES = 12, 3
+_ADAPTATIONS, _TRIES = 24, 3
 _MOST_COMPONENTS, _DRAWS_A_PARAMETER = 16, 30  # of the proposal; and that each needs
 _GOOD_SHARE, _LEAST_SHARE = 0.6, 0.08  # of draws that are effective
 _MOST_PARETO_K = 0.7  # the usual limit for Pareto-smoothed importance sampling
@@ -39,7 +39,8 @@ class Target:
     def __init__(self, prepared: PreparedModel, evidence: ExactLikelihood) -> None:
         self.evidence, self.curves = evidence, CurveMap(prepared.model, with_tail=True)
         self.free = list(self.curves.parameters_of(evidence.blocks))
-        self.sandwich = Sandwich(np.zeros(len(self.free)), np.eye(len(self.free)), 1.0)
+        self.size, self.counts, self.work = self.curves.size, evidence.counts, evidence.work
+        self.sandwich = Sandwich.unadjusted(len(self.free))
 
     def allow_for_repeated_tests(self, standard: Floats) -> None:
         """`standard` are posterior draws that take each test to be independent."""
@@ -47,27 +48,36 @@ class Target:
         adjusted = [self.free.index(each) for each in self.curves.parameters_of(tests)]
         if adjusted:
             draws = standard[:: len(standard) // _SANDWICH_DRAWS + 1, self.free]
-            pointwise = self.evidence.pointwise(self.values(draws))
-            self.sandwich = Sandwich.of(draws, pointwise, self.evidence.counts, adjusted)
+            self.sandwich = Sandwich.of(draws, self.pointwise(draws), self.counts, adjusted)
 
     def values(self, points: Floats) -> Floats:
         standard = np.zeros((len(points), self.curves.size))
         standard[:, self.free] = points
         return self.curves.evaluate(standard)[1]
 
+    def pointwise(self, points: Floats) -> Floats:
+        """`(draws, records)` log-likelihoods, with no sandwich."""
+        return self.evidence.pointwise(self.values(points))
+
+    def _unadjusted(self, points: Floats) -> Floats:
+        return self.evidence.log_likelihood(self.values(points))
+
+    def _with_gradient(self, standard: Floats) -> tuple[float, Floats]:
+        values, jacobian = self.curves.with_jacobian(standard)
+        height, by_value = self.evidence.with_gradient(values)
+        return height, jacobian @ by_value
+
     def log_likelihood(self, points: Floats) -> Floats:
         batches = np.array_split(self.sandwich(points), len(points) // _DRAWS_AT_ONCE + 1)
         with np.errstate(all="ignore"):  # a proposal may lie where a family overflows
-            found = np.hstack([self.evidence.log_likelihood(self.values(b)) for b in batches])
+            found = np.hstack([self._unadjusted(batch) for batch in batches])
         return np.where(np.isfinite(found), found, -np.inf)
 
     def with_gradient(self, standard: Floats) -> tuple[float, Floats]:
         shrunk = standard.copy()
         shrunk[self.free] = self.sandwich(standard[self.free])
-        values, jacobian = self.curves.with_jacobian(shrunk)
         with np.errstate(all="ignore"):
-            height, by_value = self.evidence.with_gradient(values)
-            gradient = jacobian @ by_value
+            height, gradient = self._with_gradient(shrunk)
             gradient[self.free] = self.sandwich.shrink @ gradient[self.free]
             return float(height - standard @ standard / 2), gradient - standard
 
@@ -92,6 +102,15 @@ def _effective_share(log_weights: Floats) -> float:
     return float(1 / np.sum(special.softmax(log_weights) ** 2) / len(log_weights))
 
 
+def _tempered(log_weights: Floats) -> Floats:
+    """A few draws that hold all the weight would give a proposal that is far too narrow."""
+    cap = special.logsumexp(log_weights) - math.log(len(log_weights)) / 2  # as in Ionides (2008)
+    log_weights = np.clip(log_weights, -1e12, cap)
+    while _effective_share(log_weights) < _LEAST_SHARE / 2:
+        log_weights = log_weights * 0.7
+    return np.asarray(log_weights)
+
+
 def _resampled(points: Floats, log_weights: Floats, count: int, rng: np.random.Generator) -> Floats:
     return points[rng.choice(len(points), count, p=special.softmax(log_weights))]
 
@@ -114,9 +133,7 @@ def _adapt(
     for _ in range(_ADAPTATIONS):
         drawn, log_weights = _weighed(proposal, target, count, rng)
         last, share = share, _effective_share(log_weights)
-        # A few draws that hold all the weight would give a scale that is far too narrow.
-        while _effective_share(log_weights) < _LEAST_SHARE / 2:
-            log_weights = np.maximum(log_weights, -1e12) * 0.7
+        log_weights = _tempered(log_weights)
         effective = int(count * _effective_share(log_weights))
         fresh = _resampled(drawn, log_weights, 2 * effective, rng)
         points = np.vstack([points, fresh])[-count:] if last > _LEAST_SHARE / 2 else fresh
@@ -147,11 +164,11 @@ def correct(
     prepared: PreparedModel, target: Target, pooled: Floats, seed: int, length: int = 1
 ) -> Corrected:
     """`pooled` are draws of all the standard normal parameters. `length` multiplies the draws."""
-    rng, free, size = np.random.default_rng(seed), target.free, target.curves.size
+    rng, free, size = np.random.default_rng(seed), target.free, target.size
     if not free:
         evidence = float(target.log_likelihood(np.zeros((1, 0)))[0])
         return Corrected(prepared.prior_chains, evidence, "none", None, None)
-    affordable = int(min(_MOST_WORK / target.evidence.work, _MOST_PROPOSALS * length))
+    affordable = int(min(_MOST_WORK / target.work, _MOST_PROPOSALS * length))
     effort = _PRECISE if affordable >= 2 * _PRECISE.chains * _PRECISE.draws else FULL
     effort = replace(effort, draws=effort.draws * length)
     draws = effort.chains * effort.draws
@@ -171,10 +188,10 @@ def correct(
             evidence = float(special.logsumexp(log_weights) - math.log(count))
             return Corrected(chains, evidence, "importance", k, None)
         # So many draws show where the proposal is too thin.
-        rough, share = _resampled(points, log_weights, 2 * draws, rng), 0.7 * share
+        rough, share = _resampled(points, _tempered(log_weights), 2 * draws, rng), 0.7 * share
         proposal = Proposal.fitted(rough, _MOST_COMPONENTS, rng)
 
-    sampler = prepared.sampler(tuple(free))
+    sampler = Sampler(size, tuple(free))
     for attempt in (effort, effort.redoubled()):
         chains = sampler.sample(target.with_gradient, *moments(rough), attempt, seed)
         if not (failure := chains.failure(attempt)):

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from epipool.exact import cases, pairs
-from epipool.exact.sparse_likelihood import SparseLikelihood, as_chances
+from epipool.exact.sparse_likelihood import SparseLikelihood, as_chances, in_values
 from epipool.exact.windows import OPEN, STEADY, Ascertainment
 from epipool.records import Study
 from epipool_models.curves import Floats
@@ -108,6 +108,4 @@ class ExactLikelihood:
         chances = as_chances(self.layout, values)
         found = [part.with_gradient(chances, self.counts[rows]) for rows, part in self.parts]
         gradient = np.sum([derivative for _, derivative in found], axis=0)[:-1]
-        hazard = self.layout.blocks["shedding_hazard"].values
-        gradient[hazard] *= 1 - chances[hazard]
-        return sum(height for height, _ in found), gradient
+        return sum(height for height, _ in found), in_values(self.layout, values, gradient)

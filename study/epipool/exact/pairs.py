@@ -36,7 +36,7 @@ def _routes(
             before, after = source * (delays + lag > 0), ill[onset + lag + delays]
             if infected[onset + lag] and before.any() and after.any():
                 yield [
-                    builder.incubation(before),
+                    builder.incubation(before, of_infector=True),
                     builder.chance("shedding_hazard", index),
                     builder.incubation(after * infected[onset + lag]),
                 ]
@@ -49,7 +49,7 @@ def _any_pair(
     delays = np.arange(layout.incubation_steps) * layout.step
     for index, lag in enumerate((layout.shedding.lags * layout.step).tolist()):
         yield [
-            builder.incubation(back.tilt(-delays) * (delays + lag > 0)),
+            builder.incubation(back.tilt(-delays) * (delays + lag > 0), of_infector=True),
             builder.chance("shedding_hazard", index),
             builder.incubation(on.tilt(-delays - lag)),
         ]

@@ -31,6 +31,10 @@ class Sandwich(NamedTuple):
     design_effect: float
 
     @classmethod
+    def unadjusted(cls, size: int) -> "Sandwich":
+        return cls(np.zeros(size), np.eye(size), 1.0)
+
+    @classmethod
     def of(
         cls, draws: Floats, pointwise: Floats, counts: Floats, adjusted: Sequence[int]
     ) -> "Sandwich":

@@ -30,27 +30,41 @@ def as_chances(layout: Layout, values: Floats) -> Floats:
     return chances
 
 
+def in_values(layout: Layout, values: Floats, by_chance: Floats) -> Floats:
+    """A gradient in the chances, without the last, as one in the values."""
+    gradient, hazard = by_chance.copy(), layout.blocks["shedding_hazard"].values
+    gradient[hazard] *= np.exp(-values[hazard])
+    return gradient
+
+
 @dataclass(frozen=True)
 class SparseLikelihood:
     """Log-likelihoods are `records @ log(sums @ exp(products @ log(forms @ chances)))`.
 
     `records` has a 1 for a record's evidence, and a -1 for the event for which it was listed.
+    `of_infector` marks the forms that weigh an infector's incubation period, and not the case's.
     """
 
     forms: Sparse
     products: Sparse
     sums: Sparse
     records: Sparse
+    of_infector: Sequence[int] = ()
 
     @classmethod
     def linear(cls, forms: Sparse, records: Sparse) -> "SparseLikelihood":
         each = sparse.eye_array(forms.shape[0], format="csr")
         return cls(forms, each, each, records)
 
+    @cached_property
+    def _floors(self) -> Floats:
+        """Where nobody could have been listed, the records are impossible, and not 0 over 0."""
+        return np.where(self.records.minimum(0).sum(axis=0) < 0, _TINY**0.5, _TINY)
+
     def _levels(self, forms: Floats) -> tuple[Floats, Floats, Floats]:
         forms = np.maximum(forms, _TINY)
         products = np.exp(self.products @ np.log(forms))
-        return forms, products, self.sums @ products + _TINY
+        return forms, products, ((self.sums @ products).T + self._floors).T
 
     def pointwise(self, chances: Floats) -> Iterator[Floats]:
         """`(records, draws)` log-likelihoods, for a few of the rows of `chances` at a time."""
@@ -110,6 +124,7 @@ class Builder:
         self._layout = layout
         self._forms: list[tuple[Any, Any]] = []
         self._known_forms: dict[object, int] = {}
+        self._of_infector: set[int] = set()
         self._products: list[tuple[Any, Any]] = []
         self._sums: list[tuple[Any, Any]] = []
         self._known_sums: dict[object, int] = {}
@@ -121,11 +136,14 @@ class Builder:
             self._forms.append((columns, entries))
         return self._known_forms[key]
 
-    def incubation(self, weights: Floats) -> int:
+    def incubation(self, weights: Floats, of_infector: bool = False) -> int:
         """The form that weighs each step of the incubation period."""
         steps = np.flatnonzero(weights)
         first = self._layout.blocks["incubation"].values.start
-        return self._form(weights.tobytes(), first + steps, weights[steps])
+        form = self._form((weights.tobytes(), of_infector), first + steps, weights[steps])
+        if of_infector:
+            self._of_infector.add(form)
+        return form
 
     def chance(self, block: str, step: int = 0, happened: bool = True) -> int:
         at = self._layout.blocks[block].values.start + step
@@ -152,4 +170,5 @@ class Builder:
             _matrix(self._products, len(self._forms)),
             _matrix(self._sums, len(self._products)),
             _matrix(self._records, len(self._sums)),
+            sorted(self._of_infector),
         )

@@ -7,10 +7,12 @@ import numpy as np
 from epipool.exact.cases import selection_windows, times_of
 from epipool.fitting.fit import Fit
 from epipool.fitting.grid import describe_layout
+from epipool.fitting.network_logs import is_aligned
 from epipool.fitting.observed import observed_and_predicted
 from epipool.fitting.strata import differences, is_too_small
 from epipool.records import Study
 from epipool_server.refit.posterior import describe
+from epipool_server.reports.dashboard.wording import curve_wording
 from epipool_server.reports.exports.epidemic import curves_by_date
 
 _REPORTING = {
@@ -26,9 +28,20 @@ def _corrections(study: Study, fit: Fit) -> list[str]:
     people, (rate, found_by) = study.people, fit.ascertainment
     if study.contacts is not None:
         given = ["Each index case's infection and onset are taken as given."]
+        model = fit.result.posterior.model
+        moved = [
+            "Households that never meet each keep their own time, so a blank start of follow-up "
+            "is the household's first date."
+        ]
+        attack = [
+            "The secondary attack rate is for a symptomatic case and a housemate who meet daily, "
+            f"with a weight of {model.home_weight or 0:.3g}."
+        ]
         return [
             _REPORTING[fit.result.publication.report["model"]["reporting"]],
             *given * bool(people.index_case.any()),
+            *moved * is_aligned(study, model.layout.step),
+            *attack * bool(model.home_weight),
         ]
     times, layout = times_of(people), fit.result.publication.layout
     selection = selection_windows(times, layout, fit.ascertainment)
@@ -99,10 +112,12 @@ def _stratum(study: Study, fit: Fit) -> dict[str, Any]:
 def as_json(study: Study, fit: Fit) -> dict[str, Any]:
     result = fit.result
     posterior, layout = result.posterior, result.publication.layout
+    curves = posterior.curves()
     document: dict[str, Any] = {
         "summary": result.publication.report["summary"],
         "prior": {key: describe(draws) for key, draws in posterior.prior.quantities.items()},
-        "curves": posterior.curves() | curves_by_date(posterior.epidemic, fit.calendar),
+        "curves": curves | curves_by_date(posterior.epidemic, fit.calendar),
+        "curve_meanings": {name: curve_wording(name)[2] for name in curves},
         "routes": posterior.epidemic.get("routes", {}),
         "checks": observed_and_predicted(study, layout, posterior.draws.values, fit.ascertainment),
         "calibration": result.publication.report["calibration"],
@@ -126,6 +141,8 @@ def as_json(study: Study, fit: Fit) -> dict[str, Any]:
     if private := result.publication.report.get("private"):
         document["privacy"] = private["budget"]
     document |= fit.over_time
+    if fit.effects:
+        document |= fit.effects.to_json()
     if fit.comparison:
         document["comparison"] = _comparison(fit)
     if fit.strata:

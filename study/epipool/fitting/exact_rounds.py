@@ -37,6 +37,17 @@ def _error_of_sd(study: Study, posterior: Posterior, effective_draws: float) -> 
     return float(squares.std() / (squares.mean() + 1e-300) / (2 * effective_draws**0.5))
 
 
+def sampler_findings(failure: str | None) -> list[Finding]:
+    return [
+        Finding(
+            "sampler_failed",
+            "The data allow too many different answers for the intervals to be worked out.",
+            "Narrow the priors with --prior, or try another --incubation.",
+            f"The exact posterior could not be sampled: {failure}.",
+        )
+    ] * bool(failure)
+
+
 def made_exact(
     pooled: FinalRound,
     model: Model,
@@ -66,19 +77,13 @@ def made_exact(
         if sampler != "importance" or _error_of_sd(study, posterior, chains.min_ess) < _PRECISION:
             break
     summary = posterior.summary()
-    causes = [
-        Finding(
-            "sampler_failed",
-            "The data allow too many different answers for the intervals to be worked out.",
-            "Narrow the priors with --prior, or try another --incubation.",
-            f"The exact posterior could not be sampled: {failure}.",
-        )
-    ] * bool(failure)
+    causes = sampler_findings(failure)
     causes += unbounded_decline_findings(evidence, draws.values)
     if _speaks_of_incubation(study, posterior, summary):
         causes += one_sided_findings(study, target, standard, np.random.default_rng(seed))
     # A longer span mends none of those.
-    causes = causes or [*span_findings(beyond_span)]
+    if not any(each.blocking for each in causes):
+        causes += span_findings(beyond_span)
     moves = moves_between(report["summary"], summary)
     informed = [abs(move) for key, move in moves.items() if not summary[key]["prior_only"]]
     diagnostics = {

@@ -42,12 +42,14 @@ def result_of(fit: Fit) -> Result:
 def netcdf(fit: Fit) -> bytes:
     """A large study keeps fewer draws, so that its log-likelihood fits; a huge one has none."""
     result, terms = result_of(fit), fit.log_likelihood
+    multiples = fit.effects.multiples.items() if fit.effects else ()
+    effects = {f"{name}.{value}": each for name, own in multiples for value, each in own.items()}
     chains, draws = result.posterior.diverging.shape
     if terms is None or (room := _MOST_TERMS // (chains * terms.records)) < _FEWEST_DRAWS:
-        return to_netcdf(result)
+        return to_netcdf(result, effects=effects)
     kept = np.arange(chains * draws).reshape(chains, draws)[:, :: -(-draws // room)]
     pointwise = Pointwise(terms.at(kept.ravel()), terms.names(), terms.method)
-    return to_netcdf(replace(result, posterior=result.posterior.only(kept)), pointwise)
+    return to_netcdf(replace(result, posterior=result.posterior.only(kept)), pointwise, effects)
 
 
 def _data_link(name: str, result: Result) -> str:

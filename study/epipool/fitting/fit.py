@@ -12,8 +12,12 @@ from epipool.errors import InputError
 from epipool.exact.evidence import ExactLikelihood
 from epipool.exact.windows import STEADY, Ascertainment, FoundBy
 from epipool.fitting import pointwise, unanswerable
+from epipool.fitting.default_priors import suited_priors
+from epipool.fitting.design import Design
+from epipool.fitting.effects import Effects, fit_effects
 from epipool.fitting.exact_rounds import made_exact
 from epipool.fitting.grid import choose_layout
+from epipool.fitting.households import home_weight
 from epipool.fitting.network_logs import StudyGrid
 from epipool.fitting.network_phones import NetworkPhones, SyncHabits
 from epipool.fitting.periods import edges_of, fit_periods
@@ -91,6 +95,7 @@ class Fit:
     log_likelihood: pointwise.PointwiseLikelihood | None = None
     strata: Mapping[str, "Fit"] = field(default_factory=dict)
     over_time: Mapping[str, Any] = field(default_factory=dict)  # `periods` and `changes`
+    effects: Effects | None = None
 
 
 def _quietly(rounds: int, distance: float) -> None:
@@ -145,7 +150,12 @@ def model_for(study: Study, options: FitOptions, stretch: int = 1) -> Model:
     if (reporting := _reporting(study, model)) == "self":
         quantities = (block.quantity for block in layout.blocks.values())
         priors = {each.name: (each.absent,) * 2 for each in quantities if each.from_an_app} | priors
-    return replace(model, reporting=reporting, priors=priors)
+    return replace(
+        model,
+        reporting=reporting,
+        priors=suited_priors(study, model) | priors,
+        home_weight=model.home_weight or home_weight(study),
+    )
 
 
 def settings_for(study: Study, model: Model, options: FitOptions) -> Settings:
@@ -204,7 +214,10 @@ def _risks(study: Study, phones: NetworkPhones, pool: StudyPool) -> Floats:
 def with_limits(result: FinalRound, study: Study) -> FinalRound:
     """Add what the study cannot answer, however well it was sampled."""
     posterior, summary = result.posterior, result.publication.report["summary"]
-    findings = [*study.findings, *result.findings, *unanswerable.prior_conflicts(posterior)]
+    findings = [*study.findings, *result.findings]
+    if any(each.blocking for each in study.findings):  # what follows from that would mislead
+        return replace(result, findings=tuple(findings))
+    findings += unanswerable.prior_conflicts(study, posterior)
     if not summary["incubation.mean"]["prior_only"]:
         findings += unanswerable.undated_exposure_findings(study, posterior.model)
     findings += unanswerable.entangled(posterior, summary)
@@ -292,6 +305,9 @@ def fit_study(
     refitter = refitter or Refitter()
     unanswerable.check_prior_reaches(study, model_for(study, options))
     edges = edges_of(study, options.every) if options.every else []
+    design = Design.of(study) if study.covariates else None
+    if design and options.private:
+        raise InputError("effects need each case's own record, so --covariate cannot be --private")
     for stretch in _STRETCHES:
         model = model_for(study, options, stretch)
         if not options.private:  # a model is public
@@ -317,9 +333,19 @@ def fit_study(
         history, changed = fit_periods(study, edges, fit.result, phones_of, refitter)
         result = replace(fit.result, findings=(*fit.result.findings, *changed))
         fit = replace(fit, result=result, over_time=history)
+    if design:
+        effects = fit_effects(
+            study, design, fit.result.posterior, options.ascertainment, refitter, options.seed
+        )
+        result = replace(fit.result, findings=(*fit.result.findings, *effects.findings))
+        fit = replace(fit, result=result, effects=effects)
+    if suited := suited_priors(study, options.model):
+        said = ", ".join(f"{name} {low:.3g} to {high:g}" for name, (low, high) in suited.items())
+        remark = f"The usual priors do not allow for these delays, so the defaults are {said}."
+        fit = replace(fit, remarks=(*fit.remarks, remark))
     strata = {
         name: fit_study(
-            stratum,
+            replace(stratum, covariates=()),
             replace(options, risks=False, every=0, seed=options.seed + number),
             refitter,
             progress,

@@ -13,7 +13,8 @@ from epipool_models.quadratic.layout import MAX_STEPS, Layout, Span
 _SPAN_IN_TYPICAL_DELAYS = 7
 _SPAN_WITH_NO_DELAYS = 60.0  # days: enough for the default prior
 _MARGIN = 7  # days
-_FINEST_STEP = 1 / 16
+_FINEST_STEP, _FINEST_WITH_TESTS, _STEP_OF_QUICK_PAIRS = 2.0**-10, 1 / 8, 1 / 4
+_QUICK = 4  # days from onset to onset
 _PAIR_MARGIN = 3  # days
 
 
@@ -37,6 +38,14 @@ def typical_delay(study: Study, widest: float = np.inf) -> float | None:
     return max(
         float(np.quantile(middles, 0.5, weights=counts, method="inverted_cdf")), _FINEST_STEP
     )
+
+
+def serial_intervals(study: Study) -> tuple[Floats, Floats]:
+    """Between the middles of the two onsets, for the rows that have both; and their counts."""
+    people = study.people
+    source = np.nan if people.infector_onset is None else people.infector_onset.mean(axis=1)
+    intervals = people.onset.mean(axis=1) - source
+    return intervals[known := np.isfinite(intervals)], people.counts[known].astype(float)
 
 
 def _span(first_day: float, last_day: float, step: float) -> Span:
@@ -79,11 +88,16 @@ def _step_for(study: Study, typical: float | None) -> float:
     people = study.people
     times = np.concatenate([people.exposure.ravel(), people.onset.ravel()])
     # Whole days are exact on a daily grid, however short the delays.
-    if not typical or not np.any(np.nan_to_num(times) % 1) or people.infector_onset is not None:
+    if not np.any(np.nan_to_num(times) % 1):
+        return 1.0
+    if len(serial := serial_intervals(study)[0]):
+        timed = np.nanmedian(np.diff(people.onset)) < _STEP_OF_QUICK_PAIRS
+        return _STEP_OF_QUICK_PAIRS if timed and np.median(serial) < _QUICK else 1.0
+    if not typical:
         return 1.0
     # The blur of a grid must shrink with the standard error.
-    wanted = typical / np.clip(4 * people.counts.sum() ** 0.2, 8, 32)
-    finest = _FINEST_STEP * (1 + bool(study.tests.kind))
+    wanted = typical / np.clip(4 * people.counts.sum() ** 0.2, 8 if typical > 1 else 16, 32)
+    finest = _FINEST_WITH_TESTS if study.tests.kind else _FINEST_STEP
     return float(np.clip(2.0 ** math.floor(math.log2(wanted)), finest, 1))
 
 
@@ -100,7 +114,10 @@ def choose_layout(study: Study, stretch: int = 1) -> Layout:
         if study.people.infector_onset is not None:
             least, earliest, latest = _needs_of_pairs(study)
             span, first, last = max(span, least), min(first, earliest), max(last, latest)
-        span, step = max(span, 1.5 * certain + 3) * stretch, _step_for(study, typical)
+        span, step = (
+            max(span, 1.5 * certain + 3 * min(typical or 1, 1)) * stretch,
+            _step_for(study, typical),
+        )
         while span / step >= MAX_STEPS - 1:
             step *= 2
     return Layout(
@@ -118,7 +135,7 @@ def describe_layout(layout: Layout) -> str:
     since_onset = [f"shedding {days(layout.shedding)}"]
     since_onset += [f"{kind} {days(span)}" for kind, span in layout.tests]
     return (
-        f"Time step {layout.step:g} day{'s' * (layout.step > 1)}; incubation up to "
-        f"{(layout.incubation_steps - 1) * layout.step:g} days; days since onset: "
+        f"Time step {layout.step:.3g} day{'s' * (layout.step > 1)}; incubation up to "
+        f"{(layout.incubation_steps - 1) * layout.step:.4g} days; days since onset: "
         f"{', '.join(since_onset)}."
     )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epipool.records import NO_HOUSEHOLD, Contacts, People
+from epipool.records import NO_HOUSEHOLD, Contacts, People, Study
 
 
 class Household(NamedTuple):
@@ -61,6 +61,13 @@ def usual_weights(households: list[Household], contacts: Contacts, people: int) 
     by_home = np.split(weights[order], np.searchsorted(homes[order], np.arange(1, len(households))))
     overall = np.median(weights) if len(weights) else 1.0
     return [float(np.median(own) if len(own) else overall) for own in by_home[: len(households)]]
+
+
+def home_weight(study: Study) -> float | None:
+    """Of a day's contact in the median household, if the study has any."""
+    if study.contacts is None or not (households := households_of(study.people)):
+        return None
+    return float(np.median(usual_weights(households, study.contacts, len(study.people.ids))))
 
 
 def living_together(

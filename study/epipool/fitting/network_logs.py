@@ -8,6 +8,7 @@ import numpy as np
 from epipool.crowd.network import Network, connect
 from epipool.errors import InputError
 from epipool.exact.windows import overlap
+from epipool.fitting.alignment import aligned
 from epipool.fitting.households import households_of, living_together
 from epipool.records import NO, YES, Study
 from epipool_client.inference.logs import LEAD_IN_DAYS, Log, TestResult
@@ -23,24 +24,56 @@ def _without_evidence(log: Log) -> Log:
     )
 
 
+def _extent(study: Study, step: float) -> tuple[int, int, int]:
+    """The first step of follow-up, the first on which exposure can come, and the steps from it."""
+    people, contacts = study.people, study.contacts
+    assert contacts is not None
+    instants = [contacts.time, study.tests.time]
+    starts = np.concatenate([*instants, people.followed[:, 0], people.onset[:, 0]])
+    windows = [people.followed[:, 1], people.onset[:, 1], people.exposure[:, 1]]
+    ends = np.concatenate([*instants, people.onset[:, 0], *(w - 1e-9 for w in windows)])
+    start = math.floor(np.nanmin([*starts, *ends[np.isfinite(ends)]]) / step)
+    lead_in = math.ceil(LEAD_IN_DAYS / step)
+    earliest_exposure = np.nanmin([*people.exposure[:, 0] / step, start - lead_in])
+    first = math.floor(max(earliest_exposure, start - 4 * lead_in))
+    return start, first, math.floor(np.nanmax(ends) / step) + 1 - first
+
+
+def is_aligned(study: Study, step: float) -> bool:
+    """Whether each household keeps its own time, and the calendar is not used.
+
+    One that was enrolled for a case is followed from then. A cohort needs its calendar to learn
+    how much infection was about, and gives that up only if it would not otherwise fit.
+    """
+    enrolled = any(each.code == "index_cases_unmarked" for each in study.findings)
+    if enrolled or study.people.index_case.any():
+        return True
+    return _extent(study, step)[2] > MAX_STEPS and bool(np.isfinite(study.people.followed).all())
+
+
 class StudyGrid:
     def __init__(self, study: Study, step: float) -> None:
+        self.is_aligned = is_aligned(study, step)
+        study = aligned(study) if self.is_aligned else study
         assert study.contacts is not None
         people = study.people
         self.study, self.step, self.households = study, step, households_of(people)
-        instants = [study.contacts.time, study.tests.time]
-        starts = np.concatenate([*instants, people.followed[:, 0], people.onset[:, 0]])
-        windows = [people.followed[:, 1], people.onset[:, 1], people.exposure[:, 1]]
-        ends = np.concatenate([*instants, people.onset[:, 0], *(w - 1e-9 for w in windows)])
-        self.start = math.floor(np.nanmin([*starts, *ends[np.isfinite(ends)]]) / step)
+        self.start, self.first, self.steps = _extent(study, step)
         self.lead_in = math.ceil(LEAD_IN_DAYS / step)
-        earliest_exposure = np.nanmin([*people.exposure[:, 0] / step, self.start - self.lead_in])
-        self.first = math.floor(max(earliest_exposure, self.start - 4 * self.lead_in))
-        self.steps = math.floor(np.nanmax(ends) / step) + 1 - self.first
         if self.steps > MAX_STEPS:
+            latest = people.ids[
+                np.nan_to_num(
+                    np.fmax(
+                        *people.onset.T,
+                    ),
+                    nan=-np.inf,
+                ).argmax()
+            ]
             raise InputError(
-                f"the study runs for {self.steps * step:g} days, and one with contacts may run for "
-                f"{MAX_STEPS * step:g}; check its dates for a mistyped year, or split it"
+                f"the study runs for {self.steps * step:g} days, and people who meet may be "
+                f"followed for {MAX_STEPS * step:g}; the last onset is that of {latest!r}. Check "
+                "for a mistyped year, or a household number that is used twice. Households of "
+                "different years need --index-case, or followed_from and followed_to"
             )
         self.days = np.floor((self.first + np.arange(self.steps)) * step).astype(np.int64)
         whole_days = range(

@@ -47,6 +47,7 @@ class NetworkPhones:
     ) -> None:
         self._network, self._enrolment = grid.network(match_repeats), grid.enrolment(match_repeats)
         self._step, self._followed = grid.step, grid.followed()
+        self._dated = not grid.is_aligned
         self.shift = today - int(grid.days[-1])
         self._days = grid.days + self.shift
         self._habits, self._rng = habits, np.random.default_rng(habits.seed)
@@ -108,8 +109,7 @@ class NetworkPhones:
                 quiet_assumed=assumed / publication.quiet_multiple,
                 quiet_believed=believed,
             )
-            # People who were enrolled for being ill do not show how much infection is about.
-            if not self._enrolment:
+            if self._dated:
                 likelihood = likelihood.dated(Daily.of(int(self._days[0]), by_day[person]))
             yield person, likelihood
 

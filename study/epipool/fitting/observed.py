@@ -9,7 +9,7 @@ from epipool.exact.windows import Ascertainment, delay_weights
 from epipool.records import Study
 from epipool_models.curves import Floats
 from epipool_models.quadratic.layout import Layout
-from epipool_server.refit.posterior import describe
+from epipool_server.refit.posterior import curve_draws, describe
 
 Check = dict[str, Any]
 
@@ -118,11 +118,10 @@ def _positives(
     lags, which = np.unique(np.rint(since[chosen] / step).astype(int), return_inverse=True)
     counts = study.people.counts[tests.person[chosen]]
     tested, positive = (np.bincount(which, n) for n in (counts, counts * tests.positive[chosen]))
-    span, false = dict(layout.tests)[kind], parts[f"false_positive_rate.{kind}"]
-    index = np.clip(lags - span.first_step, 0, span.steps - 1)
-    exposed = parts["incubation"] @ (np.arange(layout.incubation_steps)[:, None] + lags > 0)
-    exposed *= index == lags - span.first_step
-    chance = np.clip(false + exposed * (parts[f"sensitivity.{kind}"][:, index] - false), 0, 1)
+    days, curve = curve_draws(layout, values)[f"sensitivity.{kind}.observed_since_onset"]
+    index = np.clip(lags - round(days[0] / step), -1, len(days))
+    # Outside its span, a test gives only false positives.
+    chance = np.clip(np.hstack([curve, parts[f"false_positive_rate.{kind}"]])[:, index], 0, 1)
     return {
         "day": (lags * step).tolist(),
         "tested": tested.astype(int).tolist(),

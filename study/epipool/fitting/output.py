@@ -15,6 +15,7 @@ from epipool_models.curves import Floats
 from epipool_models.findings import findings_in
 from epipool_server.refit.convergence import CONVERGED
 from epipool_server.refit.posterior import is_fixed
+from epipool_server.reports.dashboard.study import effect_name
 from epipool_server.reports.dashboard.wording import METHOD_ERROR, ROUTE_NAMES
 from epipool_server.reports.exports import spreadsheet
 
@@ -24,8 +25,8 @@ def show_progress(rounds: int, distance: float) -> None:
     print(f"Round {rounds}: {distance:.2f} standard errors from the mode; {aim}", file=sys.stderr)
 
 
-def _interval(row: Mapping[str, Any]) -> str:
-    digits = 4 if 0.99 < row["mean"] < 1 else 3
+def _interval(row: Mapping[str, Any], digits: int = 3) -> str:
+    digits += 0.99 < row["mean"] < 1
     mean, lower, upper = (float(f"{row[name]:.{digits}g}") for name in ("mean", "lower", "upper"))
     return f"{mean:g} ({lower:g} to {upper:g})"
 
@@ -68,6 +69,20 @@ def _strata_table(document: Mapping[str, Any]) -> Table:
         ]
         for number, (name, row, remark) in enumerate(rows):
             table.add_row(*map(Text, [key * (not number), name, _interval(row), remark]))
+    return table
+
+
+def _effects_table(document: Mapping[str, Any]) -> Table:
+    table = Table("covariate", "value", "multiplies the incubation period by (95%)", box=None)
+    for column, effects in document["effects"].items():
+        for number, (value, row) in enumerate(effects.items()):
+            figure = (
+                "the prior's: no evidence"
+                if row["prior_only"]
+                else _interval(row, 4 if value == "per_unit" else 3)
+            )
+            cells = [_name(column) * (not number), _name(effect_name(value, row))]
+            table.add_row(*map(Text, [*cells, "1" if is_fixed(row) else figure]))
     return table
 
 
@@ -115,6 +130,8 @@ def as_text(document: Mapping[str, Any]) -> str:
         console.print("", table)
     if len(document.get("periods", ())) > 1:
         console.print("", _periods_table(document))
+    if "effects" in document:
+        console.print("", _effects_table(document))
     if "strata" in document:
         console.print("", _strata_table(document))
     diagnostics, records = document["diagnostics"], document["records"]

@@ -4,10 +4,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from epipool.exact.evidence import ExactLikelihood
+from epipool.fitting.alignment import clusters_of
 from epipool.records import Study
 from epipool_models.curves import Floats
 from epipool_models.quadratic.likelihood import Likelihood
@@ -47,16 +46,8 @@ def of_records(
 
 def _clusters(study: Study) -> np.ndarray:
     """Households where contact joins nothing larger; otherwise each person alone."""
-    people, contacts = study.people, study.contacts
-    assert contacts is not None
-    count, a, b = len(people.ids), contacts.a, contacts.b
-    if people.household is not None:
-        housed = np.flatnonzero(people.household >= 0)
-        a, b = np.append(a, housed), np.append(b, count + people.household[housed])
-    size = int(max(count, b.max(initial=0) + 1))
-    links = sparse.coo_array((np.ones(len(a)), (a, b)), (size, size))
-    cluster = csgraph.connected_components(links, directed=False)[1][:count]
-    return cluster if np.bincount(cluster).max() <= count / 5 else np.arange(count)
+    cluster = clusters_of(study)
+    return cluster if np.bincount(cluster).max() <= len(cluster) / 5 else np.arange(len(cluster))
 
 
 def of_phones(

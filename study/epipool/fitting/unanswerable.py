@@ -61,7 +61,22 @@ def check_prior_reaches(study: Study, model: Model) -> None:
         )
 
 
-def prior_conflicts(posterior: Posterior) -> Iterator[Finding]:
+def has_onsets_alone(study: Study) -> bool:
+    """Whether it is of pairs that give the serial interval, and not how that divides."""
+    people = study.people
+    return people.infector_onset is not None and bool(np.isnan(people.exposure).all())
+
+
+def _pull(study: Study, posterior: Posterior, standard: Floats) -> float:
+    """The SDs by which one parameter's prior holds back what the study can estimate."""
+    share = 1.0
+    if has_onsets_alone(study):
+        serial = (posterior.draws.quantities[f"serial_interval.{key}"] for key in ("mean", "sd"))
+        share = max(abs(np.corrcoef(standard, each)[0, 1]) for each in serial)
+    return float(abs(standard.mean()) * standard.std() * share)
+
+
+def prior_conflicts(study: Study, posterior: Posterior) -> Iterator[Finding]:
     """A conflict blocks the result if the prior then holds the estimate back by over an SD."""
     for name, prior in posterior.model.parameters.items():
         standard = prior.standard(draws := posterior.draws.parameters[name])
@@ -72,7 +87,7 @@ def prior_conflicts(posterior: Posterior) -> Iterator[Finding]:
                 f"comes to {draws.mean():.3g}, against {prior.lower:g} to {prior.upper:g}.",
                 f"If the data are right, try {_moved_prior(name, prior, distance)}.",
                 f"The posterior mean is {abs(distance):.1f} prior SDs out.",
-                blocking=bool(abs(distance) * standard.std() > 1),
+                blocking=_pull(study, posterior, standard) > 1,
             )
 
 
@@ -85,6 +100,7 @@ def entangled(
         for key, row in summary.items()
         if not row["prior_only"] and not is_fixed(row)
         if key == "incubation.mean" or key.startswith(("shedding.", "sensitivity.", "asympt"))
+        if not key.endswith(".days_positive")
     ]
     for first, second in combinations(keys, 2):
         draws = posterior.draws.quantities
@@ -146,6 +162,7 @@ def one_sided_findings(
             f"Nothing in the data bounds a delay from {side}, so that end of the incubation "
             "period's interval is the prior's.",
             cure,
+            blocking=not has_onsets_alone(study),
         )
 
 

@@ -53,7 +53,10 @@ def _several(texts: str | Sequence[str]) -> tuple[str, ...]:
 def _read_options(where: Any, by: str | None, reading: dict[str, Any]) -> ReadOptions:
     if isinstance(where, Mapping):
         where = [f"{column}={value}" for column in where for value in _several(where[column])]
-    lists = {name: _several(reading.pop(name)) for name in {"missing", "assays"} & reading.keys()}
+    if isinstance(index_case := reading.get("index_case"), Mapping):
+        (reading["index_case"],) = (f"{column}={value}" for column, value in index_case.items())
+    several = {"missing", "assays", "covariates"} & reading.keys()
+    lists = {name: _several(reading.pop(name)) for name in several}
     return ReadOptions(where=_several(where), by=by, **lists, **reading)  # type: ignore[arg-type]
 
 
@@ -82,7 +85,7 @@ def fit(
     `study` is a path or a pandas DataFrame, and so are `tests` and `contacts`. `priors` maps a
     parameter to its 95% interval, to one number that fixes it, or to a PyMC distribution such as
     `pm.Gamma.dist(mu=5, sigma=1)`. `where` maps a column to a value or a list of them.
-    Any other argument is a field of `epipool.tables.ReadOptions`, such as `columns` or `ct_below`.
+    Any other argument is a field of `epipool.tables.ReadOptions`, such as `covariates` or `unit`.
 
     Raises ValueError for a mistake in the input, and warns of all that the result warns of.
     """

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from epipool.errors import InputError
 from epipool_server.refit.posterior import describe
 from epipool_server.reports.dashboard.study import check_wording
+from epipool_server.reports.dashboard.wording import curve_wording
 from epipool_server.reports.exports.result import Result
 
 _COLUMNS = 3
@@ -44,12 +45,11 @@ def _plain(text: str) -> str:
 
 
 def _wording(name: str) -> tuple[str, str, str]:
-    if name == "incubation":
-        return "Incubation period", "Days since exposure", "Chance of onset, a day"
-    if name == "shedding":
-        return "Infectiousness", "Days since onset", "Chance that a contact transmits"
-    kind, _, since = name.removeprefix("sensitivity.").rpartition(".")
-    return f"Sensitivity, {kind}", f"Days {since.replace('_', ' ')}", "Chance of a positive"
+    heights = {
+        "incubation": "Chance of onset, a day",
+        "shedding": "Chance that a contact transmits",
+    }
+    return *curve_wording(name)[:2], heights.get(name, "Chance of a positive")
 
 
 def curves(results: Mapping[str, Result], names: Sequence[str]) -> Figure:

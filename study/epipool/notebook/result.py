@@ -61,6 +61,17 @@ class FitResult:
         ]
         return (pd.DataFrame(rows) if rows else pd.DataFrame(columns=index)).set_index(index)
 
+    @property
+    def effects(self) -> Any:
+        """A DataFrame of what each covariate's values multiply the incubation period by."""
+        index = ["covariate", "value"]
+        rows = [
+            dict(zip(index, (name, value), strict=True)) | row
+            for name, own in self._document.get("effects", {}).items()
+            for value, row in own.items()
+        ]
+        return (pd.DataFrame(rows) if rows else pd.DataFrame(columns=index)).set_index(index)
+
     @cached_property
     def arviz(self) -> Any:
         """The contents of posterior.nc, with the pointwise log-likelihood."""

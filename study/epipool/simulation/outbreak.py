@@ -58,13 +58,15 @@ def simulate_outbreak(disease: Disease, town: Town, rng: np.random.Generator) ->
         infected=np.full(count, UNKNOWN, np.int8),
         index_case=np.zeros(count, np.bool_),
     )
+    home_weight = 0.0
     if not town.contact_table:
         household = epidemic.household[has_app]
         sizes = np.bincount(epidemic.household)[household]
         people = replace(people, household=household, household_size=sizes)
+        home_weight = town.household_weight * bool(sizes.max() > 1)
     return Outbreak(
         Study(people, _take_tests(epidemic, np.array(fell_ill), row), contacts, FIRST_DATE),
-        true_summary(disease.on(town.days - 1), town.habits),
+        true_summary(disease.on(town.days - 1), town.habits, home_weight),
         epidemic.exposure_day[has_app],
         epidemic.onset_day[has_app],
         (epidemic.asymptomatic & ~np.isnan(epidemic.exposure_day))[has_app],

@@ -2,13 +2,27 @@
 
 import numpy as np
 
-from epipool.simulation.disease import SHEDDING_DAYS, Disease
+from epipool.simulation.disease import SENSITIVITY_DAYS, SHEDDING_DAYS, Disease
 from epipool.simulation.town import Habits
 
 _IDEAL = Habits()
 
 
-def true_summary(disease: Disease, habits: Habits = _IDEAL) -> dict[str, float]:
+def _secondary_attack_rate(disease: Disease, weight: float) -> float:
+    """Of a symptomatic case. All delays beyond the first day of shedding give the same dose."""
+    delays = np.arange(2 - SHEDDING_DAYS[0])
+    chances = disease.delay.daily(len(delays) - 1)
+    doses = (
+        (delays[:, None] + SHEDDING_DAYS > 0) @ disease.hazard() * weight**disease.weight_exponent
+    )
+    top = disease.top_fifth_share
+    escape = 0.2 * np.exp(-doses * top / 0.2) + 0.8 * np.exp(-doses * (1 - top) / 0.8)
+    return float(1 - np.append(chances, 1 - chances.sum()) @ escape)
+
+
+def true_summary(
+    disease: Disease, habits: Habits = _IDEAL, home_weight: float = 0.0
+) -> dict[str, float]:
     """Summary key -> value; times are days."""
     delay = disease.delay
     median, p95 = delay.quantile(np.array([0.5, 0.95]))
@@ -43,7 +57,12 @@ def true_summary(disease: Disease, habits: Habits = _IDEAL) -> dict[str, float]:
         "logging.onsets": habits.logged_onsets,
         "logging.negatives": habits.logged_negatives,
     }
+    if home_weight:
+        truth["secondary_attack_rate"] = _secondary_attack_rate(disease, home_weight)
+    too_early = np.arange(1 - SENSITIVITY_DAYS[0])[:, None] + SENSITIVITY_DAYS <= 0
+    infected = 1 - delay.daily(len(too_early)) @ too_early
     for assay in disease.tests:
+        truth[f"sensitivity.{assay.kind}.days_positive"] = assay.sensitivity() @ infected
         truth[f"sensitivity.{assay.kind}.peak"] = assay.sensitivity().max()
         truth[f"specificity.{assay.kind}"] = assay.specificity
     return {key: float(value) for key, value in truth.items()}

@@ -10,17 +10,21 @@ from numpy.typing import NDArray
 from epipool.errors import InputError
 from epipool.records import Contacts, People, SkippedRow, Study, Tests, rows_of
 from epipool.tables import selection
+from epipool.tables.column import list_rows
 from epipool.tables.events import read_contacts, read_tests
 from epipool.tables.headers import check_mapping, mapping_for
+from epipool.tables.ids import Register, read_ids
+from epipool.tables.infectors import check_infectors
 from epipool.tables.options import ReadOptions
-from epipool.tables.people import Register, read_ids, read_people
-from epipool.tables.shapes import check_roster, lists_households, read_tables
+from epipool.tables.people import read_people
+from epipool.tables.shapes import check_has_rows, check_roster, lists_households, read_tables
 from epipool.tables.sources import Source, open_source
 from epipool.tables.spellings import TIME_COLUMNS
 from epipool.tables.swabs import read_unlinked
-from epipool.tables.table import Table, list_rows, read_table
+from epipool.tables.table import Table, read_table
 from epipool.tables.text import quote
 from epipool.tables.times import read_times
+from epipool.tables.units import DAYS_IN
 from epipool_models.text import fold, tidy
 
 _PERSON_LEFT_OUT = "the person's own row was left out"
@@ -41,7 +45,7 @@ def _linked(tables: dict[str, Table], options: ReadOptions) -> tuple[Study, Rows
     by_table, origin = read_times(
         [(table, TIME_COLUMNS if table is roster else ["date"]) for table in tables.values()],
         options,
-        independent_rows=alone,
+        independent_rows=alone and "infector_id" not in roster.columns,
     )
     times = dict(zip(tables, by_table, strict=True))
 
@@ -52,7 +56,17 @@ def _linked(tables: dict[str, Table], options: ReadOptions) -> tuple[Study, Rows
     if table := tables.get("contacts"):
         contacts = read_contacts(table, times["contacts"]["date"], register, options)
     tested = None if contacts else np.isin(np.arange(len(ids)), tests.person)
-    people = read_people(roster, ids, times["people"], options, tested=tested, alone=alone)
+    if options.covariates and contacts:
+        raise InputError(
+            f"{roster.file}: --covariate is for a list of cases or pairs; try --by for a study "
+            "with contacts or households"
+        )
+    if options.index_case and not contacts:
+        raise InputError(f"{roster.file}: --index-case needs a household column, or contacts")
+    outside = bool(contacts and not contacts.known.all())
+    people = read_people(
+        roster, ids, times["people"], options, tested=tested, alone=alone, meet_outside=outside
+    )
     _check_something_is_left(tables)
 
     if table := tables.get("tests"):
@@ -84,6 +98,10 @@ def _records(tables: dict[str, Table], options: ReadOptions) -> tuple[Study, Row
     swabs, others = tables.get("tests"), {k: t for k, t in tables.items() if k != "tests"}
     if swabs is None or (others and "id" in swabs.columns):
         return _linked(tables, options)
+    if options.covariates or options.index_case:
+        raise InputError(f"{swabs.file}: --covariate and --index-case are for a table of people")
+    if not others:
+        check_has_rows(swabs)
     people, tests, rows = read_unlinked(swabs, options)
     _check_something_is_left({"tests": swabs})
     if not others:
@@ -114,9 +132,20 @@ def assemble_study(sources: dict[str, Source], readings: list[str], options: Rea
     check_mapping(options.columns)
     tables = read_tables(sources, options)
     _check_options_were_used(tables, options)
+    every, roster = tables.values(), tables.get("people")
+    if roster and len(tables) == 1:
+        check_infectors(roster, options)
+    elif roster:
+        roster.columns.pop("infector_id", None)
     selection.apply_filters(tables, options)
     study, test_rows = _records(tables, options)
-    every, roster = tables.values(), tables.get("people")
+    units = {unit for table in every for unit in table.units}
+    if options.unit and options.unit not in units:
+        found = f"its numbers are in {' and '.join(sorted(units))}, as its headers or cells say"
+        raise InputError(
+            f"{next(iter(every)).file}: --unit is {options.unit}, but "
+            f"{found if units else 'none of its times is a number'}"
+        )
     readings = [*(line for table in every for line in table.readings), *readings]
     study = replace(
         study,
@@ -128,6 +157,8 @@ def assemble_study(sources: dict[str, Source], readings: list[str], options: Rea
             for each in table.findings
         ),
         headers={name: each.header for name, each in roster.columns.items()} if roster else {},
+        covariates=options.covariates,
+        unit=max(map(DAYS_IN.__getitem__, units), default=1.0),
     )
     if options.by is None:
         return study
@@ -175,7 +206,12 @@ def _check_something_is_left(tables: dict[str, Table]) -> None:
                 f"{list_rows([row.row for row in table.skipped if row.reason == why], 3)}: {why}"
                 for why in Counter(row.reason for row in table.skipped)
             )
+            code = table.index_code or "COLUMN=VALUE"
+            homes = f" For a household study, mark the index cases with --index-case {code}."
+            shared = " If all cases shared one exposure, give it with --exposed-on."
             raise InputError(
                 f"{table.file}: no row can be used ({causes or 'every count is 0'}). "
                 f"{' '.join(table.readings[1:3])} {table.advice}"
+                + (homes if "household" in table.columns else shared)
+                * ("no exposure" in causes)
             )

@@ -14,7 +14,8 @@ _MOST_FOOTER_ROWS = 20
 _TOTAL = re.compile(r"(grand )?(totals?|sum|gesamt|summe):?")
 _FOOTNOTE = re.compile(r"```|[#*]|(notes?|sources?|exported|generated)\b|\(\d+ rows?\b")
 _UNIT = re.compile(
-    r"[(\[][^\d]*[)\]]|days?|date|text|units?|number|count|y(es)?/no?|[dmy]+([-/.][dmy]+){2}"
+    r"[(\[][^\d]*[)\]]|date|text|units?|number|count|y(es)?/no?|[dmy]+([-/.][dmy]+){2}|hh:mm|"
+    r"(in )?(minutes|mins?|hours?|hrs?|h|days?|weeks?|months?|years?)"
 )
 _NOTHING = " \t\r\n\xa0\x00\x1a"
 
@@ -29,6 +30,7 @@ class Body:
     header: list[str]
     furniture: list[int] = field(default_factory=list)  # rows with text but no data
     short: list[int] = field(default_factory=list)  # rows with fewer cells than the header
+    units: dict[int, str] = field(default_factory=dict)  # by column, from a row under the header
 
     def blocks(self) -> Iterator[Block]:
         """The data, a few rows at a time, each at least as wide as the header."""
@@ -40,7 +42,7 @@ class Body:
             rows += more_rows
             while at_top and rows and _is_units(rows[0]):
                 self.furniture.append(numbers.pop(0))
-                del rows[0]
+                self.units |= {at: cell for at, cell in enumerate(rows.pop(0)) if cell.strip()}
             at_top = at_top and not rows
             # The latest rows are held back, as they may turn out to be a footer.
             ready = max(len(rows) - _MOST_FOOTER_ROWS, 0)

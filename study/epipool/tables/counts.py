@@ -5,10 +5,11 @@ from numpy.typing import NDArray
 
 from epipool.errors import InputError
 from epipool.tables import limits
+from epipool.tables.column import CellError, list_rows
 from epipool.tables.options import ReadOptions
-from epipool.tables.table import CellError, Table, list_rows
-from epipool.tables.text import quote
-from epipool.tables.values import Numbers, is_blank
+from epipool.tables.table import Table
+from epipool.tables.text import is_blank, quote
+from epipool.tables.values import Numbers
 from epipool_models.text import fold
 
 BLANK = -1
@@ -18,7 +19,7 @@ _FEWEST_NUMBERED = 4
 def read_counts(table: Table, name: str, options: ReadOptions) -> NDArray[np.int64]:
     """Whole numbers, or BLANK. A mark before three digits can only be for thousands."""
     column = table.columns[name]
-    numbers = Numbers(table, [column], options)
+    numbers = Numbers(table, column.cells, options)
 
     def count(cell: str) -> int:
         if is_blank(word := fold(cell), options):

@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass
 from datetime import date
 
+from epipool.tables.column import CellError
 from epipool.tables.options import DateOrder
-from epipool.tables.table import CellError
 
 FIRST_YEAR, LAST_YEAR = 1800, 2099
 _CENTURY_PIVOT = 69  # as in POSIX: 68 is 2068, 69 is 1969
@@ -29,6 +29,10 @@ _NUMERIC = re.compile(r"(\d{1,4})([-/. ]) ?(\d\d?)\2 ?(\d{1,4})", re.ASCII)
 _YEAR_FIRST = re.compile(
     r"((?:19|20)\d\d)(?:(\d\d)(\d\d)|[年년] ?(\d\d?)[月월] ?(\d\d?)[日일])", re.ASCII
 )
+_NO_YEAR = re.compile(r"(\d\d?)[-/](\d\d?)|\d\d?[-/. ]+[a-z]{3,9}|[a-z]{3,9}[-/. ]+\d\d?", re.ASCII)
+# A spreadsheet keeps a time of day as one on the first date that it has.
+_NO_DATE = re.compile(r"^(1899-12-3[01]|1900-01-0[01]|1904-01-01|1970-01-01)[ t]")
+_HOUR_ALONE = re.compile(r"(\d\d?)(?:[.h](\d\d))? ?(h|hrs|uhr|[ap]\.?m\.?)?", re.ASCII)
 _ORDINAL = re.compile(r"(?<=\d)(st|nd|rd|th)\b( of)?")
 
 
@@ -56,8 +60,11 @@ class WrittenDate:
             return None
 
 
-def parse_date(word: str) -> WrittenDate | None:
-    """Split a folded cell into a date and a time of day; None if it is not written as one."""
+def parse_date(word: str, year: int | None = None) -> WrittenDate | None:
+    """Split a folded cell into a date and a time of day; None if it is not written as one.
+
+    `year` is for a date that has none, such as 19/4 or 19-Apr.
+    """
     clock = None
     if ":" in word and (match := _CLOCK.search(word)):
         clock = _time_of_day(match)
@@ -67,6 +74,8 @@ def parse_date(word: str) -> WrittenDate | None:
     if match := _YEAR_FIRST.fullmatch(word):
         year, month, day = (int(part) for part in match.groups() if part)
         return WrittenDate((year, month, day), "year-first", clock)
+    if year and (match := _NO_YEAR.fullmatch(word)):
+        word = f"{match[1]}/{match[2]}/{year}" if match[1] else f"{word} {year}"
     if match := _NUMERIC.fullmatch(word):
         numbers = int(match[1]), int(match[3]), int(match[4])
         if len(match[1]) == 4 and numbers[0] >= 100 and len(match[4]) <= 2:
@@ -75,6 +84,17 @@ def parse_date(word: str) -> WrittenDate | None:
             return WrittenDate(numbers, None, clock)
         return None
     return _with_month_name(word, clock)
+
+
+def parse_clock(word: str) -> float | None:
+    """A folded time of day, in days from midnight. None for anything else, a bare number too."""
+    word = _NO_DATE.sub("", {"noon": "12:00", "midday": "12:00"}.get(word, word))
+    word = word.rstrip("*†").removesuffix(" uhr")
+    if (match := _HOUR_ALONE.fullmatch(word)) and (match[3] or "h" in word):
+        half = match[3] if match[3] and "m" in match[3] else ""
+        word = f"{match[1]}:{match[2] or '00'}{half}"
+    match = _CLOCK.fullmatch(f" {word}")
+    return _time_of_day(match) if match else None
 
 
 def _with_month_name(word: str, clock: float | None) -> WrittenDate | None:

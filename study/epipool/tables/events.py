@@ -5,12 +5,14 @@ from numpy.typing import NDArray
 
 from epipool.errors import InputError
 from epipool.records import YES, Contacts, Tests
+from epipool.tables.column import CellError, list_rows
+from epipool.tables.ids import NOBODY, Register
 from epipool.tables.options import ReadOptions
-from epipool.tables.people import NOBODY, Register
 from epipool.tables.swabs import read_days_since_onset, read_outcomes
-from epipool.tables.table import CellError, Table, list_rows
+from epipool.tables.table import Table
+from epipool.tables.text import is_blank
 from epipool.tables.times import Times
-from epipool.tables.values import Numbers, is_blank, read_answers
+from epipool.tables.values import Numbers, read_answers
 from epipool_models.text import fold
 
 _LONG_GAP = 180  # days
@@ -24,7 +26,7 @@ def _since_onset(
         raise InputError(f"{table.file}: days since onset need a column of people's onset dates")
     days = read_days_since_onset(table, options)
     table.skip(np.isnan(onset.start[person]), "days since onset, of someone with no onset date")
-    return Times(onset.start[person] + days, onset.whole_day[person])
+    return Times(onset.start[person] + days, onset.width[person])
 
 
 def read_tests(
@@ -74,7 +76,7 @@ def read_contacts(table: Table, when: Times, register: Register, options: ReadOp
 def _weights(table: Table, options: ReadOptions) -> NDArray[np.float64]:
     if (column := table.columns.get("weight")) is None:
         return np.ones(len(table.rows))
-    numbers = Numbers(table, [column], options)
+    numbers = Numbers(table, column.cells, options)
 
     def weight(cell: str) -> float:
         if is_blank(word := fold(cell), options):

@@ -15,7 +15,7 @@ def _text(value: Any) -> str:
     if isinstance(value, datetime):
         return str(value.date() if value.time() == time() else value)
     if isinstance(value, timedelta):
-        value = value / timedelta(days=1)
+        return f"{number_text(value / timedelta(days=1))} days"
     return number_text(float(value)) if isinstance(value, float | np.floating) else str(value)
 
 
@@ -28,7 +28,10 @@ def frame_source(name: str, frame: Any) -> Source:
         frame = frame.reset_index(allow_duplicates=True)
     columns = []
     for _, column in frame.items():
-        codes, distinct = pd.factorize(column)  # a missing value's code is -1
+        try:
+            codes, distinct = pd.factorize(column)  # a missing value's code is -1
+        except TypeError:  # lists and the like have no hash
+            codes, distinct = pd.factorize(column.map(_text, na_action="ignore"))
         columns.append(np.array([*map(_text, distinct), ""], object)[codes])
 
     def rows() -> Iterator[list[str]]:

@@ -6,9 +6,14 @@ from collections.abc import Mapping, Sequence
 
 from epipool.errors import InputError
 from epipool.tables.assays import assay_columns, is_assay
+from epipool.tables.cells import Cells, are_clocks, are_dates, are_units, bare_clocks
 from epipool.tables.options import ReadOptions
 from epipool.tables.spellings import (
     ALIASES,
+    BESIDE,
+    CLOCK,
+    CLOCK_WORDS,
+    CLOCKED,
     COARSE,
     DATE_WORDS,
     DATED_SPELLINGS,
@@ -18,11 +23,16 @@ from epipool.tables.spellings import (
     WINDOWS,
     columns_of,
 )
-from epipool.tables.suggestions import likeliest_options
 from epipool.tables.text import as_western, has_undecoded_bytes, quote
+from epipool.tables.units import DAYS_IN, UNIT_WORDS, unit_in, words_of
 from epipool_models.text import fold, tidy
 
-_UNIT = re.compile(r"[(\[]\s*(days?|utc|[dmy]+([-/. ][dmy]+){2}|y(es)?/no?|[01]/[01])\s*[)\]]")
+_FORMAT = re.compile(
+    r"[(\[]\s*(utc|[dmy]+([-/. ][dmy]+){2}|hh:?mm|y(es)?/no?|[01]/[01])\s*[)\]]", re.I
+)
+_IDS = re.compile(r"(^| )(id|ids|uid|no|nr|number|code|name|by|infector)$")
+# How well a header names a field. Of those that name one field, only the best count.
+_OWN_NAME, _FINE_DELAY, _EVERYDAY_NAME, _LAST_RESORT = range(4)
 
 
 def _squeezed(text: str) -> str:
@@ -43,19 +53,40 @@ def tidy_header(cell: str) -> str:
     return tidy((as_western(cell) or cell) if has_undecoded_bytes(cell) else cell)
 
 
-def _recognise(table: str, header: str) -> tuple[str, bool] | None:
-    """The field that a header names, and whether it is that field's own name."""
+def _stem(header: str) -> list[str]:
+    return [word for word in words_of(_FORMAT.sub(" ", header)) if word not in ("of", "the")]
+
+
+def _recognise(table: str, header: str, has_dates: bool = True) -> tuple[str, int] | None:
+    """The field that a header names, and how well."""
     if name := _EXACT[table].get(_squeezed(header)):
-        return name, True
-    spaced = _UNIT.sub(" ", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header)))
-    words = [word for word in re.split(r"[\W_]+", spaced) if word not in ("of", "the", "")]
+        return name, _OWN_NAME
+    words = _stem(header)
     key = "".join(word for word in words if word not in DATE_WORDS)
     if DATE_WORDS.intersection(words) and key in _DATED[table]:
-        return _DATED[table][key], False
-    name = _EXACT[table].get(key) or _EVERYDAY[table].get(key)
-    if name and DATE_WORDS.intersection(words) and not _is_time(name):
-        return None  # "date infected" is not the yes-or-no column
-    return (name, False) if name else None
+        return _DATED[table][key], _EVERYDAY_NAME
+    if name := _EXACT[table].get(key) or _EVERYDAY[table].get(key):
+        # "date infected" is not the yes-or-no column.
+        dated = DATE_WORDS.intersection(words) and not _is_time(name)
+        return None if dated else (name, _EVERYDAY_NAME)
+    if has_dates and table == "people" and key in _DATED[table]:
+        return _DATED[table][key], _LAST_RESORT
+    if not (unit := unit_in(header)):
+        return None
+    bare = " ".join(word for word in words if word not in (*UNIT_WORDS, "in"))
+    name = (_recognise(table, bare, False) or [""])[0] if bare and not unit_in(bare) else ""
+    if name in (*DELAYS, "days_since_onset"):
+        return name, _FINE_DELAY if DAYS_IN[unit] < 1 else _LAST_RESORT - (unit == "days")
+    # The week or year of an onset is a label, and counts from no fixed day.
+    return (
+        (name, _LAST_RESORT - (unit == "days")) if _is_time(name) and DAYS_IN[unit] <= 1 else None
+    )
+
+
+def names_people(header: str) -> bool:
+    return bool(_IDS.search(" ".join(words := words_of(header)))) and not (
+        {*words} & {*DATE_WORDS, *UNIT_WORDS, "onset"}
+    )
 
 
 def _is_time(name: str) -> bool:
@@ -75,9 +106,11 @@ def mapping_for(table: str, columns: Mapping[str, str]) -> dict[str, tuple[str, 
     mapping = {}
     for key, header in sorted(columns.items(), key=lambda item: "." in item[0]):
         prefix, _, field = key.rpartition(".")
-        name = _EXACT[table].get(_squeezed(field))
+        name = _EXACT[table].get(_squeezed(field), "")
+        shared = sum(name in names for names in SPELLINGS.values()) > 1
+        if not name and (dated := _EXACT[table].get(_squeezed(field).removesuffix("time"))):
+            name, shared = (dated + CLOCK) * (dated in CLOCKED), dated == "date"
         if name and fold(prefix) in ("", table):
-            shared = sum(name in names for names in SPELLINGS.values()) > 1
             mapping[name] = (tidy(header), bool(prefix) or not shared)
     return mapping
 
@@ -93,9 +126,9 @@ def header_score(table: str, cells: Sequence[str], options: ReadOptions) -> int:
 
 
 def match_columns(
-    table: str, place: str, headers: Sequence[str], options: ReadOptions
+    table: str, place: str, headers: Sequence[str], samples: Sequence[Cells], options: ReadOptions
 ) -> dict[str, int]:
-    """Field -> position, for the header row at `place`."""
+    """Field -> position, for the header row at `place`. `samples` are each column's first cells."""
     listed = ", ".join(quote(header) for header in headers[:40] if header)
     candidates: dict[str, list[int]] = {}
     mapped: set[str] = set()
@@ -104,25 +137,56 @@ def match_columns(
         positions = [i for i, text in enumerate(headers) if header and fold(text) == fold(header)]
         if header and needed and not positions:
             raise InputError(f"{place}: no column {quote(header)} for {name}, only {listed}")
+        if (
+            positions
+            and _is_time(name)
+            and names_people(header)
+            and not are_dates(samples[positions[0]])
+        ):
+            join = " If it names each case's infector, use --column infector_id=HEADER."
+            raise InputError(
+                f"{place}: {quote(header)} is a column of ids, so it cannot be {name}."
+                + join * (table == "people")
+            )
         if positions:
             candidates[name] = positions
         if positions or not header:
             mapped.add(name)
 
     taken = {position for positions in candidates.values() for position in positions}
-    matches = [None if i in taken else _recognise(table, text) for i, text in enumerate(headers)]
-    for name in SPELLINGS[table]:
-        for exact in (True, False):
-            positions = [i for i, match in enumerate(matches) if match == (name, exact)]
-            if positions and name not in mapped:
-                candidates.setdefault(name, positions)
+    matches = {
+        at: match
+        for at, header in enumerate(headers)
+        if at not in taken and (match := _recognise(table, header, are_dates(samples[at])))
+    }
+    clocks = {
+        at
+        for at, header in enumerate(headers)
+        if at not in taken and _is_clock(header, samples[at])
+    }
+    for name in [name for name in SPELLINGS[table] if name not in mapped]:
+        ranks = {at: (at in clocks, rank) for at, (own, rank) in matches.items() if own == name}
+        if ranks:
+            candidates[name] = [at for at in ranks if ranks[at] == min(ranks.values())]
     if table == "people":
-        _drop_outranked(candidates, mapped)
+        _add_vague_names(candidates, mapped, headers, taken | matches.keys())
+        if "unit" not in mapped and not all(
+            are_units(samples[at]) for at in candidates.get("unit", ())
+        ):
+            del candidates["unit"]
+        _drop_outranked(candidates, mapped, options)
     if table == "tests":
         _choose_results(candidates, mapped)
         if options.assays or not candidates.keys() & {"result", "positive"}:
             candidates.pop("result", None)
             candidates |= {n: [at] for n, at in assay_columns(place, headers, options).items()}
+
+    free = clocks - {at for positions in candidates.values() for at in positions}
+    for name in [name for name in CLOCKED if name in candidates and name + CLOCK not in mapped]:
+        date = candidates[name][0]
+        named = [at for at in free if matches.get(at, [""])[0] == name]
+        if positions := named or [at for at in free if _goes_with(headers, at, date)]:
+            candidates[name + CLOCK] = positions
 
     for name, positions in candidates.items():
         if len(positions) > 1:
@@ -135,8 +199,37 @@ def match_columns(
     return {name: candidates[name][0] for name in order if name in candidates}
 
 
+def _is_clock(header: str, cells: Cells) -> bool:
+    """Whether the column could be the times of day that go with another column's dates."""
+    words = {*words_of(header)}
+    return are_clocks(cells) or bool(
+        words & CLOCK_WORDS
+        and not words & {"date", "day"}
+        and not are_dates(cells)
+        and (not cells or "hour" in words or bare_clocks(cells))
+    )
+
+
+def _goes_with(headers: Sequence[str], clock: int, date: int) -> bool:
+    """As "Time of meal" goes with "Meal date", and "Time" with the column before it."""
+    own, other = ({*_stem(headers[at])} - CLOCK_WORDS - DATE_WORDS for at in (clock, date))
+    return own == other or (not own and clock == date + 1)
+
+
+def _add_vague_names(
+    candidates: dict[str, list[int]], mapped: set[str], headers: Sequence[str], used: set[int]
+) -> None:
+    for beside in BESIDE.keys() & candidates.keys():
+        for name, spellings in BESIDE[beside].items():
+            positions = [
+                at for at, text in enumerate(headers) if " ".join(_stem(text)) in spellings
+            ]
+            if name not in mapped and (positions := [at for at in positions if at not in used]):
+                candidates.setdefault(name, positions[:1])
+
+
 def check_required(
-    table: str, place: str, headers: Sequence[str], found: Mapping[str, int]
+    table: str, place: str, headers: Sequence[str], found: Mapping[str, int], advice: str
 ) -> None:
     required = {"people": [], "tests": ["id", "date"], "contacts": ["date", "a", "b"]}[table]
     if table == "tests":
@@ -150,11 +243,10 @@ def check_required(
             )
     for name in required:
         if name not in found:
-            unread = [header for i, header in enumerate(headers) if i not in found.values()]
             raise InputError(
                 f"{place}: no column for {name} among "
                 f"{', '.join(quote(header) for header in headers[:40] if header)}; name it with "
-                f"--column {table}.{name}=HEADER. {likeliest_options(table, unread, found)}"
+                f"--column {table}.{name}=HEADER. {advice}"
             )
 
 
@@ -177,23 +269,39 @@ def _choose_results(candidates: dict[str, list[int]], mapped: set[str]) -> None:
         candidates.pop("tested", None)
 
 
-def _drop_outranked(candidates: dict[str, list[int]], mapped: set[str]) -> None:
+def _drop_outranked(
+    candidates: dict[str, list[int]], mapped: set[str], options: ReadOptions
+) -> None:
+    def present(*names: str) -> set[str]:
+        return candidates.keys() & {*names}
+
     if sum(name in candidates for name in COARSE) < 3:
         for pair in (COARSE[:2], COARSE[2:]):
             if not all(name in candidates for name in pair):
                 # Alone, ER may be an emergency room and SL a serial number.
                 for name in set(pair) - mapped:
                     candidates.pop(name, None)
+    # Beside both onsets of a pair, EL to SR are those onsets again, as EpiEstim takes them.
+    source = present(*columns_of("infector_onset"))
+    if source and present("EL") and not mapped & present(*COARSE):
+        if options.serial_intervals and not mapped & source:
+            outranked = source
+        else:
+            outranked = present(*COARSE) if present(*WINDOWS["onset"][-1]) else set()
+        for name in outranked:
+            del candidates[name]
     for sets in WINDOWS.values():
-        present = [names for names in sets if any(name in candidates for name in names)]
-        present.sort(key=lambda names: not mapped.intersection(names, candidates))
-        for names in present[1:]:
+        given = [names for names in sets if present(*names)]
+        given.sort(key=lambda names: not mapped & present(*names))
+        for names in given[1:]:
             for name in names:
                 candidates.pop(name, None)
     # Beside both dates, a delay may as well be that of reporting.
     exposure, onset, infector = (
-        candidates.keys() & {*columns_of(name)} for name in ("exposure", "onset", "infector_onset")
+        present(*columns_of(name)) for name in ("exposure", "onset", "infector_onset")
     )
+    if infector or not onset or options.serial_intervals or present(*DELAYS):
+        candidates.pop("infector_id", None)
     if onset and (exposure or infector):
         for name in exposure | infector if mapped & {*DELAYS} & candidates.keys() else DELAYS:
             candidates.pop(name, None)

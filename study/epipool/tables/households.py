@@ -1,16 +1,23 @@
-"""The columns that say who lives with whom."""
+"""The columns that say who lives with whom, and for whom each household was enrolled."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from epipool.errors import InputError
-from epipool.records import NO_HOUSEHOLD
+from epipool.records import NO, NO_HOUSEHOLD, YES
+from epipool.tables.column import CellError
 from epipool.tables.options import ReadOptions
-from epipool.tables.table import CellError, Table
-from epipool.tables.values import is_blank
+from epipool.tables.selection import meeting
+from epipool.tables.table import Table
+from epipool.tables.text import is_blank
+from epipool.tables.times import Times
+from epipool.tables.values import read_answers
+from epipool_models.findings import Finding
 from epipool_models.text import fold
 
 MOST_MEMBERS = 50
+# Judgements. By chance, an infection reaches far fewer of a cohort's households than this.
+_NEARLY_ALL, _FEWEST = 0.9, 5
 
 
 def _sizes(table: Table, options: ReadOptions) -> NDArray[np.int64]:
@@ -66,3 +73,60 @@ def read_households(
             )
     sizes[rows] = np.maximum(stated, listed)[household[rows]]
     return household, sizes
+
+
+def read_index_cases(table: Table, options: ReadOptions) -> NDArray[np.bool_]:
+    if (condition := options.index_condition) is None:
+        return np.asarray(read_answers(table, "index_case", options) == YES)
+    found = meeting(table, condition, "--index-case", options)
+    table.note(f"--index-case marks {found.sum():,} of {len(found):,} people")
+    return found
+
+
+def stands_for_no_onset(
+    table: Table, onset: Times, infected: NDArray[np.int8], index_case: NDArray[np.bool_]
+) -> NDArray[np.bool_]:
+    """The rows with a code such as -1 or 0, which all who were not infected have as their onset."""
+    days, well = onset.start, infected == NO
+    if well.sum() < _FEWEST or not (days[well] == days[well][0]).all():
+        return np.zeros(len(days), np.bool_)
+    table.note("everyone who is marked as not infected has the same onset, so that stands for none")
+    coded = days == days[well][0]
+    # Where day 0 is both the code and the first onsets, only the uninfected are certain.
+    return well if (coded & index_case).any() else np.asarray(coded)
+
+
+def enrolment_findings(
+    table: Table,
+    household: NDArray[np.int64],
+    ill: NDArray[np.bool_],
+    index_case: NDArray[np.bool_],
+    meet_outside: bool,
+) -> list[Finding]:
+    """Of households that seem to be enrolled for a case, and do not each have one marked."""
+    housed = table.kept & (household != NO_HOUSEHOLD)
+    homes, cases, marked = (
+        np.bincount(household[housed], each[housed]) for each in (housed, ill, index_case)
+    )
+    cases, marked = cases[homes > 0], marked[homes > 0]
+    if len(cases) < _FEWEST or (meet_outside and not marked.any()):
+        return []
+    if not marked.any():
+        return [
+            Finding(
+                "index_cases_unmarked",
+                f"{np.sum(cases > 0):,} of {len(cases):,} households have a case, and no index "
+                "case is marked. If they were enrolled for one, these estimates are wrong.",
+                f"Say who with --index-case {table.index_code or 'COLUMN=VALUE'}.",
+            )
+        ] * bool(np.mean(cases > 0) >= _NEARLY_ALL)
+    none, several = np.sum(marked == 0), np.sum(marked > 1)
+    return [
+        Finding(
+            "index_cases_uneven",
+            f"of {len(marked):,} households, {none:,} have no index case and {several:,} have "
+            "more than one.",
+            "Check --index-case, and that no two households share a number, as in different years.",
+            blocking=bool(none + several > len(marked) / 2),
+        )
+    ] * bool(none + several > (1 - _NEARLY_ALL) * len(marked))

@@ -5,13 +5,26 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from epipool.errors import InputError
 
 DateOrder = Literal["day-first", "month-first", "year-first"]
+UNITS = ("minutes", "hours", "days", "weeks")
 
 _CONDITION = re.compile(r"([^=]*[^=!\s])\s*(!?)==?(.*)")
+
+
+class Condition(NamedTuple):
+    column: str
+    equal: bool  # whether the column must have the value, or any other
+    value: str
+
+
+def _condition(text: str, flag: str) -> Condition:
+    if not (match := _CONDITION.fullmatch(text)):
+        raise InputError(f"{flag} {text!r} is not COLUMN=VALUE or COLUMN!=VALUE")
+    return Condition(match[1].strip(), not match[2], match[3].strip())
 
 
 @dataclass(frozen=True)
@@ -32,19 +45,39 @@ class ReadOptions:
     assays: tuple[str, ...] = ()  # each HEADER or KIND=HEADER
     serial_intervals: bool = False  # what is given as the exposure is the infector's onset
     keep_long_delays: bool = False
+    unit: str | None = None  # of numeric delays and times whose header gives none; one of UNITS
+    index_case: str | None = None  # COLUMN=VALUE or COLUMN!=VALUE
+    covariates: tuple[str, ...] = ()  # columns that may change the incubation period
+    year: int | None = None  # of dates that are written without one
+    exposed_on: str | None = None  # the date or time of an exposure that everyone shared
 
     def __post_init__(self) -> None:
         if self.ct_below is not None and not (math.isfinite(self.ct_below) and self.ct_below > 0):
             raise InputError(f"--ct-below is {self.ct_below}; it must be a number above 0")
+        if self.unit not in (None, *UNITS):
+            raise InputError(f"--unit is {self.unit!r}; it must be one of {', '.join(UNITS)}")
+        if self.year is not None and self.year not in range(1800, 2100):
+            raise InputError(f"--year is {self.year!r}; it must be from 1800 to 2099")
+        if len({name.casefold() for name in self.covariates}) < len(self.covariates):
+            raise InputError("--covariate names one column twice")
         for condition in self.where:
-            if not _CONDITION.fullmatch(condition):
-                raise InputError(f"--where {condition!r} is not COLUMN=VALUE or COLUMN!=VALUE")
+            _condition(condition, "--where")
+        if self.index_case is not None:
+            _condition(self.index_case, "--index-case")
 
     @property
-    def filters(self) -> list[tuple[str, bool, str]]:
-        """Each as its column, whether that must equal the value or differ, and the value."""
-        matches = filter(None, map(_CONDITION.fullmatch, self.where))
-        return [(match[1].strip(), not match[2], match[3].strip()) for match in matches]
+    def filters(self) -> list[Condition]:
+        return [_condition(each, "--where") for each in self.where]
+
+    @property
+    def index_condition(self) -> Condition | None:
+        return _condition(self.index_case, "--index-case") if self.index_case else None
+
+    @property
+    def labels(self) -> list[str]:
+        """The columns that are named for their values, whatever they are otherwise read as."""
+        conditions = filter(None, [*self.filters, self.index_condition])
+        return [*(each.column for each in conditions), *filter(None, [self.by]), *self.covariates]
 
 
 def add_read_options(parser: argparse.ArgumentParser) -> None:
@@ -67,6 +100,22 @@ def add_read_options(parser: argparse.ArgumentParser) -> None:
         order.add_argument(
             f"--{name}", dest="date_order", action="store_const", const=name, help=meaning
         )
+    group.add_argument("--year", type=int, metavar="YEAR", help="of dates such as 19/4 or 19-Apr")
+    group.add_argument(
+        "--unit",
+        choices=UNITS,
+        help="of numeric delays and times whose header names no unit (default: days)",
+    )
+    group.add_argument(
+        "--exposed-on",
+        metavar="WHEN",
+        help="the date, with or without a time, of one exposure that all cases shared",
+    )
+    group.add_argument(
+        "--index-case",
+        metavar="COLUMN=VALUE",
+        help="which rows are the index cases for whom households were enrolled, as in member=0",
+    )
     group.add_argument("--encoding", metavar="NAME", help="of text files, such as cp1251 or gbk")
     group.add_argument("--sheet", metavar="NAME", help="the workbook's sheet that lists the people")
     group.add_argument("--separator", metavar="CHARACTER", help="between fields; 'tab' for a tab")
@@ -136,4 +185,9 @@ def read_options(arguments: argparse.Namespace) -> ReadOptions:
         assays=tuple(arguments.assay),
         serial_intervals=arguments.serial_intervals,
         keep_long_delays=arguments.keep_long_delays,
+        unit=arguments.unit,
+        index_case=arguments.index_case,
+        covariates=tuple(getattr(arguments, "covariate", ())),
+        year=arguments.year,
+        exposed_on=arguments.exposed_on,
     )

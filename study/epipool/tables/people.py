@@ -1,7 +1,4 @@
-"""The people table: ids, windows, and the rows that cannot be true."""
-
-import re
-from dataclasses import dataclass
+"""The people table: its windows, and the rows that cannot be true."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,103 +6,41 @@ from numpy.typing import NDArray
 from epipool.errors import InputError
 from epipool.records import NO, YES, People
 from epipool.tables.counts import read_case_counts
+from epipool.tables.covariates import read_covariates
 from epipool.tables.delays import mistyped_year, skip_negative, with_delays
-from epipool.tables.households import read_households
+from epipool.tables.households import (
+    enrolment_findings,
+    read_households,
+    read_index_cases,
+    stands_for_no_onset,
+)
+from epipool.tables.infectors import infectors_onsets
 from epipool.tables.options import ReadOptions
 from epipool.tables.spellings import DELAYS, WINDOWS
-from epipool.tables.table import CellError, Table, list_rows
-from epipool.tables.text import quote
+from epipool.tables.table import Table
 from epipool.tables.times import Times
-from epipool.tables.values import is_blank, read_answers
-from epipool_models.text import fold
-
-NOBODY = -1
-
-
-def read_ids(table: Table, referred_to: bool) -> list[str]:
-    """Each row's id. A list of cases that nothing refers to needs none."""
-    column = table.columns.get("id")
-    if column is None:
-        if referred_to:
-            raise InputError(
-                f"{table.file}: no column for id, which tests and contacts refer to; "
-                "name it with --column people.id=HEADER"
-            )
-        table.note("there is no id, so the cases are numbered from 1")
-        return [str(number) for number in range(1, len(table.rows) + 1)]
-    ids = [column.cells[code] for code in column.codes.tolist()]
-    first_row: dict[str, int] = {}
-    repeats = []
-    for index, row in enumerate(table.rows.tolist()):
-        if not ids[index]:
-            if referred_to:
-                raise column.error([column.cells.index("")], "is blank, but everyone needs an id")
-            ids[index] = f"row {row}"
-        if first_row.setdefault(ids[index], row) != row:
-            repeats.append((row, ids[index]))
-    if repeats:
-        (row, name), rest = repeats[0], [row for row, _ in repeats[1:]]
-        raise InputError(
-            f"{table.file}, row {row}: duplicate id {quote(name)}, first in row {first_row[name]}"
-            + (f" (more duplicates in {list_rows(rest)})" if rest else "")
-        )
-    return ids
-
-
-def loosely(name: str) -> str:
-    """What is left of an id after a spreadsheet or a typist: 007 is 7.0, and p1 is P1."""
-    return re.sub(r"^0*(\d+?)([.,]0+)?$", r"\1", fold(name))
-
-
-@dataclass(frozen=True)
-class Register:
-    """Finds the people that tests and contacts refer to."""
-
-    file: str
-    ids: list[str]
-    options: ReadOptions
-
-    def rows_of(self, table: Table, name: str) -> NDArray[np.int64]:
-        """For each row of `table`, the row of the person in its column `name`, or NOBODY."""
-        exact = {text: row for row, text in enumerate(self.ids)}
-        loose: dict[str, list[int]] = {}
-
-        def find(cell: str) -> int:
-            if cell in exact:
-                return exact[cell]
-            if not loose:
-                for row, text in enumerate(self.ids):
-                    loose.setdefault(loosely(text), []).append(row)
-            if len(rows := loose.get(loosely(cell), [])) == 1:
-                table.note("some ids match only apart from letter case, leading zeros or a .0")
-                return rows[0]
-            if not rows and is_blank(fold(cell), self.options):
-                return NOBODY
-            raise CellError(f"is an unknown person: {self.file} has no such id")
-
-        column = table.columns[name]
-        return np.array(column.parse(find), np.int64)[column.codes]
+from epipool.tables.values import read_answers
 
 
 def _window(
     table: Table, times: dict[str, Times], label: str, starts: list[str], ends: list[str]
 ) -> NDArray[np.float64]:
     """(rows, 2), from whichever of the columns are present. Skips rows where it is backwards."""
-    blank = Times(np.full(len(table.rows), np.nan), np.zeros(len(table.rows), np.bool_))
+    blank = Times(np.full(len(table.rows), np.nan), np.zeros(len(table.rows)))
     first = next((times[name] for name in starts if name in times), blank)
     last = next((times[name] for name in ends if name in times), blank)
     if last is blank and any(name.endswith("_lwr") and name in times for name in starts):
         table.note(f"there is no {ends[1]}, so each {label} window is one day, as in epidist")
-        last = Times(first.start + 1, first.whole_day)
+        last = Times(first.start + 1, first.width)
     elif (first is blank) != (last is blank) and label not in times:
         side = "start" if first is blank else "end"
         table.note(f"no column gives the {side} of {label}, so it is open")
-    backwards = np.where(last.whole_day, first.start >= last.end, first.start > last.end)
+    backwards = np.where(last.width > 0, first.start >= last.end, first.start > last.end)
     table.skip(backwards, f"{label} ends before it starts")
     window = np.column_stack([first.start, last.end])
     if single := times.get(label):
-        earlier = np.where(single.whole_day, single.end <= first.start, single.end < first.start)
-        later = np.where(last.whole_day, single.start >= last.end, single.start > last.end)
+        earlier = np.where(single.width > 0, single.end <= first.start, single.end < first.start)
+        later = np.where(last.width > 0, single.start >= last.end, single.start > last.end)
         table.skip(earlier | later, f"{label} lies outside {label}_start to {label}_end")
         window[:, 0] = np.fmax(window[:, 0], single.start)
         window[:, 1] = np.fmin(window[:, 1], single.end)
@@ -126,6 +61,8 @@ def _events(
             table, events["exposure"], events["onset"], options
         )
     source, blank = _event(table, times, "infector_onset"), np.full((len(table.rows), 2), np.nan)
+    if "infector_id" in table.columns:
+        source = infectors_onsets(table, events["exposure"], events["onset"], options)
     if options.serial_intervals or "serial_interval" in table.columns:
         if np.isnan(source).all():
             source, events["exposure"] = events["exposure"], blank
@@ -172,11 +109,12 @@ def read_people(
     *,
     tested: NDArray[np.bool_] | None,
     alone: bool,
+    meet_outside: bool,
 ) -> People:
     """Every row; unusable ones are marked as skipped.
 
     `tested` marks who has a test in a list of cases, and is None with contacts. `alone` is for a
-    list that no other table refers to.
+    list that no other table refers to, and `meet_outside` for a study with unknown contacts.
     """
     if options.serial_intervals and not alone:
         raise InputError(f"{table.file}: --serial-intervals is for a lone table of pairs")
@@ -188,7 +126,9 @@ def read_people(
     if table.columns.keys() & DELAYS and cut_offs and cut_offs == times.keys():
         raise InputError(f"{table.file}: a cut-off needs a date of exposure beside each delay")
     infected = read_answers(table, "infected", options)
-    index_case = read_answers(table, "index_case", options) == YES
+    index_case = read_index_cases(table, options)
+    if tested is None and "onset" in times:
+        onset[stands_for_no_onset(table, times["onset"], infected, index_case)] = np.nan
 
     _skip_impossible(table, events, alone)
     if not options.keep_long_delays:
@@ -220,6 +160,8 @@ def read_people(
     household = size = None
     if tested is None and table.columns.keys() & {"household", "household_size"}:
         household, size = read_households(table, options)
+        ill = (infected == YES) | ~np.isnan(onset).all(axis=1)
+        table.findings += enrolment_findings(table, household, ill, index_case, meet_outside)
     return People(
         tuple(ids),
         followed=followed,
@@ -228,5 +170,6 @@ def read_people(
         household=household,
         household_size=size,
         count=count,
+        covariates=read_covariates(table, options) if options.covariates else None,
         **events,
     )

@@ -5,10 +5,11 @@ from numpy.typing import NDArray
 
 from epipool.errors import InputError
 from epipool.records import NO, UNKNOWN, YES
+from epipool.tables.column import CellError, Column
 from epipool.tables.options import ReadOptions
-from epipool.tables.table import CellError, Column, Table
-from epipool.tables.text import quote
-from epipool.tables.values import NO_WORDS, YES_WORDS, Numbers, is_blank, is_number, spellings
+from epipool.tables.table import Table
+from epipool.tables.text import is_blank, quote, spellings
+from epipool.tables.values import NO_WORDS, YES_WORDS, Numbers, is_number
 from epipool_models.findings import Finding
 from epipool_models.text import fold
 
@@ -46,7 +47,7 @@ def _from_ct(word: str, numbers: Numbers, limit: float | None) -> int:
 
 
 def _read(table: Table, column: Column, options: ReadOptions) -> NDArray[np.int8]:
-    words, numbers = set(map(fold, column.cells)), Numbers(table, [column], options)
+    words, numbers = set(map(fold, column.cells)), Numbers(table, column.cells, options)
     has_cts = any(map(_is_ct, words))
 
     def result(cell: str) -> int:

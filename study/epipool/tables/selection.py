@@ -10,11 +10,12 @@ from numpy.typing import NDArray
 
 from epipool.errors import InputError
 from epipool.records import Study, rows_of
-from epipool.tables.options import ReadOptions
-from epipool.tables.people import loosely
-from epipool.tables.table import Column, Table
-from epipool.tables.text import counted, quote
-from epipool.tables.values import is_blank
+from epipool.tables.column import Column
+from epipool.tables.ids import loosely
+from epipool.tables.infectors import infectors
+from epipool.tables.options import Condition, ReadOptions
+from epipool.tables.table import Table
+from epipool.tables.text import counted, is_blank, quote
 from epipool_models.findings import Finding
 from epipool_models.text import fold
 
@@ -44,6 +45,17 @@ def _matching(column: Column, wanted: str, options: ReadOptions) -> NDArray[np.b
             f"{column.file}: no row has {quote(wanted)} in {quote(column.header)}, only {listed}"
         )
     return np.asarray(found[column.codes])
+
+
+def label(table: Table, name: str, flag: str) -> Column:
+    return _labelled({"": table}, name, flag)[""]
+
+
+def meeting(
+    table: Table, condition: Condition, flag: str, options: ReadOptions
+) -> NDArray[np.bool_]:
+    found = _matching(label(table, condition.column, flag), condition.value, options)
+    return np.asarray(found == condition.equal)
 
 
 def _cut_contacts(count: int) -> Finding:
@@ -85,18 +97,21 @@ def apply_filters(tables: Mapping[str, Table], options: ReadOptions) -> None:
             if not kept[key].any() and key == next(iter(tables)):
                 raise InputError(f"{table.file}: no row meets every --where")
             table.note(f"--where chose {kept[key].sum():,} of {counted(len(table.rows), 'row')}")
-            table.choose(kept[key])
+            needed = kept[key].copy()
+            if "infector_id" in table.columns:  # an infector who is not chosen still has an onset
+                sources = infectors(table, options)[needed]
+                needed[sources[sources >= 0]] = True
+            table.kept &= kept[key]
+            table.choose(needed)
 
 
 def stratum_of_rows(
     tables: Mapping[str, Table], options: ReadOptions
 ) -> tuple[str, NDArray[np.object_]]:
-    """The table that has the column of --by, and each of its rows' value, as mostly written."""
+    """The table that has the column of --by, and each of its rows' value."""
     assert options.by is not None
     key, column = next(iter(_labelled(tables, options.by, "--by").items()))
-    values, spellings = _values(column, options), {BLANK: BLANK}
-    for code, _ in Counter(column.codes.tolist()).most_common():
-        spellings.setdefault(values[code], re.sub(r"^(\d+)\.0$", r"\1", column.cells[code]))
+    values = _values(column, options)
     if len(set(values)) > MOST_STRATA:
         raise InputError(
             f"{column.file}: {quote(column.header)} has {len(set(values)):,} values, and --by "
@@ -104,10 +119,18 @@ def stratum_of_rows(
         )
     if key == "contacts":
         raise InputError(f"{column.file}: --by takes a column of the people or of the tests")
-    return key, np.array([spellings[value] for value in values], object)[column.codes]
+    return key, as_mostly_written(column, options)
 
 
-def _in_order(labels: NDArray[np.object_]) -> list[str]:
+def as_mostly_written(column: Column, options: ReadOptions) -> NDArray[np.object_]:
+    """Each row's value. Those that differ only as `loosely` allows are one."""
+    values, spellings = _values(column, options), {BLANK: BLANK}
+    for code, _ in Counter(column.codes.tolist()).most_common():
+        spellings.setdefault(values[code], re.sub(r"^(\d+)\.0$", r"\1", column.cells[code]))
+    return np.array([spellings[value] for value in values], object)[column.codes]
+
+
+def in_order(labels: NDArray[np.object_]) -> list[str]:
     def natural(label: str) -> list[object]:
         return [
             int(p) if i % 2 else p
@@ -118,7 +141,7 @@ def _in_order(labels: NDArray[np.object_]) -> list[str]:
 
 
 def by_person(study: Study, labels: NDArray[np.object_]) -> Iterator[tuple[str, Study]]:
-    for label in _in_order(labels):
+    for label in in_order(labels):
         chosen, contacts = labels == label, study.contacts
         cut = int((chosen[contacts.a] != chosen[contacts.b]).sum()) if contacts else 0
         findings = (*study.findings, *[_cut_contacts(cut)] * bool(cut))
@@ -126,7 +149,7 @@ def by_person(study: Study, labels: NDArray[np.object_]) -> Iterator[tuple[str, 
 
 
 def by_test(study: Study, labels: NDArray[np.object_]) -> Iterator[tuple[str, Study]]:
-    for label in _in_order(labels):
+    for label in in_order(labels):
         stratum = replace(study, tests=rows_of(study.tests, labels == label))
         tested = np.isin(np.arange(len(study.people.ids)), stratum.tests.person)
         yield label, stratum if study.contacts else stratum.only(tested)

@@ -9,7 +9,8 @@ from epipool.tables.options import ReadOptions
 from epipool.tables.sources import Source
 from epipool.tables.spellings import DELAYS, TIME_COLUMNS, columns_of
 from epipool.tables.table import Table, fields_in, read_table
-from epipool.tables.values import is_blank, read_answers
+from epipool.tables.text import is_blank
+from epipool.tables.values import read_answers
 from epipool_models.findings import Finding
 from epipool_models.text import fold
 
@@ -57,6 +58,7 @@ def lists_households(roster: Table, options: ReadOptions) -> bool:
     is_case = read_answers(roster, "infected", options) == YES
     return bool(
         "index_case" in roster.columns
+        or options.index_case
         or (
             roster.columns.keys() & {"infected", "household_size", "followed_from"}
             and (no_onset & ~is_case).any()
@@ -64,15 +66,21 @@ def lists_households(roster: Table, options: ReadOptions) -> bool:
     )
 
 
+def check_has_rows(table: Table) -> None:
+    if not len(table.rows):
+        raise InputError(f"{table.file}: there are no rows under the header")
+
+
 def check_roster(roster: Table, is_case_list: bool, alone: bool) -> None:
-    if not len(roster.rows):
-        raise InputError(f"{roster.file}: there are no rows under the header")
+    check_has_rows(roster)
     if is_case_list and not roster.columns.keys() & {*TIME_COLUMNS, *DELAYS}:
         raise InputError(
             f"{roster.file}: no column for onset or exposure. "
             f"{' '.join(roster.readings[1:3])} {roster.advice}"
         )
     if not (alone and is_case_list):
+        if column := roster.columns.pop("infector_id", None):
+            roster.note(f"{column.header!r} is not used: infectors are read from a list of cases")
         unused = {*DELAYS, *columns_of("infector_onset"), *columns_of("infector_exposure")}
         for name in sorted(unused & roster.columns.keys()):
             header = roster.columns.pop(name).header

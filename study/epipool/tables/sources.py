@@ -6,9 +6,11 @@ import io
 import re
 import zlib
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 from epipool.errors import InputError
@@ -25,6 +27,7 @@ _TABLE_NAMES = {
     **dict.fromkeys(["contacts", "contact"], "contacts"),
 }
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
+_ROWS_FOR_NAMES = 200
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,11 @@ class Source:
     name: str
     layouts: list[TableLayout]
     line_count: int = 0  # of a text file, known before it is parsed
+
+    def name_of(self, layout: TableLayout) -> str:
+        """For messages, with the sheet if there is a choice of them."""
+        several = layout.sheet is not None and len(self.layouts) > 1
+        return f"{self.name} [{layout.sheet}]" if several else self.name
 
 
 def find_sources(path: Path, options: ReadOptions, readings: list[str]) -> dict[str, Source]:
@@ -154,14 +162,16 @@ def open_source(file: Path, options: ReadOptions) -> Source:
     ):
         raise InputError(f"--separator {options.separator!r} must be one character, or 'tab'")
     encoding = choose_encoding(name, data, options.encoding)
+    quoted = b'"' in data[:8]
     layouts = [
         TableLayout(
             f"{encoding.removesuffix('-sig').upper()} text separated by "
             + _SEPARATORS.get(separator, repr(separator)),
-            partial(_text_rows, name, data, encoding, separator),
+            partial(_with_row_names, partial(_text_rows, name, data, encoding, separator), by_r),
             last_resort=separator == " ",
         )
         for separator in options.separator or _SEPARATORS
+        for by_r in [quoted or separator != ","]  # else the extra cell may follow a decimal comma
     ]
     return Source(name, layouts, max(data.count(b"\n"), data.count(b"\r")))
 
@@ -189,6 +199,25 @@ def _read_at_most(stream: io.BufferedIOBase, size: int) -> bytes:
     while chunk := stream.read(min(2**22, size - gathered.tell())):
         gathered.write(chunk)
     return gathered.getvalue()
+
+
+def _with_row_names(rows: Callable[[], Iterator[list[str]]], possible: bool) -> Iterator[list[str]]:
+    """R's write.table starts each row with its name, and gives that column no header."""
+    first: list[list[str]] = []
+    with suppress(InputError):  # it comes up again below
+        first.extend(islice(filter(None, rows()), _ROWS_FOR_NAMES if possible else 0))
+    header, *body = first or [[]]
+    named = (
+        {*map(len, body)} == {len(header) + 1}
+        and len({row[0] for row in body}) == len(body)
+        and any(row[-1] for row in body)
+    )
+    found = rows()
+    for row in found:
+        yield ["", *row] if named and row else row
+        if row:
+            break
+    yield from found
 
 
 def _text_rows(name: str, data: bytes, encoding: str, separator: str) -> Iterator[list[str]]:

@@ -29,6 +29,9 @@ def columns_of(window: str) -> tuple[str, ...]:
 
 
 TIME_COLUMNS = tuple(name for window in WINDOWS for name in columns_of(window))
+# A date's time of day, when that has a column of its own, is the field of this name plus CLOCK.
+CLOCK = "_time"
+CLOCKED = ("date", *(name for name in TIME_COLUMNS if name not in COARSE + EPIDIST))
 # A pair's infectee is the row's own case.
 ALIASES = {
     f"infectee_{name}": name for window in ("exposure", "onset") for name in WINDOWS[window][-1]
@@ -57,7 +60,7 @@ _EXPOSURE = _words("exposure|exposed|expo|exp|exposure window|exposure period|po
 _EXPOSURE += ["infection window"]
 _INFECTOR = _words("infector|source|source case|index|index case|primary|primary case|donor")
 _INFECTEE = _words("infectee|secondary|secondary case|recipient")
-_DELAY = _words("delay|incubation|incubation period")
+_DELAY = _words("delay|incubation|incubation period|inkubationszeit")
 _COUNT = _words("n|count|counts|freq|frequency")
 _FOLLOWED = _words("followed|follow up|followed up|observation|observed|monitoring|fu")
 _PERSON = _words("person|case|patient|participant|subject|individual|user")
@@ -100,7 +103,12 @@ SPELLINGS: dict[str, dict[str, list[str]]] = {
         "delay": [*_DELAY, *_joined(_DELAY, ["days", "in days"])],
         "delay_min": _of(_DELAY, _words("min|minimum|shortest")),
         "delay_max": _of(_DELAY, _words("max|maximum|longest")),
-        "serial_interval": _words("serial interval days|serial interval in days"),
+        "serial_interval": _words("serial interval days|serial interval in days|serial int"),
+        "unit": _words("units|time unit|time units|delay unit|incubation unit"),
+        "infector_id": [
+            *_joined(_words("infector|source|source case|parent"), _words("id|no|number")),
+            *_words("infector|infected by|infected by id|source case|id infector|id source"),
+        ],
         "count": [*_COUNT, *_words("cases|n cases|number cases|no cases|case count|n pairs")],
         "followed_from": _bound(_FOLLOWED, *_START),
         "followed_to": [*_bound(_FOLLOWED, *_END), "cut off"],
@@ -143,12 +151,23 @@ SPELLINGS: dict[str, dict[str, list[str]]] = {
         "known": _words("is known|known contact|known pair"),
     },
 }
+# Spellings that count only beside another field, since alone they could mean anything.
+BESIDE = {
+    "household": {
+        "household_size": _words("size"),
+        "infected": _words("inf"),
+        "index_case": _words("index"),
+        "followed_to": _words("end"),
+    },
+    "infector_id": {"id": _words("case|infectee|infectee id|no|nr|number|name")},
+}
+CLOCK_WORDS = {"time", "hour", "clock", "hhmm", "uhrzeit", "zeit", "heure", "hora"}
 DATE_WORDS = {"date", "day", "time", "datetime", "timestamp", "dt"}
-# Spellings that count only beside a word for a date: "symptoms" alone is a yes-or-no column.
+# Spellings that count only for a column of dates: "symptoms" may be a yes-or-no column.
 DATED_SPELLINGS = {
     "people": {
-        "onset": _words("symptom|symptoms|illness"),
-        "exposure": _words("exposure|exposed|infection|infected"),
+        "onset": _words("symptom|symptoms|illness|erkrankt|erkrankungsbeginn|symptombeginn"),
+        "exposure": _words("exposure|exposed|infection|infected|meal|kontakt|exposition"),
         "obs_date": ["obs"],
     },
     "tests": {"date": _words("|test|tested|sample|sampling|swab|specimen|collection|collected")},

@@ -1,5 +1,6 @@
 """The tests table: a result, several assays, or counts in each row."""
 
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +12,11 @@ from epipool.tables import limits
 from epipool.tables.assays import ASSAY
 from epipool.tables.counts import BLANK, read_counts, read_test_counts
 from epipool.tables.delays import read_days
+from epipool.tables.ids import unnamed
 from epipool.tables.options import ReadOptions
 from epipool.tables.results import read_results
 from epipool.tables.table import Table
-from epipool.tables.values import is_blank
+from epipool.tables.text import is_blank
 from epipool_models.text import fold
 
 UNNAMED_KIND = "test"
@@ -77,7 +79,7 @@ def read_outcomes(table: Table, options: ReadOptions) -> Outcomes:
 
 
 def read_days_since_onset(table: Table, options: ReadOptions) -> NDArray[np.float64]:
-    (days,) = read_days(table, ["days_since_onset"], options)
+    (days,), _ = read_days(table, ["days_since_onset"], options)
     table.skip(np.isnan(days), "no days since onset")
     return days
 
@@ -88,14 +90,17 @@ def read_unlinked(table: Table, options: ReadOptions) -> tuple[People, Tests, ND
     outcomes, column = read_outcomes(table, options), table.columns.get("id")
     if column is None:
         person, count = np.arange(len(outcomes.row)), outcomes.tests
-        ids = [
-            f"row {table.rows[row]}, {kind}, {'positive' if positive else 'negative'}"
-            for row, kind, positive, _ in zip(*outcomes, strict=True)
-        ]
+        # Named for what they say, so that neither a title nor the order of rows matters.
+        seen: Counter[str] = Counter()
+        ids = []
+        for row, kind, positive, tests in zip(*outcomes, strict=True):
+            name = f"day {days[row]:g}, {kind}, {tests} {'positive' if positive else 'negative'}"
+            seen[name] += 1
+            ids.append(name if seen[name] == 1 else f"{name}, again {seen[name] - 1}")
         table.note(f"each of the {count.sum():,} tests is taken to be of a different case")
     else:
         outcomes = outcomes.one_by_one(table.file)
-        names = [column.cells[column.codes[r]] or f"row {table.rows[r]}" for r in outcomes.row]
+        names = [column.cells[column.codes[r]] or unnamed(r) for r in outcomes.row]
         ids = list(numbers := {name: number for number, name in enumerate(dict.fromkeys(names))})
         person, count = np.array([numbers[name] for name in names], np.int64), None
     unknown = np.full((len(ids), 2), np.nan)

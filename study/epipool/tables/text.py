@@ -5,6 +5,8 @@ import re
 import unicodedata
 
 from epipool.errors import InputError
+from epipool.tables.options import ReadOptions
+from epipool_models.text import fold
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -15,6 +17,21 @@ _BYTE_ORDER_MARKS = (
 )
 _UNDECODED = re.compile("[\udc80-\udcff]+")
 _LONGEST_QUOTE = 60
+
+
+def spellings(text: str) -> frozenset[str]:
+    return frozenset(text.split("|"))
+
+
+_BLANK = spellings(
+    "|na|n/a|n.a|#n/a|<na>|nan|nat|null|\\n|none|nil|-|--|---|\u2013|\u2014|?|unknown|unk|"
+    "not known|missing|not available|not applicable|not recorded|not reported|(blank)"
+)
+
+
+def is_blank(word: str, options: ReadOptions) -> bool:
+    """Whether a folded cell says nothing."""
+    return word in _BLANK or any(word == fold(text) for text in options.missing)
 
 
 def choose_encoding(name: str, data: bytes, stated: str | None) -> str:

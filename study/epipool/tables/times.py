@@ -9,13 +9,16 @@ from typing import get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from epipool.tables.dates import FIRST_YEAR, LAST_YEAR, WrittenDate, parse_date
+from epipool.tables.clocks import read_clocks
+from epipool.tables.column import CellError, Column
+from epipool.tables.dates import FIRST_YEAR, LAST_YEAR, WrittenDate, parse_clock, parse_date
 from epipool.tables.delays import refuse_placeholders
 from epipool.tables.options import DateOrder, ReadOptions
-from epipool.tables.spellings import COARSE, EPIDIST
-from epipool.tables.table import CellError, Column, Table
-from epipool.tables.text import quote
-from epipool.tables.values import Numbers, is_blank, is_number
+from epipool.tables.spellings import CLOCK, COARSE, EPIDIST
+from epipool.tables.table import Table
+from epipool.tables.text import is_blank, quote
+from epipool.tables.units import DAYS_IN
+from epipool.tables.values import Numbers, is_number
 from epipool_models.text import fold
 
 _SPREADSHEET_DAYS = (25_569, 73_050)  # 1970 to 2099
@@ -29,18 +32,18 @@ Written = WrittenDate | float | None
 
 @dataclass(frozen=True)
 class Times:
-    """One column, by row. A cell covers `[start, end)`: a whole day, or an instant."""
+    """One column, by row. A cell covers `[start, end)`: a whole unit of time, or an instant."""
 
     start: NDArray[np.float64]  # days since the origin; NaN where blank
-    whole_day: NDArray[np.bool_]
+    width: NDArray[np.float64]
 
     @property
     def end(self) -> NDArray[np.float64]:
-        return self.start + self.whole_day
+        return self.start + self.width
 
     @property
     def middle(self) -> NDArray[np.float64]:
-        return self.start + self.whole_day / 2
+        return self.start + self.width / 2
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,7 @@ class _Cells:
     day: NDArray[np.float64]  # a date's ordinal, or a day number
     clock: NDArray[np.float64]  # NaN for a whole day
     is_date: NDArray[np.bool_]
+    unit: float = 1.0  # the days in one of its numbers
 
     @property
     def is_number(self) -> NDArray[np.bool_]:
@@ -88,17 +92,20 @@ def read_times(
     )
     origin = int(min(starts, default=0))
     return [
-        {
-            name: Times(
-                (cells.day - origin * cells.is_date + np.nan_to_num(cells.clock))[
-                    cells.column.codes
-                ],
-                np.isnan(cells.clock)[cells.column.codes],
-            )
-            for name, cells in table.items()
-        }
-        for table in parsed
+        {name: _by_row(table, name, cells, origin, options) for name, cells in own.items()}
+        for (table, _), own in zip(tables, parsed, strict=True)
     ], date.fromordinal(origin) if dated else None
+
+
+def _by_row(table: Table, name: str, cells: _Cells, origin: int, options: ReadOptions) -> Times:
+    size, codes = np.where(cells.is_date, 1, cells.unit), cells.column.codes
+    start = ((cells.day - origin * cells.is_date + np.nan_to_num(cells.clock)) * size)[codes]
+    width = (np.isnan(cells.clock) * size)[codes]
+    if (column := table.columns.get(name + CLOCK)) is None:
+        return Times(start, width)
+    clock, rounding = read_clocks(table, column, options)
+    timed = ~np.isnan(clock)
+    return Times(np.where(timed, np.floor(start) + clock, start), np.where(timed, rounding, width))
 
 
 def _mixed(
@@ -118,17 +125,23 @@ def _mixed(
         for column, wrong in suspects
     ]
     column, codes = next(fault for fault in faults if len(fault[1]))
+    if any(cells.column.header in COARSE for cells in numbered):
+        cause += ". If EL to SR are the two onsets of a pair, add --serial-intervals"
     return column.error(codes.tolist(), cause)
 
 
 def _read_table(table: Table, names: Sequence[str], options: ReadOptions) -> dict[str, _Cells]:
     columns = {name: table.columns[name] for name in names if name in table.columns}
     numeric = [*columns.values(), *(c for name, c in table.columns.items() if name == "weight")]
-    numbers = Numbers(table, numeric, options)
+    numbers = Numbers(table, (cell for column in numeric for cell in column.cells), options)
     written = {name: _written(name, column, numbers, options) for name, column in columns.items()}
     order = _date_order(table, written, options)
     parsed = {name: _resolve(columns[name], values, order) for name, values in written.items()}
-    parsed = _spreadsheet_days(table, parsed)
+    parsed = _spreadsheet_days(table, parsed, options)
+    numbered = {name: cells.column for name, cells in parsed.items() if cells.is_number.any()}
+    for name, column in numbered.items():
+        unit = table.unit_of(column, (other.unit for other in numbered.values()), options)
+        parsed[name] = replace(parsed[name], unit=DAYS_IN[unit])
 
     ordinary = [name for name in parsed if name not in COARSE + EPIDIST]
     for name in parsed.keys() - ordinary:
@@ -152,8 +165,16 @@ def _written(name: str, column: Column, numbers: Numbers, options: ReadOptions) 
         word = fold(cell)
         if is_blank(word, options) or word in unbounded:
             return None
-        if written := parse_date(word):
+        if written := parse_date(word, options.year):
             return written
+        if parse_date(word, year=2000):
+            raise CellError("has no year; give it with --year")
+        if parse_clock(word) is not None:
+            date = "--exposed-on DATE, or " * (name == "exposure")
+            raise CellError(
+                f"is a time of day with no date; use --column {name}{CLOCK}=HEADER for it, and "
+                f"give the date with {date}--column {name}=HEADER"
+            )
         if not is_number(word):
             raise CellError("is not a date (such as 2021-03-31) or a day number")
         if abs(number := numbers.read(word)) > _SPREADSHEET_DAYS[1]:
@@ -219,11 +240,14 @@ def _resolve(column: Column, values: list[Written], order: DateOrder) -> _Cells:
     return _Cells(column, day, clock, is_date)
 
 
-def _spreadsheet_days(table: Table, parsed: dict[str, _Cells]) -> dict[str, _Cells]:
+def _spreadsheet_days(
+    table: Table, parsed: dict[str, _Cells], options: ReadOptions
+) -> dict[str, _Cells]:
     """Dates that lost their format in a spreadsheet are numbers near 44,000."""
     converted = {}
     for name, cells in parsed.items():
         serial = cells.is_number & (cells.day >= _SPREADSHEET_DAYS[0])
+        serial &= (cells.column.unit or options.unit) != "minutes"
         if serial.any():
             table.note(f"numbers above 25,568 are spreadsheet dates, counted from {table.epoch}")
         whole = np.floor(cells.day)
@@ -264,7 +288,8 @@ def _days_or_instants(
             for name in names:
                 result[name] = replace(parsed[name], clock=np.nan_to_num(parsed[name].clock))
 
-    throughout = _is_no_time(list(parsed.values()), 1)
+    meant = options.exposed_on or any(name.endswith(CLOCK) for name in table.columns)
+    throughout = not meant and _is_no_time(list(parsed.values()), 1)
     for name, cells in result.items():
         timed = cells.is_date & ~np.isnan(cells.clock)
         is_bound = name.endswith(_LOWER_BOUNDS + _UPPER_BOUNDS)
@@ -277,7 +302,11 @@ def _days_or_instants(
         else:
             timed &= (cells.clock == 0) & options.whole_days
         result[name] = replace(cells, clock=np.where(timed, np.nan, cells.clock))
-    given = [cells.clock[~np.isnan(cells.day)] for cells in result.values()]
+    given = [
+        cells.clock[~np.isnan(cells.day)]
+        for name, cells in result.items()
+        if cells.unit == 1 and name + CLOCK not in table.columns
+    ]
     if any(np.isnan(clock).any() for clock in given):
         table.note("a date or whole day number with no time is that whole day, both ends included")
     return result

@@ -1,4 +1,4 @@
-"""Cells as blanks, numbers and answers."""
+"""Cells as numbers and answers."""
 
 import math
 import re
@@ -8,31 +8,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epipool.records import NO, UNKNOWN, YES
+from epipool.tables.column import CellError
 from epipool.tables.options import ReadOptions
-from epipool.tables.table import CellError, Column, Table
+from epipool.tables.table import Table
+from epipool.tables.text import is_blank, spellings
 from epipool_models.text import fold
 
-
-def spellings(text: str) -> frozenset[str]:
-    return frozenset(text.split("|"))
-
-
-_BLANK = spellings(
-    "|na|n/a|n.a|#n/a|<na>|nan|nat|null|\\n|none|nil|-|--|---|\u2013|\u2014|?|unknown|unk|"
-    "not known|missing|not available|not applicable|not recorded|not reported|(blank)"
-)
 YES_WORDS = spellings("yes|y|true|t|1|1.0|1,0|ja|oui|si|sí|sim|wahr|vrai|verdadero|✓")
 NO_WORDS = spellings("no|n|false|f|0|0.0|0,0|nein|nee|non|não|falsch|faux|falso")
+_OWN_WORDS = {
+    "index_case": (
+        spellings("index case|index|primary|primary case"),
+        spellings("not index case|contact|household contact|secondary|secondary case"),
+    )
+}
 
 _PLAIN = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?", re.ASCII)
 _GROUPED = re.compile(
     r"[-+]?[1-9]\d{0,2}(?P<group>[ ',.])\d{3}((?P=group)\d{3})*((?!(?P=group))[.,]\d+)?", re.ASCII
 )
-
-
-def is_blank(word: str, options: ReadOptions) -> bool:
-    """Whether a folded cell says nothing."""
-    return word in _BLANK or any(word == fold(text) for text in options.missing)
 
 
 def is_number(word: str) -> bool:
@@ -42,10 +36,10 @@ def is_number(word: str) -> bool:
 class Numbers:
     """Reads one table's numbers. 1,234 is read only if the others show which mark is decimal."""
 
-    def __init__(self, table: Table, columns: Iterable[Column], options: ReadOptions) -> None:
+    def __init__(self, table: Table, cells: Iterable[str], options: ReadOptions) -> None:
         self._table = table
         self._stated = options.decimal
-        words = (fold(cell) for column in columns for cell in column.cells)
+        words = map(fold, cells)
         self._shown = {_decimal_mark(word) for word in words if is_number(word)} - {None}
 
     def read(self, word: str) -> float:
@@ -98,15 +92,18 @@ def _decimal_mark(word: str) -> str | None:
 def read_answers(table: Table, name: str, options: ReadOptions) -> NDArray[np.int8]:
     """YES, NO or UNKNOWN for each row; UNKNOWN throughout if there is no such column."""
 
+    yes, no = _OWN_WORDS.get(name, ({name}, {f"not {name}", f"un{name}"}))
+
     def answer(cell: str) -> int:
         word = fold(cell)
         if is_blank(word, options):
             return UNKNOWN
-        if word in YES_WORDS or word == name.replace("_", " "):
+        if word in YES_WORDS or word in yes:
             return YES
-        if word in NO_WORDS or word in (f"not {name}", f"un{name}"):
+        if word in NO_WORDS or word in no:
             return NO
-        raise CellError("is not yes, no or blank")
+        code = "; name the index cases' code with --index-case COLUMN=VALUE"
+        raise CellError("is not yes, no or blank" + code * (name == "index_case"))
 
     if (column := table.columns.get(name)) is None:
         return np.full(len(table.rows), UNKNOWN, np.int8)

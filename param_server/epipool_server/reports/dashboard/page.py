@@ -20,7 +20,7 @@ from epipool_server.reports.dashboard import panels
 from epipool_server.reports.dashboard.calibration import calibration_panels
 from epipool_server.reports.dashboard.epidemic import epidemic_panels
 from epipool_server.reports.dashboard.over_time import period_panels
-from epipool_server.reports.dashboard.study import check_panels, strata_tables
+from epipool_server.reports.dashboard.study import check_panels, effect_tables, strata_tables
 from epipool_server.reports.dashboard.wording import (
     METHOD_ERROR,
     ROUTE_NAMES,
@@ -40,6 +40,7 @@ _HEADLINES = (
     "generation_time.mean",
     "shedding.presymptomatic_share",
     "asymptomatic_share",
+    "secondary_attack_rate",
 )
 _ROUNDS_LISTED, _ROUNDS_DRAWN = 30, 60
 
@@ -190,7 +191,7 @@ def render(page: Page) -> str:
     quantities, number = _quantities(result), result.publication.round
     empty = not (page.study or page.history[-1]["messages"])
     peaks = [f"sensitivity.{kind}.peak" for kind in result.layout.test_kinds]
-    headlines = [quantities[key] for key in (*_HEADLINES, *peaks)]
+    headlines = [quantities[key] for key in (*_HEADLINES, *peaks) if key in quantities]
     lineage = [e for e in page.history if e["round"] == number or e["round"] not in page.void]
     moving = [q.key for q in headlines if not (q.prior_only or q.fixed)] if lineage[1:] else []
     learnt = [q.key for q in quantities.values() if not (q.prior_only or q.fixed)]
@@ -221,6 +222,7 @@ def render(page: Page) -> str:
                 *calibration_panels(report.get("calibration", {})),
                 *(check_panels(page.study) if page.study else ()),
             ],
+            effects=list(effect_tables(page.study or {})),
             strata=list(strata_tables(page.study or {})),
             trends=[
                 panels.trend_panel(result, lineage[-_ROUNDS_DRAWN:], key, page.unsettled)

@@ -8,7 +8,13 @@ import numpy as np
 from epipool_models.curves import Floats
 from epipool_server.refit.posterior import describe
 from epipool_server.reports.dashboard.charts import Chart, Series, chart
-from epipool_server.reports.dashboard.wording import Estimate, daily_share, estimate, name_of
+from epipool_server.reports.dashboard.wording import (
+    Estimate,
+    curve_wording,
+    daily_share,
+    estimate,
+    name_of,
+)
 from epipool_server.reports.exports import daily
 from epipool_server.reports.exports.history import History
 from epipool_server.reports.exports.result import Result
@@ -43,8 +49,8 @@ def _by_day(series: Series) -> dict[float, Estimate]:
 
 def _panel(
     title: str,
-    meaning: str,
     x_label: str,
+    meaning: str,
     days: Floats,
     draws: tuple[Floats, Floats],
     prior_only: bool,
@@ -86,8 +92,8 @@ def _quarantine(result: Result) -> Panel:
         lengths = [2, 3, 4, 5]
     return _panel(
         "Cases that a quarantine misses",
-        "The share of symptomatic cases whose onset comes after its last day. Exposure is day 0.",
         "Days of quarantine",
+        "The share of symptomatic cases whose onset comes after its last day. Exposure is day 0.",
         days,
         (missed[:, : len(days)], before[:, : len(days)]),
         result.prior_only("incubation"),
@@ -105,9 +111,9 @@ def _incubation(result: Result) -> Panel:
     step = result.layout.step
     panel = _panel(
         "Incubation period",
+        "Days since exposure",
         f"The chance that symptoms begin in each {'day' if step == 1 else f'step of {step:g} days'}"
         " after exposure.",
-        "Days since exposure",
         result.curves["incubation"][0],
         _draws(result, "incubation"),
         result.prior_only("incubation"),
@@ -125,9 +131,7 @@ def disease_panels(result: Result) -> list[Panel]:
         _incubation(result),
         _quarantine(result),
         _panel(
-            "Infectiousness",
-            "The chance that one contact with a symptomatic case transmits.",
-            "Days since onset",
+            *curve_wording("shedding"),
             result.curves["shedding"][0],
             _draws(result, "shedding"),
             result.prior_only("shedding"),
@@ -138,22 +142,24 @@ def disease_panels(result: Result) -> list[Panel]:
 
 def assay_panels(result: Result) -> Iterator[Panel]:
     for kind in result.layout.test_kinds:
-        onset, exposure = (f"sensitivity.{kind}.since_{origin}" for origin in ("onset", "exposure"))
-        yield _panel(
-            f"Sensitivity, {kind}",
-            "The chance that an infected person tests positive.",
-            "Days since onset",
-            result.curves[onset][0],
-            _draws(result, onset),
-            result.prior_only(onset),
-            full_scale=True,
-            quoted=_QUOTED_ONSET_DAYS,
+        observed, onset, exposure = (
+            f"sensitivity.{kind}.{curve}"
+            for curve in ("observed_since_onset", "since_onset", "since_exposure")
         )
+        for name in (observed, onset):
+            yield _panel(
+                *curve_wording(name),
+                result.curves[name][0],
+                _draws(result, name),
+                result.prior_only(name),
+                full_scale=True,
+                quoted=_QUOTED_ONSET_DAYS,
+            )
         posterior, prior = _draws(result, exposure)
         yield _panel(
             f"False negatives, {kind}",
-            "The chance that an infected person tests negative.",
             "Days since exposure",
+            "The chance that an infected person tests negative.",
             result.curves[exposure][0],
             (1 - posterior, 1 - prior),
             result.prior_only(exposure),

@@ -47,6 +47,24 @@ def check_panels(study: Mapping[str, Any]) -> Iterator[Panel]:
         yield Panel(title, meaning, drawn, False, ("Day: observed", "Predicted (95%)"), rows)
 
 
+def effect_tables(
+    study: Mapping[str, Any],
+) -> Iterator[tuple[str, list[tuple[str, Estimate, bool]]]]:
+    """One for each covariate."""
+    for column, effects in study.get("effects", {}).items():
+        yield (
+            column,
+            [
+                (effect_name(value, row), estimate(row, "number"), row["prior_only"])
+                for value, row in effects.items()
+            ],
+        )
+
+
+def effect_name(value: str, row: Mapping[str, Any]) -> str:
+    return "for each unit" if value == "per_unit" else value + " (reference)" * is_fixed(row)
+
+
 def _flag(stratum: Mapping[str, Any]) -> str:
     if not stratum["diagnostics"]["settled"]:
         return "Not settled"

@@ -25,6 +25,41 @@ METHOD_ERROR = (
 )
 
 
+# For each curve, by the end of its name: a title, the axis of time, and what its height means.
+_CURVES = {
+    "incubation": ("Incubation period", "exposure", "The chance that symptoms begin then."),
+    "shedding": (
+        "Infectiousness",
+        "onset",
+        "The chance that one contact with a symptomatic case transmits.",
+    ),
+    "observed_since_onset": (
+        "Chance of a positive",
+        "onset",
+        "The share of cases who would test positive, as an observer would see it. Before onset, "
+        "some are not yet infected.",
+    ),
+    "since_onset": (
+        "Sensitivity if already infected",
+        "onset",
+        "The chance of a positive in someone who is already infected on that day. Well before "
+        "onset few are, so the data say little of it.",
+    ),
+    "since_exposure": (
+        "Chance of a positive",
+        "exposure",
+        "The chance that an infected person tests positive.",
+    ),
+}
+
+
+def curve_wording(name: str) -> tuple[str, str, str]:
+    """The title, the axis of time and the meaning of one of a posterior's curves."""
+    kind, _, curve = name.removeprefix("sensitivity.").rpartition(".")
+    title, origin, meaning = _CURVES[curve]
+    return f"{title}, {kind}" if kind else title, f"Days since {origin}", meaning
+
+
 def name_of(key: str) -> Name:
     return Name(*described(key)[1:])
 

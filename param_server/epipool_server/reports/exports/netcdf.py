@@ -40,7 +40,7 @@ def _dimension(curve: str) -> str:
     if curve == "shedding":
         return "shedding.days_since_onset"
     stem, _, origin = curve.rpartition(".")
-    return _safe(f"{stem}.days_{origin}")
+    return _safe(f"{stem}.days_{origin.removeprefix('observed_')}")
 
 
 def _group(
@@ -70,7 +70,10 @@ def _group(
     return variables, coordinates
 
 
-def to_netcdf(result: Result, pointwise: Pointwise | None = None) -> bytes:
+def to_netcdf(
+    result: Result, pointwise: Pointwise | None = None, effects: Mapping[str, Floats] | None = None
+) -> bytes:
+    """`effects` are a study's, each `(chains, draws)` from a sample of its own."""
     import xarray
 
     posterior, publication = result.posterior, result.publication
@@ -103,6 +106,12 @@ def to_netcdf(result: Result, pointwise: Pointwise | None = None) -> bytes:
             {"records": (("chain", "draw", "record"), terms, {"method": pointwise.method})},
             {**groups["sample_stats"][1], "record": list(pointwise.records)},
         )
+    if effects:
+        variables = {
+            _safe(name): (("chain", "draw"), draws, {"long_name": name})
+            for name, draws in effects.items()
+        }
+        groups["effects"] = (variables, {})
     with tempfile.TemporaryDirectory(prefix="epipool-") as folder:
         path = Path(folder) / "posterior.nc"
         for name, group in groups.items():
