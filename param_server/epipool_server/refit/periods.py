@@ -6,6 +6,7 @@ likelihood of the evidence between them, given all that came before.
 
 import base64
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,11 +44,15 @@ def from_json(document: Mapping[str, Any]) -> Likelihood:
 
 
 class Evidence(NamedTuple):
-    """Of one period, which begins on the day `start`. It was expanded at `point`."""
+    """Of one period, which begins on the day `start`. It was expanded at `point`.
+
+    If `afresh`, it also holds the change from expanding all earlier evidence there.
+    """
 
     start: int
     likelihood: Likelihood
     point: Floats
+    afresh: bool = False
 
 
 class Boundary(NamedTuple):
@@ -55,12 +60,14 @@ class Boundary(NamedTuple):
     before: the pool until then.
     point: where that was last expanded, in its coordinates.
     jump: the chance that something changed here, as the last refit found it.
+    frozen: whether phones had stopped expanding old evidence afresh.
     """
 
     day: int
     before: Likelihood
     point: Sequence[float]
     jump: float = 0.0
+    frozen: bool = False
 
 
 def _thinned(start: int, boundaries: list[Boundary]) -> list[Boundary]:
@@ -79,13 +86,14 @@ def _thinned(start: int, boundaries: list[Boundary]) -> list[Boundary]:
 class Periods(NamedTuple):
     """`start` is the first day with evidence, and `end` that of the latest round.
 
-    `point` is where that round's sums were expanded, which is one step behind what it published.
+    `point` and `frozen` are those of that round's sums, and so one step behind what it published.
     """
 
     start: int | None = None
     end: int = 0
     boundaries: Sequence[Boundary] = ()
     point: Sequence[float] = ()
+    frozen: bool = False
 
     def advanced(
         self, day: int, previous: Publication, held: Likelihood, policy: OperatorPolicy
@@ -107,7 +115,8 @@ class Periods(NamedTuple):
         if due or any(opened < declared <= previous.day for declared in policy.changes):
             layout = previous.layout
             point = self.point or layout.coordinates(previous.expansion).tolist()
-            boundaries.append(Boundary(previous.day, rounded(held.placed(layout.schema)), point))
+            before = rounded(held.placed(layout.schema))
+            boundaries.append(Boundary(previous.day, before, point, frozen=self.frozen))
         return Periods(start, day, _thinned(start, boundaries))
 
     def without(self, withdrawals: Likelihood) -> "Periods":
@@ -153,7 +162,7 @@ class Periods(NamedTuple):
     def _last_length(self) -> int:
         return int(np.diff([self.start or 0, *(each.day for each in self.boundaries)])[-1])
 
-    def evidence(self, pooled: Likelihood, point: Floats) -> list[Evidence]:
+    def evidence(self, pooled: Likelihood, point: Floats, frozen: bool = False) -> list[Evidence]:
         """Each period's, in the coordinates of `pooled`, which was last expanded at `point`.
 
         A period's first days stay with the one before, as their curvature alone is mostly noise.
@@ -168,12 +177,9 @@ class Periods(NamedTuple):
             rounded(pooled),
         ]
         points = [each.before.schema.moved(np.array(each.point), schema) for each in ends]
-        return [
-            Evidence(start, after - before, at)
-            for start, before, after, at in zip(
-                starts, pools, pools[1:], [*points, point], strict=False
-            )
-        ]
+        sums = [after - before for before, after in pairwise(pools)]
+        afresh = [*(not each.frozen for each in ends), not frozen]
+        return [*map(Evidence, starts, sums, [*points, point], afresh)]
 
     def with_jumps(self, jumps: Sequence[float]) -> "Periods":
         pairs = zip(self.boundaries, [*jumps, 0.0], strict=False)

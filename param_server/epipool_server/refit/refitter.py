@@ -151,7 +151,8 @@ class Refitter:
         recent = periods.recent(pooled)
         surface = steady = Surface.of(recent, centre)
         mode = steady_mode = find_mode(curves, steady, start)
-        by_period, earlier = periods.evidence(pooled, centre), list[Surface]()
+        periods = periods._replace(point=centre.tolist(), frozen=bool(previous and previous.frozen))
+        by_period, earlier = periods.evidence(pooled, centre, periods.frozen), list[Surface]()
         if len(by_period) > 1 and curves.informed_by(pooled):
             (*earlier, surface), jumps = smooth(prepared, by_period, mode.point, model.changes)
             mode, periods = find_mode(curves, surface, mode.point), periods.with_jumps(jumps)
@@ -251,5 +252,5 @@ class Refitter:
             ),
         ).with_draws(spaced)
         record = posterior.encode(prepared.description)
-        state = RefitState(step, periods._replace(point=centre.tolist()))
+        state = RefitState(step, periods)
         return Refit(publication, published_draws, record, state, draws.values)

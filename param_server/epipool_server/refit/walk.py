@@ -69,7 +69,7 @@ def _term(period: Evidence, centre: Floats, axes: Floats) -> Floats:
 
     A difference of curvatures can be indefinite, and is turned down as a whole pool's is.
     """
-    _, likelihood, point = period
+    likelihood, point = period.likelihood, period.point
     sizes, directions = np.linalg.eigh(axes.T @ likelihood.precision @ axes)
     precision = directions * np.abs(sizes) @ directions.T
     gradient = axes.T @ (likelihood.linear - likelihood.precision @ point)
@@ -88,16 +88,16 @@ def _stepped(term: Floats, variances: Floats) -> Floats:
 def _of_expanding_afresh(periods: Sequence[Evidence], dual: np.ndarray) -> Floats:
     """For each period, the variance of its mode that a moving point of expansion leaves.
 
-    All earlier evidence is expanded afresh, and the error of that lands on both sides of the
-    boundary, with opposite signs. Beside one period's evidence it can pass for a jump.
+    Unless it is frozen, all earlier evidence is expanded afresh, and what its quadratic had got
+    wrong lands in the new period. Beside one period's evidence that can pass for a jump.
     """
     infections = np.maximum([each.likelihood.tally("infections") for each in periods], 1.0)
-    moves = np.diff([dual @ each.point for each in periods], axis=0)
-    errors = (_QUADRATIC_ERROR * moves * np.cumsum(infections)[:-1, None]) ** 2
+    points = np.array([dual @ each.point for each in periods])
+    moves = np.diff(points, axis=0, prepend=points[:1])
     # Independent records are too nearly quadratic for that.
-    errors *= any(each.likelihood.tally("contact_weight") > 0 for each in periods)
-    either_side = np.pad(errors, ((0, 1), (0, 0))) + np.pad(errors, ((1, 0), (0, 0)))
-    return np.asarray(either_side / infections[:, None] ** 2 + 1e-12)
+    afresh = [each.afresh and each.likelihood.tally("contact_weight") > 0 for each in periods]
+    earlier = (np.cumsum(infections) / infections - 1) * afresh
+    return np.asarray((_QUADRATIC_ERROR * moves * earlier[:, None]) ** 2 + 1e-12)
 
 
 def _of_the_step(earlier: Floats, later: Floats) -> Floats:
