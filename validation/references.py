@@ -36,6 +36,9 @@ def _plateau(model: Model, curve: str, days: Floats) -> Any:
     start, duration, rise, fall = (
         _parameter(model, f"{curve}.{name}") for name in ("start", "duration", "rise", "fall")
     )
+    if model.family_name(curve) == "skewed":
+        since = pt.log1p(pt.exp(days - start))
+        return pt.sigmoid((days - start) / rise) / (1 + (since / duration) ** (duration / fall))
     return pt.sigmoid((days - start) / rise) * pt.sigmoid((start + duration - days) / fall)
 
 

@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy import stats
 
 from epipool.fitting.fit import FitOptions, fit_study
 from epipool.fitting.strata import differences
@@ -13,6 +15,8 @@ from epipool.records import Study
 from epipool.simulation import CaseList, Disease, simulate_cases
 from epipool.simulation.pairs import PairList, simulate_pairs
 from epipool.tables import ReadOptions, read_study
+from epipool.tables.assemble import assemble_study
+from epipool.tables.frames import frame_source
 from epipool_models.families.model import Model
 from epipool_server.refit import Refitter
 from validation.centralised import centralised_fit
@@ -85,6 +89,24 @@ def variants(seed: int, refitter: Refitter) -> dict[str, Any]:
     }
 
 
+def daily_swabs(seed: int, refitter: Refitter) -> dict[str, Any]:
+    """Fifteen people, each positive until they clear after a lognormal time."""
+    clearing, people, days = stats.lognorm(0.45, scale=14), 15, 31
+    cleared = clearing.rvs(people, random_state=np.random.default_rng([seed, 2]))
+    rows = [(f"p{i}", day, day < end) for i, end in enumerate(cleared) for day in range(days)]
+    frame = pd.DataFrame(rows, columns=["id", "days_since_onset", "result"])
+    study = assemble_study({"people": frame_source("swabs", frame)}, [], ReadOptions())
+    posterior = fit_study(study, FitOptions(seed=seed), refitter).result.posterior
+    curve = posterior.curves()["sensitivity.test.since_onset"]
+    return {
+        f"daily swabs: day {day}": bool(
+            curve["lower"][at] <= clearing.sf(day) <= curve["upper"][at]
+        )
+        for day in (7, 10, 14, 20)
+        for at in [curve["day"].index(day)]
+    }
+
+
 def report(results: Results, refitter: Refitter) -> str:
     text = "Set EPIPOOL_DATA to the folder of published data sets to include them.\n"
     if data := data_folder():
@@ -101,7 +123,7 @@ def report(results: Results, refitter: Refitter) -> str:
         figures = results.get("kucirka", partial(kucirka, data, refitter))
         text += "\n" + table(["days since onset", "PCR positive", "published"], figures)
     rows = []
-    for repeat in (simulated_pairs, variants):
+    for repeat in (simulated_pairs, variants, daily_swabs):
         runs = [
             results.get(f"{repeat.__name__} {seed}", partial(repeat, seed, refitter))
             for seed in range(_REPEATS)

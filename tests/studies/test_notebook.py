@@ -137,3 +137,14 @@ def test_swabs_with_no_exposure_dates_leave_incubation_open_above(real_data, ref
     assert "from above" in cause.message
     assert "--prior incubation.mean" in cause.action
     assert 5.3 < result.posterior.summary()["incubation.mean"]["lower"] < 6.1
+
+
+def test_an_authors_family_may_lie_in_another_folder(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "from epipool_models.families.builtin import lognormal as mine\n"
+    )
+    result = epipool.fit(
+        pd.DataFrame({"delay": [3, 4, 5, 6] * 5}), incubation=f"{tmp_path}/mine.py:mine"
+    )
+    assert result.summary["mean"]["incubation.mean"] == pytest.approx(4.5, abs=0.2)
+    assert str(tmp_path) not in str(result.to_json())

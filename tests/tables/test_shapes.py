@@ -151,8 +151,12 @@ def test_one_time_of_day_throughout_is_no_time(read, clock):
         ([ONSETS, "id,date,result,ct\na,1,pos,20\n"], {"ct_below": 35}, "no result is a Ct"),
         (["delay,arm\n4,x\n"], {"where": ("arm=y",)}, "no row has 'y' in 'arm', only 'x'"),
         (["delay,arm\n4,x\n"], {"by": "age"}, "no column 'age' for --by, only 'delay', 'arm'"),
-        (["Bitten,Fell sick\n1,5\n"], {}, "has 'Bitten', 'Fell sick'.*--column onset='Fell sick'"),
-        (["t_s1,t_s2\n1,5\n"], {}, "infector_onset=t_s1 --column infectee_onset=t_s2"),
+        (
+            ["Bitten,Fell sick\n2021-03-01,2021-03-09"],
+            {},
+            "has 'Bitten', 'Fell sick'.*--column onset='Fell sick'",
+        ),
+        (["t_s1,t_s2\n3,8"], {}, "infector_onset=t_s1 --column infectee_onset=t_s2"),
     ],
 )
 def test_a_mistake_is_named(read, tables, options, message):

@@ -60,21 +60,35 @@ def shedding_plateau(days: Any, start: Any, duration: Any, rise: Any, fall: Any)
     return _plateau(days, start, duration, rise, fall)
 
 
-@sensitivity_family(
-    level=probability(0.4, 0.99),
-    start=real(-9, 4),
-    duration=positive(4, 30),
-    rise=positive(0.25, 2),
-    fall=positive(0.4, 8),
-)
+_POSITIVE = {
+    "start": real(-9, 4),
+    "duration": positive(4, 30),
+    "rise": positive(0.25, 2),
+    "fall": positive(0.4, 8),
+}
+
+
+@sensitivity_family(level=probability(0.4, 0.99), **_POSITIVE)
 def sensitivity_plateau(
     days: Any, level: Any, start: Any, duration: Any, rise: Any, fall: Any
 ) -> Any:
     return level * _plateau(days, start, duration, rise, fall)
 
 
+@sensitivity_family(level=probability(0.4, 0.998), **_POSITIVE)
+def sensitivity_skewed(
+    days: Any, level: Any, start: Any, duration: Any, rise: Any, fall: Any
+) -> Any:
+    """The plateau with a log-logistic fall, which keeps its midpoint and its slope there."""
+    import pytensor.tensor as pt
+
+    since = pt.softplus(days - start) + 1e-9
+    falling = pt.sigmoid(-pt.log(since / duration) * duration / fall)
+    return level * pt.sigmoid((days - start) / rise) * falling
+
+
 BUILTIN: dict[Role, dict[str, Family]] = {
     "incubation": {"lognormal": lognormal, "gamma": gamma, "weibull": weibull},
     "shedding": {"plateau": shedding_plateau},
-    "sensitivity": {"plateau": sensitivity_plateau},
+    "sensitivity": {"plateau": sensitivity_plateau, "skewed": sensitivity_skewed},
 }

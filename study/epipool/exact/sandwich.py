@@ -15,9 +15,10 @@ from epipool.records import Study
 from epipool_models.curves import Floats
 
 
-def has_repeated_tests(study: Study) -> bool:
+def repeated_kinds(study: Study) -> set[str]:
+    """The kinds of test that anyone took more than once."""
     taken = Counter(zip(study.tests.person.tolist(), study.tests.kind, strict=True))
-    return max(taken.values(), default=0) > 1
+    return {kind for (_, kind), count in taken.items() if count > 1}
 
 
 class Sandwich(NamedTuple):
@@ -48,7 +49,9 @@ class Sandwich(NamedTuple):
         scores = (pointwise.T @ (draws - centre) @ precision / (len(draws) - 1))[:, adjusted]
         people = counts.sum()
         scores -= counts @ scores / people
-        variance = (scores.T * counts) @ scores * people / max(people - 1, 1)
+        # Scores at the fit are too small, by the parameters that the data and not the prior set.
+        fitted = max(len(adjusted) - np.trace(np.linalg.inv(precision[block])), 1)
+        variance = (scores.T * counts) @ scores * people / max(people - fitted, people / 2)
         effects, axes = linalg.eigh(variance + np.eye(len(adjusted)), precision[block])
         # Tests of one person are not less alike than those of two, so a lower effect is noise.
         effects = np.maximum(effects, 1)

@@ -1,4 +1,4 @@
-"""Default priors on a study's own scale of time, where the usual ones do not allow for it.
+"""Default priors and families for a study that the usual ones do not allow for.
 
 Those suit a respiratory virus with delays of days. docs/model.md gives the reasons.
 """
@@ -7,11 +7,13 @@ import math
 
 import numpy as np
 
+from epipool.exact.sandwich import repeated_kinds
 from epipool.fitting.grid import serial_intervals, typical_delay
 from epipool.records import Study
 from epipool_models.curves import Floats
 from epipool_models.families.builtin import BUILTIN
 from epipool_models.families.model import Model
+from epipool_models.kinds import is_antibody
 
 Intervals = dict[str, tuple[float, float]]
 
@@ -44,6 +46,12 @@ def _of_pairs(intervals: Floats, counts: Floats) -> Intervals:
     if np.average(intervals < 0, weights=counts) > _MANY_NEGATIVE:
         found["shedding.rise"] = _SLOW_RISE
     return found
+
+
+def suited_families(study: Study) -> dict[str, str]:
+    """Swabbing the same people again shows the few who clear late, which would bend a plateau."""
+    kinds = repeated_kinds(study) if study.contacts is None else ()
+    return {f"sensitivity.{kind}": "skewed" for kind in kinds if not is_antibody(kind)}
 
 
 def suited_priors(study: Study, model: Model) -> Intervals:

@@ -6,7 +6,7 @@ import numpy as np
 
 from epipool.exact.correction import Target, correct
 from epipool.exact.evidence import ExactLikelihood
-from epipool.exact.sandwich import has_repeated_tests
+from epipool.exact.sandwich import repeated_kinds
 from epipool.fitting.rounds import FinalRound
 from epipool.fitting.unanswerable import one_sided_findings, unbounded_decline_findings
 from epipool.records import Study
@@ -63,7 +63,7 @@ def made_exact(
     start = pooled.posterior.standard if is_own else prepared.prior_chains.standard[0]
     target = Target(prepared, evidence)
     unadjusted = None
-    if target.free and has_repeated_tests(study):
+    if target.free and repeated_kinds(study):
         unadjusted = correct(prepared, target, start, seed)
         start = unadjusted.chains.standard.reshape(-1, target.curves.size)
         target.allow_for_repeated_tests(start)

@@ -12,7 +12,7 @@ from epipool.errors import InputError
 from epipool.exact.evidence import ExactLikelihood
 from epipool.exact.windows import STEADY, Ascertainment, FoundBy
 from epipool.fitting import pointwise, unanswerable
-from epipool.fitting.default_priors import suited_priors
+from epipool.fitting.default_priors import suited_families, suited_priors
 from epipool.fitting.design import Design
 from epipool.fitting.effects import Effects, fit_effects
 from epipool.fitting.exact_rounds import made_exact
@@ -144,6 +144,7 @@ def model_for(study: Study, options: FitOptions, stretch: int = 1) -> Model:
         if not {name, name.rpartition(".")[0]} & unused
     }
     families = {curve: name for curve, name in model.families.items() if curve not in unused}
+    families = suited_families(study) | families
     # Without contacts the curvature is exact, and a whole step is the quickest.
     damping = 1.0 if study.contacts is None else model.damping
     model = replace(model, layout=layout, priors=priors, families=families, damping=damping)

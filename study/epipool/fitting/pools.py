@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import islice, starmap
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
 from epipool.fitting.uploader import BatchUploader, OnChange, Outbox
@@ -48,6 +49,13 @@ class StudyPool(Protocol):
     def history(self) -> list[dict[str, Any]]: ...
 
 
+def _decoded(record: bytes, model: Model) -> Posterior:
+    """A record is public, so it names an author's file without the folder, which `model` has."""
+    posterior, paths = Posterior.decode(record), {Path(n).name: n for n in model.families.values()}
+    families = {curve: paths.get(name, name) for curve, name in posterior.model.families.items()}
+    return replace(posterior, model=replace(posterior.model, families=families))
+
+
 class DirectPool:
     """The service's sums and refits, with no store or web server between them and the phones."""
 
@@ -89,7 +97,7 @@ class DirectPool:
         return None
 
     def posterior(self) -> Posterior:
-        return Posterior.decode(self._refit.record)
+        return _decoded(self._refit.record, self.model)
 
     def draws(self) -> Floats:
         return self.publication.read_draws(self._refit.draws)
@@ -101,7 +109,7 @@ class DirectPool:
 def stored_posterior(service: "LocalService", publication: Publication) -> Posterior:
     record = service.store.rounds.file(publication.round, "record")
     assert record is not None
-    return Posterior.decode(record)
+    return _decoded(record, service.store.models.current())
 
 
 class ServedPool:

@@ -134,6 +134,7 @@ def assemble_study(sources: dict[str, Source], readings: list[str], options: Rea
     _check_options_were_used(tables, options)
     every, roster = tables.values(), tables.get("people")
     if roster and len(tables) == 1:
+        check_has_rows(roster)
         check_infectors(roster, options)
     elif roster:
         roster.columns.pop("infector_id", None)

@@ -31,7 +31,8 @@ def are_amounts(cells: Cells) -> bool:
 
 def are_clocks(cells: Cells) -> bool:
     """Times of day that could be nothing else, such as 19:00 or 7 pm."""
-    return _mostly(cells, lambda cell: parse_clock(cell) is not None)
+    mistyped = re.compile(r"\d\d?:\d\d|midnight")
+    return _mostly(cells, lambda cell: mistyped.fullmatch(cell) or parse_clock(cell) is not None)
 
 
 def bare_clocks(cells: Cells) -> str | None:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,9 @@ _BLANK = np.iinfo(np.int64).min
 def content_digest(study: Study) -> str:
     """Equal for studies with the same people, tests and contacts, to the second, in any order."""
     people, tests = study.people, study.tests
-    rank = np.empty(len(people.ids), np.int64)
-    rank[sorted(range(len(rank)), key=people.ids.__getitem__)] = np.arange(len(rank))
+    ids = [re.sub(r"^(\d+)\.0$", r"\1", name) for name in people.ids]  # as pandas saves numbers
+    rank = np.empty(len(ids), np.int64)
+    rank[sorted(range(len(rank)), key=ids.__getitem__)] = np.arange(len(rank))
     origin = study.origin.toordinal() if study.origin else 0
     kinds = {name: code for code, name in enumerate(sorted(set(tests.kind)))}
 
@@ -46,7 +48,7 @@ def content_digest(study: Study) -> str:
         tables.append([*pair, seconds(contacts.time), weight, contacts.known])
 
     sizes = [len(columns[0]) for columns in tables]
-    digest = hashlib.sha256(json.dumps([sorted(people.ids), list(kinds), sizes]).encode())
+    digest = hashlib.sha256(json.dumps([sorted(ids), list(kinds), sizes]).encode())
     for columns in tables:
         order = np.lexsort(columns)
         for column in columns:

@@ -95,7 +95,9 @@ def find_header(name: str, source: Source, options: ReadOptions) -> HeaderRow:
     if len(sheets) > 1:
         how = "choose one with --sheet" if name == "people" else "keep only one"
         raise InputError(f"{source.name}: sheets {', '.join(sheets)} could each be {name}; {how}")
-    _, header = max(found, key=lambda each: (each[0], len(each[1].cells)))
+    _, header = max(
+        found, key=lambda each: (each[0], not each[1].layout.last_resort, len(each[1].cells))
+    )
     if len(header.cells) > limits.MAX_COLUMNS:
         raise InputError(f"{source.name}: more than the limit of {limits.MAX_COLUMNS:,} columns")
     return header

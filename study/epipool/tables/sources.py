@@ -167,11 +167,15 @@ def open_source(file: Path, options: ReadOptions) -> Source:
         TableLayout(
             f"{encoding.removesuffix('-sig').upper()} text separated by "
             + _SEPARATORS.get(separator, repr(separator)),
-            partial(_with_row_names, partial(_text_rows, name, data, encoding, separator), by_r),
+            partial(
+                _with_row_names,
+                partial(_text_rows, name, data, encoding, separator),
+                separator,
+                quoted,
+            ),
             last_resort=separator == " ",
         )
         for separator in options.separator or _SEPARATORS
-        for by_r in [quoted or separator != ","]  # else the extra cell may follow a decimal comma
     ]
     return Source(name, layouts, max(data.count(b"\n"), data.count(b"\r")))
 
@@ -201,17 +205,22 @@ def _read_at_most(stream: io.BufferedIOBase, size: int) -> bytes:
     return gathered.getvalue()
 
 
-def _with_row_names(rows: Callable[[], Iterator[list[str]]], possible: bool) -> Iterator[list[str]]:
+def _with_row_names(
+    rows: Callable[[], Iterator[list[str]]], separator: str, quoted: bool
+) -> Iterator[list[str]]:
     """R's write.table starts each row with its name, and gives that column no header."""
     first: list[list[str]] = []
     with suppress(InputError):  # it comes up again below
-        first.extend(islice(filter(None, rows()), _ROWS_FOR_NAMES if possible else 0))
+        first.extend(islice(filter(None, rows()), _ROWS_FOR_NAMES))
     header, *body = first or [[]]
     named = (
         {*map(len, body)} == {len(header) + 1}
         and len({row[0] for row in body}) == len(body)
         and any(row[-1] for row in body)
     )
+    if not quoted:  # then only R's own numbering tells them from a stray cell or a decimal comma
+        numbered = all(row[0] == str(number) for number, row in enumerate(body, 1))
+        named = named and numbered and len(header) > 1 and separator != ","
     found = rows()
     for row in found:
         yield ["", *row] if named and row else row
@@ -228,7 +237,8 @@ def _text_rows(name: str, data: bytes, encoding: str, separator: str) -> Iterato
         try:
             for row in csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True):
                 rows_read += 1
-                yield row
+                # Spaces at the end of a line begin no cell.
+                yield row[:-1] if separator == " " and row[-1:] == [""] else row
         except csv.Error as error:
             raise InputError(
                 f"{name}, row {rows_read + 1}: a quotation mark is misplaced or never closed, "

@@ -17,7 +17,7 @@ from epipool_models.text import fold
 Unread = Mapping[str, Cells]  # each header, with its first cells
 
 _ILL = r"sym|onset|sx|ill|fever|sick|prodrom|rash|beginn|erkrank|d[eé]but|inicio"
-_EXPOSED = r"exp|[ck]onta[ck]t|infect(?!or)|bite|travel|meal|visit|arriv|depart|source"
+_EXPOSED = r"exp|[ck]onta[ck]t|infect(?!or)|bitt?e|travel|meal|visit|arriv|depart|source"
 # As in t_s1 and t_i2L, where the digit is 1 for the infector and 2 for the infectee.
 _S, _I = r"(?<![a-z])t?_?s", r"(?<![a-z])t?_?[ie]"
 _FIRST, _LAST = r"(start|first|from|min|arriv|l$)", r"(end|last|to$|max|depart|r$)"
