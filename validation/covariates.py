@@ -91,7 +91,7 @@ def centralised_effects(study: Study, draws: int) -> dict[tuple[str, str], tuple
 def fitted_effects(study: Study, seed: int, refitter: Refitter) -> dict[str, Any]:
     fit = fit_study(study, FitOptions(seed=seed), refitter)
     assert fit.effects
-    return fit.effects.to_json()["effects"] | {"settled": not fit.result.causes}
+    return {**fit.effects.to_json()["effects"], "settled": not fit.result.causes}
 
 
 def report(results: Results, refitter: Refitter) -> str:

@@ -34,6 +34,9 @@ def test_the_tutorial(tmp_path, monkeypatch, capsys):
     assert result.settled
     assert result.skipped["row"].tolist() == [6, 10]
     assert difference["lower"] < -1.5 < difference["upper"] < 0
+    effects = names["adjusted"].effects
+    for row, truth in ((("Variante", "Omicron"), 0.7), (("Alter", "per_unit"), 1)):
+        assert effects.loc[row, "lower"] < truth < effects.loc[row, "upper"] < 1.2 * truth
     assert names["ranking"].index[0] == "lognormal"
     assert "the median incubation period was 3." in capsys.readouterr().out
     assert all((tmp_path / name).stat().st_size for name in ("fit.png", "incubation.pdf"))

@@ -50,13 +50,14 @@ def test_a_full_pool_shows_what_was_learnt_and_what_was_not(pool, page):
     assert f"7 days\n{missed:.0%}" in figures["Cases that a quarantine misses"].inner_text()
 
 
-def test_an_earlier_draft_is_marked_on_every_estimate(pool, page):
+def test_an_earlier_draft_is_marked_in_every_section(pool, page):
     page.goto(pool.url)
     page.click("text=All rounds")
     page.click("a:text('Round 2')")
     assert notices(page) == ["Not settled: do not rely on these intervals", "An earlier round"]
     assert page.title().startswith("Not settled")
-    assert "Not settled" in tile(page, "Incubation, median")
+    for section in ("headlines", "curves", "evidence"):
+        assert page.locator(f"[aria-labelledby={section}]").inner_text().count("Not settled") == 1
     page.click("text=Latest round")
     assert "Round 3" in page.inner_text("h1")
 

@@ -10,6 +10,7 @@ from epipool_models.protocol.publication import Publication
 from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.refit import periods
 from epipool_server.refit.convergence import is_well_expanded
+from epipool_server.refit.method_error import error_multiple
 from epipool_server.refit.posterior import is_fixed
 
 if TYPE_CHECKING:
@@ -37,11 +38,19 @@ class HeldBack(Exception):
     """The round moves too far to be published."""
 
 
-def _largest_move(before: Summary, refit: "Refit") -> tuple[float, str]:
-    """In earlier SDs, or in a very large pool the method's error, and that summary's key."""
+def _largest_move(before: Summary, refit: "Refit", multiple: float) -> tuple[float, str]:
+    """In earlier SDs, and that summary's key.
+
+    In a very large pool the unit is the method's error, or where that is not known, a `multiple`
+    of the SD. Otherwise any real change would be too far.
+    """
+
+    def unit(row: Mapping[str, float]) -> float:
+        return max(row["sd"], row.get("method_error", multiple * row["sd"]))
+
     after = refit.publication.report["summary"]
     moves = (
-        (abs(after[key]["mean"] - row["mean"]) / max(row["sd"], row.get("method_error", 0)), key)
+        (abs(after[key]["mean"] - row["mean"]) / unit(row), key)
         for key, row in before.items()
         if key in after and not is_fixed(row)
     )
@@ -81,14 +90,15 @@ class Guard(NamedTuple):
         """
         held, pooled = pools
         found = refit(pooled)
-        (move, key), share = _largest_move(before, found), 1.0
+        multiple = error_multiple(held)
+        (move, key), share = _largest_move(before, found, multiple), 1.0
         if move <= limit:
             return found, Guard(self.armed)
         reason = f"{key} would move by {move:.1f} SD, and the limit is {limit:g} (--hold-sds)"
         for _ in range(_TRIES * ((waited or bool(self.deferred)) and move <= _PLAUSIBLE * limit)):
             share *= 0.8 * limit / move
             guard = Guard(self.armed, periods.rounded(pooled - self.used(held), 1 - share))
-            move = _largest_move(before, found := refit(guard.used(pooled)))[0]
+            move = _largest_move(before, found := refit(guard.used(pooled)), multiple)[0]
             if move <= limit:
                 return found, guard
         raise HeldBack(reason)
