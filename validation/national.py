@@ -45,6 +45,7 @@ def report(results: Results, refitter: Refitter) -> str:
     rows = [
         [f"`{key}`", *(f"{row[name]:.3g}" for name in ("mean", "sd", "method_error"))]
         for key, row in found["summary"].items()
+        if "method_error" in row
     ]
     diagnostics = found["diagnostics"]
     return (

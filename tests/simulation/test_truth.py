@@ -40,9 +40,15 @@ def test_every_key(family, mean, cv):
     # A serial interval is a lag from the infector's onset, and then the infectee's own delay. Like
     # the incubation period's, its spread leaves out what rounding onsets to dates would add.
     lag, own, spread = (weight * x).sum() / weight.sum(), delay.mean(), delay.var()
+    positive = 0.8 * plateau(days := np.arange(-7, 36), -1, 4, 1, 2)
+    # The most infectious fifth have 2.5 times the mean hazard, and the rest 0.625 times.
+    escape = sum(
+        share * np.prod((1 - infectiousness * (x > -k)) ** (2 * multiple), axis=1)
+        for share, multiple in ((0.2, 2.5), (0.8, 0.625))
+    )
 
     np.testing.assert_allclose(disease.delay.daily(800), chance[:, 0], atol=1e-7)
-    assert true_summary(disease) == pytest.approx(
+    assert true_summary(disease, home_weight=2) == pytest.approx(
         {
             "logging.onsets": 1,
             "logging.negatives": 1,
@@ -62,6 +68,8 @@ def test_every_key(family, mean, cv):
             "serial_interval.sd": np.sqrt((weight * (x - lag) ** 2).sum() / weight.sum() + spread),
             "background_rate": disease.background_rate,
             "sensitivity.lamp.peak": 0.8 * plateau(np.arange(-7, 36), -1, 4, 1, 2).max(),
+            "sensitivity.lamp.days_positive": (chance * positive * (days > -k)).sum(),
+            "secondary_attack_rate": 1 - chance[:, 0] @ escape,
             "specificity.lamp": 0.97,
         },
         rel=1e-5,

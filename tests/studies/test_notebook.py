@@ -11,6 +11,7 @@ from epipool.simulation import PCR, Disease, write_outbreak
 from epipool.simulation.disease import SENSITIVITY_DAYS
 from epipool.simulation.pairs import PairList, simulate_pairs
 from epipool.tables import read_study
+from epipool_models.families.model import Model
 from tests.workbench.helpers import HTML_KIND, code_blocks
 from validation.studies import KUCIRKA
 
@@ -135,7 +136,8 @@ def test_a_mistake_is_a_value_error(arguments, message):
 def test_swabs_with_no_exposure_dates_leave_incubation_open_above(real_data, refitter, monkeypatch):
     # The longer run only sharpens the posterior SD, which `make validate` checks.
     monkeypatch.setattr("epipool.fitting.exact_rounds._LENGTHS", (1,))
-    result = fit_study(read_study(real_data / "hellewell"), FitOptions(), refitter).result
+    options = FitOptions(Model(families={"sensitivity.pcr": "plateau"}))
+    result = fit_study(read_study(real_data / "hellewell"), options, refitter).result
     (cause,) = result.causes
     assert "from above" in cause.message
     assert "--prior incubation.mean" in cause.action

@@ -104,7 +104,7 @@ def test_a_file_gives_a_running_pool_new_priors_and_a_new_test(live, capsys, tmp
     assert cv == pytest.approx(0.3, abs=0.005)
     assert summary["sensitivity.saliva.peak"]["prior_only"]
     assert live.pooled() == before
-    assert b"Sensitivity, saliva" in get(live, "/").data
+    assert b"Chance of a positive, saliva" in get(live, "/").data
     status, _, err = run(capsys, f"family revert --url {live.url}")
     assert (status, "refused" in err) == (2, True)
 

@@ -20,11 +20,12 @@ if TYPE_CHECKING:
 
 Summary = Mapping[str, Mapping[str, Any]]
 
-# Judgements, checked by `python -m validation variants`. The walk holds periods together unless a
-# jump is all but certain, so this many SDs is a far stricter test than between two fits.
-_BEYOND_CHANCE, _LARGE = 3.0, 0.1
-# These follow the season and the outbreak, and say nothing of the disease or of how it is logged.
-_UNREPORTED = ("background_rate", "false_onset_rate")
+# Chosen on 14 of the 20 towns of `python -m validation variants`. The walk holds periods together
+# unless a jump is all but certain, so this many SDs is a far stricter test than between two fits.
+_BEYOND_CHANCE, _LARGE = 2.5, 0.1
+# The first two follow the season and the outbreak, and say nothing of the disease or of how it is
+# logged. The last adds up five weeks of a curve, which one period's evidence does not reach across.
+_UNREPORTED = ("background_rate", "false_onset_rate", ".days_positive")
 _RECENT_DAYS = 90  # for which a change is a finding
 
 
@@ -80,7 +81,7 @@ def over_time(
     If evidence is `lagged`, as in a pool, it comes an incubation period after the exposures.
     """
     changes = []
-    for key in sorted(summaries[-1].keys() - _UNREPORTED, key=described):
+    for key in sorted((k for k in summaries[-1] if not k.endswith(_UNREPORTED)), key=described):
         rows = [summary[key] for summary in summaries]
         for before, after in _moves(rows):
             old, new = rows[before]["mean"], rows[after]["mean"]

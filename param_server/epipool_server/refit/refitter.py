@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from epipool_server.refit.sampling import Chains
 
 PUBLISHED_DRAWS = 1000
-_MODELS_KEPT = 4
+_MODELS_KEPT, _DISTANCES_KEPT = 4, 10
 _QUIET_MULTIPLE_RANGE = (0.1, 1000.0)
 
 
@@ -252,5 +252,5 @@ class Refitter:
             ),
         ).with_draws(spaced)
         record = posterior.encode(prepared.description)
-        state = RefitState(step, periods)
+        state = RefitState(step, (*state.course[1 - _DISTANCES_KEPT :], distance), periods)
         return Refit(publication, published_draws, record, state, draws.values)

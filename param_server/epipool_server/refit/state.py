@@ -1,6 +1,7 @@
 """What one refit hands to the next. It is stored beside a round, and is not published."""
 
 import json
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from epipool_models.errors import FormatError
@@ -8,17 +9,23 @@ from epipool_models.protocol.publication import Publication
 from epipool_server.refit.mode import Step
 from epipool_server.refit.periods import Periods
 
-VERSION = 3  # 2 had no periods
+VERSION = 4  # 2 had no periods, and 3 did not say where and how their sums were expanded
 
 
 class RefitState(NamedTuple):
+    """`course` is each of the latest rounds' distance from the mode, in standard errors.
+
+    No refit reads it, but it was released.
+    """
+
     step: Step | None = None
+    course: Sequence[float] = ()
     periods: Periods = Periods()
 
     def encode(self) -> bytes:
         """The stored form, which `of_round` reads."""
         step = self.step and self.step._asdict()
-        document = {"step": step, "periods": self.periods.to_json()}
+        document = {"step": step, "course": self.course, "periods": self.periods.to_json()}
         return json.dumps({"version": VERSION, **document}).encode()
 
     @classmethod
@@ -36,7 +43,7 @@ class RefitState(NamedTuple):
             return cls()
         step = document["step"]
         periods = Periods.from_json(document["periods"]) if document["version"] > 2 else Periods()
-        return cls(step and Step(**step), periods)
+        return cls(step and Step(**step), tuple(document["course"]), periods)
 
 
 FRESH = RefitState()

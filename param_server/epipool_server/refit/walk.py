@@ -6,6 +6,7 @@ is a `Surface`, which the refit treats as it would a whole pool's.
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from itertools import repeat
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -64,17 +65,32 @@ def _steps(prepared: "PreparedModel", point: Floats) -> tuple[Floats, dict[str, 
     return np.hstack(axes), {name: np.flatnonzero(np.array(groups) == name) for name in moving}
 
 
-def _term(period: Evidence, centre: Floats, axes: Floats) -> Floats:
-    """A period's precision along the axes, with its gradient at `centre` as a last column.
+def _power(matrix: Floats, power: float) -> Floats:
+    """Of a symmetric matrix, with its eigenvalues' signs dropped."""
+    sizes, directions = np.linalg.eigh(matrix)
+    return np.asarray(directions * np.abs(sizes) ** power @ directions.T)
 
-    A difference of curvatures can be indefinite, and is turned down as a whole pool's is.
+
+def _precisions(periods: Sequence[Evidence], axes: Floats) -> tuple[list[Floats], list[Floats]]:
+    """Each period's along the axes; and the same, scaled to add up to the whole pool's.
+
+    A difference of curvatures can be indefinite, and is turned down as a whole pool's is. That adds
+    precision, which keeps noise from passing for a jump but would make intervals too narrow.
     """
-    likelihood, point = period.likelihood, period.point
-    sizes, directions = np.linalg.eigh(axes.T @ likelihood.precision @ axes)
-    precision = directions * np.abs(sizes) @ directions.T
-    gradient = axes.T @ (likelihood.linear - likelihood.precision @ point)
-    gradient += precision @ np.linalg.lstsq(axes, point - centre)[0]
-    return np.column_stack([precision, gradient])
+    curvatures = [axes.T @ each.likelihood.precision @ axes for each in periods]
+    own, prior = [_power(each, 1) for each in curvatures], np.eye(axes.shape[1])
+    if not any(each.likelihood.tally("contact_weight") > 0 for each in periods):
+        return own, own  # independent records have exact curvatures, with no noise
+    total, whole = np.sum(own, axis=0) + prior, _power(np.sum(curvatures, axis=0), 1) + prior
+    root, inverse_root = _power(total, 0.5), _power(total, -0.5)
+    scale = inverse_root @ _power(root @ whole @ root, 0.5) @ inverse_root
+    return own, [scale @ each @ scale for each in own]
+
+
+def _term(period: Evidence, precision: Floats, offset: Floats, axes: Floats) -> Floats:
+    """The precision, with a last column for the gradient at `offset` before the period's point."""
+    gradient = axes.T @ (period.likelihood.linear - period.likelihood.precision @ period.point)
+    return np.column_stack([precision, gradient + precision @ offset])
 
 
 def _stepped(term: Floats, variances: Floats) -> Floats:
@@ -185,13 +201,18 @@ def smooth(
     """`point` is near the present mode. The disease is known to jump on the `declared` days."""
     centre = prepared.model.layout.coordinates(prepared.curves.values(point))
     axes, groups = _steps(prepared, point)
-    terms, dual = [_term(each, centre, axes) for each in periods], np.linalg.pinv(axes)
+    dual = np.linalg.pinv(axes)
+    points = [dual @ (each.point - centre) for each in periods]
+    for_sizes, terms = (
+        [*map(_term, periods, precisions, points, repeat(axes))]
+        for precisions in _precisions(periods, axes)
+    )
     starts = np.array([each.start for each in periods[1:]])
     nearest = {int(np.abs(starts - day).argmin()) for day in declared if day <= starts[-1]}
     forced = nearest | {at + 1 for at in nearest}
-    blurred = [*map(_stepped, terms, _of_expanding_afresh(periods, dual))]
+    blurred = [*map(_stepped, for_sizes, _of_expanding_afresh(periods, dual))]
     draws, jumps = zip(*_draw_sizes(blurred, groups, forced), strict=True)
-    offsets = _moments(terms, draws)[0] - [dual @ (each.point - centre) for each in periods]
+    offsets = _moments(terms, draws)[0] - points
     terms = [*map(_stepped, terms, (_QUADRATIC_ERROR * offsets) ** 2 + 1e-12)]
     surfaces = []
     # The Gaussian with the mixture's moments, less the prior that stood in for the model's.
