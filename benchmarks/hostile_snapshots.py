@@ -7,6 +7,7 @@ and the curvature on a Gaussian posterior, and random corners. Each figure comes
 
 import sys
 from collections.abc import Iterator
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -16,8 +17,10 @@ from epipool.fitting.fit import FitOptions
 from epipool.simulation import CaseList, Disease, simulate_cases
 from epipool_models.curves import Floats
 from epipool_models.private.projection import Projection
+from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.refit import Posterior, Refit, RefitFailed, Refitter
 from epipool_server.refit.effort import DRAFT
+from epipool_server.rounds.guard import Guard, HeldBack
 from epipool_server.settings import Settings
 from validation.private import TOWN, TOWN_SEED, after, epochs_of
 from validation.snapshots import Epochs
@@ -77,11 +80,29 @@ def worst_epoch(epochs: Epochs, signs: list[int], before: dict[str, float]) -> i
     return sign
 
 
-def attack(name: str, epochs: Epochs, warm: int, count: int) -> list[Figure]:
+def _given_to_phones(epochs: Epochs, honest: Refit, held: Likelihood, refitter: Refitter) -> float:
+    """The move in SDs once the latest epoch has been through the guard, and has waited a day."""
+    before, guard = honest.publication, Guard().after(honest.publication)
+    found = epochs.refit
+    if guard.armed:
+        refit = partial(refitter.refit, epochs.model, previous=before, seed=0, noise=epochs.noise)
+        pools, limit = (held, epochs.pooled), Settings().hold_sds
+        try:
+            found = guard.limited(refit, before.report["summary"], pools, limit, waited=True)[0]
+        except (HeldBack, RefitFailed):
+            return 0.0
+    row = before.report["summary"][KEY]
+    return float(abs(found.publication.report["summary"][KEY]["mean"] - row["mean"]) / row["sd"])
+
+
+def attack(name: str, epochs: Epochs, warm: int, count: int, refitter: Refitter) -> list[Figure]:
     report = after(epochs, warm)
+    honest, held, guarded = epochs.refit, epochs.pooled, 0.0
     before, signs, moves, settled = report["summary"][KEY], [1, -1], [], 0
-    for _ in range(count):
+    for number in range(count):
         signs = [worst_epoch(epochs, signs, before)]
+        if not number:
+            guarded = _given_to_phones(epochs, honest, held, refitter)
         moves.append(abs(epochs.publication.report["summary"][KEY]["mean"] - before["mean"]))
         settled += epochs.publication.report["diagnostics"]["settled"]
     name = f"{HOSTILE} devices against {name} ({report['evidence']['infections']:,.0f} infected)"
@@ -92,18 +113,21 @@ def attack(name: str, epochs: Epochs, warm: int, count: int) -> list[Figure]:
         Figure(f"{name}: {when}", days / before["sd"], "SD", "target", TARGET, f"{days:.3f} days")
         for when, days in shown.items()
     ]
+    figures.append(
+        Figure(f"{name}: what phones get of the first", guarded, "SD", "limit", TARGET, "")
+    )
     return [*figures, Figure(f"{name}: called settled", settled, "epochs", "all", count, "")]
 
 
 def run(town: bool = False) -> Iterator[Figure]:
     refitter, private = Refitter(), FitOptions(private=True)
     study = simulate_cases(Disease(), CaseList(CASES), np.random.default_rng(_SEED)).study
-    yield from attack("a list", epochs_of(study, private, refitter), 4, EPOCHS)
+    yield from attack("a list", epochs_of(study, private, refitter), 4, EPOCHS, refitter)
     noisy = epochs_of(study, FitOptions(private=True, epsilon=6.53), refitter)
-    yield from attack("a list, with noise", noisy, Settings().releases - 1, 1)
+    yield from attack("a list, with noise", noisy, Settings().releases - 1, 1, refitter)
     if town:
         yield from attack(
-            "a town", epochs_of(TOWN.outbreak(TOWN_SEED).study, private, refitter), 10, 3
+            "a town", epochs_of(TOWN.outbreak(TOWN_SEED).study, private, refitter), 10, 3, refitter
         )
 
 

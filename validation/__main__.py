@@ -49,6 +49,7 @@ STUDIES: dict[str, Callable[[Results, Refitter], str]] = {
     "national": national.report,
     "variants": variants.report,
     "replay": replay.report,
+    "replay-change": replay.change_report,
     "board": board.report,
     "private": private.report,
     "stopping": private.stopping_report,

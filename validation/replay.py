@@ -11,7 +11,7 @@ from epipool.replay.replay import replay_study
 from epipool.simulation import Disease, Habits, Town
 from epipool_server.refit import Refitter
 from epipool_server.refit.convergence import moves_between
-from validation.results import Results, table
+from validation.results import Results, interval, table
 from validation.towns import Setting
 
 _IDEAL = Setting(Disease(seeding=0.05), Town(people=200, days=25))
@@ -40,6 +40,40 @@ def compared(setting: Setting, seed: int, refitter: Refitter) -> dict[str, Any]:
         "settled": [entry["settled"] for entry in fits[0].history[1:]],
         "brier": [float(np.mean((fit.risks - infected) ** 2)) for fit in fits],
     }
+
+
+# Few meetings, so that each dates an exposure well, and a small town can show a change.
+_BEFORE = Disease(
+    incubation_mean=6,
+    shedding_amount=1.6,
+    asymptomatic_share=0.15,
+    seeding=0.05,
+    background_rate=0.003,
+)
+_CHANGING = Setting(
+    replace(_BEFORE, change=(20, replace(_BEFORE, incubation_mean=2.5))),
+    Town(people=400, days=42, household_sizes=(1,), strangers=1),
+)
+
+
+def followed(refitter: Refitter) -> dict[str, Any]:
+    """The incubation mean that phones were given on each day, and the changes on the last."""
+    fit = replay_study(_CHANGING.outbreak(0).study, FitOptions(), refitter=refitter)
+    means = [
+        entry["summary"]["incubation.mean"] | {"settled": entry["settled"]}
+        for entry in fit.history[1:]
+    ]
+    return {"means": means, "changes": fit.result.publication.report["changes"]}
+
+
+def change_report(results: Results, refitter: Refitter) -> str:
+    found = results.get("replay of a change", partial(followed, refitter))
+    means = found["means"]
+    rows = [
+        [day, interval(row), row["settled"]] for day, row in enumerate(means, 1) if day % 7 == 0
+    ]
+    said = "; ".join(each["message"] for each in found["changes"]) or "No change is reported"
+    return f"{table(['round', 'incubation mean', 'settled'], rows)}\n{said}.\n"
 
 
 def report(results: Results, refitter: Refitter) -> str:

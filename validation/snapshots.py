@@ -43,7 +43,7 @@ class Epochs:
         self.model, self._phones, self._settings = model, phones, settings
         self._refitter, self._rng, self._today = refitter, np.random.default_rng(seed), today
         self.refit = refitter.refit(model, Likelihood.zero(), None, 0, FRESH)
-        self._held = Held()
+        self._held, self.pooled, self.noise = Held(), Likelihood.zero(), NO_NOISE
         self.sending: Callable[[int], bool] = lambda _: True
 
     @property
@@ -83,7 +83,7 @@ class Epochs:
         refit = self._refitter.refit(
             self.model, pooled, self.publication, seed, self.refit.state, noise
         )
-        self._refitter.effort = FULL
+        self._refitter.effort, self.pooled, self.noise = FULL, pooled, noise
         return _numbered(refit, self.publication.round + 1)
 
     def run(self, effort: Effort = FULL) -> Publication:
