@@ -74,6 +74,7 @@ def test_households_with_a_member_0():
     assert not any("prior" in warning for warning in unmarked.warnings)
     result = epipool.fit(path, priors=INFLUENZA, index_case={"member": 0})
     assert result.settled
+    assert "silent infections and other illness are taken to be unrecorded" in result.readings[-1]
     assert result.summary["mean"]["secondary_attack_rate"] == pytest.approx(17 / 180, abs=0.015)
     assert result.summary["mean"]["serial_interval.mean"] == pytest.approx(3.4, abs=0.6)
 

@@ -12,7 +12,7 @@ from epipool.errors import InputError
 from epipool.exact.evidence import ExactLikelihood
 from epipool.exact.windows import STEADY, Ascertainment, FoundBy
 from epipool.fitting import pointwise, unanswerable
-from epipool.fitting.default_priors import suited_families, suited_priors
+from epipool.fitting.default_priors import remarks_on_priors, suited_families, suited_priors
 from epipool.fitting.design import Design
 from epipool.fitting.effects import Effects, fit_effects
 from epipool.fitting.exact_rounds import made_exact
@@ -340,10 +340,7 @@ def fit_study(
         )
         result = replace(fit.result, findings=(*fit.result.findings, *effects.findings))
         fit = replace(fit, result=result, effects=effects)
-    if suited := suited_priors(study, options.model):
-        said = ", ".join(f"{name} {low:.3g} to {high:g}" for name, (low, high) in suited.items())
-        remark = f"The usual priors do not allow for these delays, so the defaults are {said}."
-        fit = replace(fit, remarks=(*fit.remarks, remark))
+    fit = replace(fit, remarks=(*fit.remarks, *remarks_on_priors(study, options.model)))
     strata = {
         name: fit_study(
             replace(stratum, covariates=()),
