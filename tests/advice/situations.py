@@ -1,6 +1,7 @@
-"""Everyday situations, lived by real phones. Running this module prints docs/situations.md."""
+"""Everyday situations, lived by real phones. Running this module writes their two pages."""
 
 from datetime import UTC, datetime
+from pathlib import Path
 
 from epipool_client.inference.jit import accelerate
 from tests.phone.helpers import DAY, fall_ill
@@ -451,18 +452,43 @@ def advice_in(town, name):
     return SITUATIONS[name](town, phone) or phone.advice()
 
 
-def page(advice):
+PAGES = {
+    Path(__file__).with_suffix(".md"): False,
+    Path(__file__).parents[2] / "docs" / "situations.md": True,
+}
+_ABOUT_BRIEF = [
+    "The closing sentences, on what to do if things change, are left out. They are in",
+    "`tests/advice/situations.md`, with more situations. [Advice](advice.md) explains the rules.",
+]
+SHOWN = (
+    "new_phone", "nurse", "symptoms", "symptoms_and_early_negative", "confirmed",
+    "confirmed_hermit", "silent_positive", "false_positive", "lingering_positive", "antibodies",
+    "second_illness",
+    "met_a_case_earlier", "common_source", "housemate_of_a_case", "child_falls_ill",
+    "child_with_a_cold", "for_the_child", "eleventh_day_with_a_case", "immune_parent",
+    "a_week_offline",
+)  # fmt: skip
+
+
+def page(advice, brief=False):
+    """The `brief` page is for the docs."""
+    if brief:
+        advice = {name: advice[name] for name in SHOWN}
+
+    def said(each):
+        return " ".join(s.text for s in each.sentences if not (brief and s.part == "change"))
+
     rows = (
-        f"| {SITUATIONS[name].__doc__} | `{each.rule}` | {' '.join(each.reasons)} |"
+        f"| {SITUATIONS[name].__doc__} | `{each.rule}` | {said(each)} |"
         for name, each in advice.items()
     )
     return "\n".join(
         [
             "# The advice in everyday situations",
             "",
-            "Each row is what a real `Phone` said, with the default [costs and rules](advice.md)",
-            "and the curves of a disease like COVID-19.",
-            "`python -m tests.advice.situations` prints this page, and a test keeps it current.",
+            "Each row is what a real `Phone` said, with the default costs and rules, and the",
+            "curves of a disease like COVID-19. A test keeps this page current.",
+            *_ABOUT_BRIEF * brief,
             "",
             "| situation | `rule` | what the owner reads |",
             "| --- | --- | --- |",
@@ -482,4 +508,6 @@ def every_advice(town):
 
 if __name__ == "__main__":
     with world() as town:
-        print(page(every_advice(town)), end="")
+        advice = every_advice(town)
+    for path, brief in PAGES.items():
+        path.write_text(page(advice, brief))

@@ -9,6 +9,7 @@ import pytest
 from epipool_client.advice.words import TEMPLATES
 from epipool_models.families.model import Model
 from tests.advice.situations import (
+    PAGES,
     SITUATIONS,
     advice_in,
     at_home,
@@ -154,7 +155,8 @@ def test_the_docs_are_what_the_code_says(town, advice):
     for code, (part, _) in TEMPLATES.items():
         assert f"| {part} | `{code}` |" in (DOCS / "advice.md").read_text()
     if town.is_known:
-        assert (DOCS / "situations.md").read_text() == page(advice)
+        for path, brief in PAGES.items():
+            assert path.read_text() == page(advice, brief)
 
 
 def test_the_operators_rules_and_aliases_reach_the_phone():
