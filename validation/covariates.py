@@ -79,12 +79,14 @@ def centralised_effects(study: Study, draws: int) -> dict[tuple[str, str], tuple
             pm.LogNormal(name, *priors[f"incubation.{name}"].location_and_scale)
             for name in ("mean", "cv")
         )
-        by_variant, by_age = pm.LogNormal("variant", 0, 1), pm.LogNormal("age", 0, 0.5 / age.std())
+        by_age = pm.Deterministic("age", pt.exp(pm.Normal("for two SDs") / (2 * age.std())))
+        by_variant = pm.LogNormal("variant", 0, 1)
         own = mean * by_variant ** (omicron - omicron.mean()) * by_age ** (age - age.mean())
         chance = integrated_cdf("lognormal", corners, own[:, None], cv) @ np.array([1.0, -1, -1, 1])
         pm.Potential("cases", pt.log(pt.maximum(chance, 1e-300)).sum())
 
-    found = sampled(build, draws)
+    # Far from the priors' centre the likelihood underflows, and a chain finds no gradient.
+    found = sampled(build, draws, jitter=False)
     return {key: (found[key[0]].mean(), found[key[0]].std()) for key in TRUTH}
 
 

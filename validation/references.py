@@ -42,12 +42,12 @@ def _plateau(model: Model, curve: str, days: Floats) -> Any:
     return pt.sigmoid((days - start) / rise) * pt.sigmoid((start + duration - days) / fall)
 
 
-def sampled(build: Callable[[], None], draws: int) -> Mapping[str, Floats]:
+def sampled(build: Callable[[], None], draws: int, jitter: bool = True) -> Mapping[str, Floats]:
     import nutpie
 
     with pm.Model() as built:
         build()
-    compiled = nutpie.compile_pymc_model(built)
+    compiled = nutpie.compile_pymc_model(built, jitter_rvs=None if jitter else set())
     trace = nutpie.sample(
         compiled, draws=draws, chains=4, seed=0, target_accept=0.9, progress_bar=False
     )
