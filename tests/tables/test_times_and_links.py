@@ -191,6 +191,16 @@ def test_ids_may_start_again_in_each_household(read):
     assert study.people.ids[2:4] == ("1-2", "2-0")
 
 
+def test_vague_headers_are_read_only_where_their_cells_suit(read):
+    published = read(
+        "hhID,member,size,end,inf,onset\n1,0,3,15,1,8\n1,1,3,15,0,", index_case="member=0"
+    )
+    people = published.people
+    assert (people.followed[0, 1], people.household_size[0], people.infected[1]) == (16, 3, 0)
+    other = read("index,hh,size,infected,onset,end\n7,1,large,1,8,12\n8,1,large,0,,")
+    assert set(other.headers) == {"household", "infected", "onset"}
+
+
 def test_households_that_never_meet_are_moved_to_one_start(read):
     onset = aligned(read(households(), index_case="member=0")).people.onset[:, 0]
     np.testing.assert_array_equal(onset, [9, np.nan, 12] * 6)

@@ -8,8 +8,9 @@ from typing import NamedTuple
 from epipool.errors import InputError
 from epipool.tables import limits
 from epipool.tables.cells import Cells, are_amounts, are_dates
-from epipool.tables.headers import header_score, tidy_header
+from epipool.tables.headers import header_score
 from epipool.tables.options import ReadOptions
+from epipool.tables.recognition import tidy_header
 from epipool.tables.sources import Source, TableLayout
 from epipool.tables.suggestions import likeliest_options
 from epipool.tables.text import is_blank, quote

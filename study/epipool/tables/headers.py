@@ -1,96 +1,36 @@
-"""Which column holds what: the fixed names, their everyday spellings and the user's mapping."""
+"""Which column holds what, given all of a table's headers and the user's mapping."""
 
-import re
 import shlex
 from collections.abc import Mapping, Sequence
 
 from epipool.errors import InputError
 from epipool.tables.assays import assay_columns, is_assay
-from epipool.tables.cells import Cells, are_clocks, are_dates, are_units, bare_clocks
+from epipool.tables.cells import Cells, are_amounts, are_clocks, are_dates, are_units, bare_clocks
 from epipool.tables.options import ReadOptions
+from epipool.tables.recognition import (
+    EXACT,
+    is_time,
+    names_people,
+    recognise,
+    squeezed,
+    stem,
+    tidy_header,
+)
 from epipool.tables.spellings import (
-    ALIASES,
     BESIDE,
     CLOCK,
     CLOCK_WORDS,
     CLOCKED,
     COARSE,
     DATE_WORDS,
-    DATED_SPELLINGS,
     DELAYS,
     SPELLINGS,
-    TIME_COLUMNS,
     WINDOWS,
     columns_of,
 )
-from epipool.tables.text import as_western, has_undecoded_bytes, quote
-from epipool.tables.units import DAYS_IN, UNIT_WORDS, unit_in, words_of
+from epipool.tables.text import quote
+from epipool.tables.units import words_of
 from epipool_models.text import fold, tidy
-
-_FORMAT = re.compile(
-    r"[(\[]\s*(utc|[dmy]+([-/. ][dmy]+){2}|hh:?mm|y(es)?/no?|[01]/[01])\s*[)\]]", re.I
-)
-_IDS = re.compile(r"(^| )(id|ids|uid|no|nr|number|code|name|by|infector)$")
-# How well a header names a field. Of those that name one field, only the best count.
-_OWN_NAME, _FINE_DELAY, _EVERYDAY_NAME, _LAST_RESORT = range(4)
-
-
-def _squeezed(text: str) -> str:
-    return re.sub(r"[\W_]", "", fold(text))
-
-
-def _lookup(spellings: Mapping[str, list[str]]) -> dict[str, str]:
-    return {_squeezed(text): name for name, texts in spellings.items() for text in texts}
-
-
-_EXACT = {table: {_squeezed(name): name for name in names} for table, names in SPELLINGS.items()}
-_EXACT["people"] |= {_squeezed(alias): name for alias, name in ALIASES.items()}
-_EVERYDAY = {table: _lookup(names) for table, names in SPELLINGS.items()}
-_DATED = {table: _lookup(names) for table, names in DATED_SPELLINGS.items()}
-
-
-def tidy_header(cell: str) -> str:
-    return tidy((as_western(cell) or cell) if has_undecoded_bytes(cell) else cell)
-
-
-def _stem(header: str) -> list[str]:
-    return [word for word in words_of(_FORMAT.sub(" ", header)) if word not in ("of", "the")]
-
-
-def _recognise(table: str, header: str, has_dates: bool = True) -> tuple[str, int] | None:
-    """The field that a header names, and how well."""
-    if name := _EXACT[table].get(_squeezed(header)):
-        return name, _OWN_NAME
-    words = _stem(header)
-    key = "".join(word for word in words if word not in DATE_WORDS)
-    if DATE_WORDS.intersection(words) and key in _DATED[table]:
-        return _DATED[table][key], _EVERYDAY_NAME
-    if name := _EXACT[table].get(key) or _EVERYDAY[table].get(key):
-        # "date infected" is not the yes-or-no column.
-        dated = DATE_WORDS.intersection(words) and not _is_time(name)
-        return None if dated else (name, _EVERYDAY_NAME)
-    if has_dates and table == "people" and key in _DATED[table]:
-        return _DATED[table][key], _LAST_RESORT
-    if not (unit := unit_in(header)):
-        return None
-    bare = " ".join(word for word in words if word not in (*UNIT_WORDS, "in"))
-    name = (_recognise(table, bare, False) or [""])[0] if bare and not unit_in(bare) else ""
-    if name in (*DELAYS, "days_since_onset"):
-        return name, _FINE_DELAY if DAYS_IN[unit] < 1 else _LAST_RESORT - (unit == "days")
-    # The week or year of an onset is a label, and counts from no fixed day.
-    return (
-        (name, _LAST_RESORT - (unit == "days")) if _is_time(name) and DAYS_IN[unit] <= 1 else None
-    )
-
-
-def names_people(header: str) -> bool:
-    return bool(_IDS.search(" ".join(words := words_of(header)))) and not (
-        {*words} & {*DATE_WORDS, *UNIT_WORDS, "onset"}
-    )
-
-
-def _is_time(name: str) -> bool:
-    return name in ("date", "days_since_onset", *TIME_COLUMNS, *DELAYS)
 
 
 def check_mapping(columns: Mapping[str, str]) -> None:
@@ -106,9 +46,9 @@ def mapping_for(table: str, columns: Mapping[str, str]) -> dict[str, tuple[str, 
     mapping = {}
     for key, header in sorted(columns.items(), key=lambda item: "." in item[0]):
         prefix, _, field = key.rpartition(".")
-        name = _EXACT[table].get(_squeezed(field), "")
+        name = EXACT[table].get(squeezed(field), "")
         shared = sum(name in names for names in SPELLINGS.values()) > 1
-        if not name and (dated := _EXACT[table].get(_squeezed(field).removesuffix("time"))):
+        if not name and (dated := EXACT[table].get(squeezed(field).removesuffix("time"))):
             name, shared = (dated + CLOCK) * (dated in CLOCKED), dated == "date"
         if name and fold(prefix) in ("", table):
             mapping[name] = (tidy(header), bool(prefix) or not shared)
@@ -119,7 +59,7 @@ def header_score(table: str, cells: Sequence[str], options: ReadOptions) -> int:
     """How many fields a row would name if it were the header."""
     headers = [tidy_header(cell) for cell in cells if len(cell) < 200]
     mapped = {fold(header) for header, _ in mapping_for(table, options.columns).values() if header}
-    found = {match[0] for header in headers if (match := _recognise(table, header))}
+    found = {match[0] for header in headers if (match := recognise(table, header))}
     if table == "tests":
         found |= {header for header in headers if is_assay(header)}
     return len(found) + len(mapped.intersection(map(fold, headers)))
@@ -139,7 +79,7 @@ def match_columns(
             raise InputError(f"{place}: no column {quote(header)} for {name}, only {listed}")
         if (
             positions
-            and _is_time(name)
+            and is_time(name)
             and names_people(header)
             and not are_dates(samples[positions[0]])
         ):
@@ -157,7 +97,7 @@ def match_columns(
     matches = {
         at: match
         for at, header in enumerate(headers)
-        if at not in taken and (match := _recognise(table, header, are_dates(samples[at])))
+        if at not in taken and (match := recognise(table, header, are_dates(samples[at])))
     }
     clocks = {
         at
@@ -169,7 +109,9 @@ def match_columns(
         if ranks:
             candidates[name] = [at for at in ranks if ranks[at] == min(ranks.values())]
     if table == "people":
-        _add_vague_names(candidates, mapped, headers, taken | matches.keys())
+        others = {*range(len(headers))} - taken - matches.keys()
+        unused = {at: (headers[at], samples[at]) for at in sorted(others)}
+        _add_vague_names(candidates, mapped, unused, max(map(len, samples)))
         if "unit" not in mapped and not all(
             are_units(samples[at]) for at in candidates.get("unit", ())
         ):
@@ -212,20 +154,35 @@ def _is_clock(header: str, cells: Cells) -> bool:
 
 def _goes_with(headers: Sequence[str], clock: int, date: int) -> bool:
     """As "Time of meal" goes with "Meal date", and "Time" with the column before it."""
-    own, other = ({*_stem(headers[at])} - CLOCK_WORDS - DATE_WORDS for at in (clock, date))
+    own, other = ({*stem(headers[at])} - CLOCK_WORDS - DATE_WORDS for at in (clock, date))
     return own == other or (not own and clock == date + 1)
 
 
 def _add_vague_names(
-    candidates: dict[str, list[int]], mapped: set[str], headers: Sequence[str], used: set[int]
+    candidates: dict[str, list[int]],
+    mapped: set[str],
+    unused: Mapping[int, tuple[str, Cells]],
+    rows: int,
 ) -> None:
+    """`unused` are the other columns' headers and first cells, of which there could be `rows`."""
+
+    def suits(name: str, cells: Cells) -> bool:
+        if name in ("infected", "index_case"):
+            return {*cells} <= {"0", "1", "yes", "no", "true", "false"}
+        # The end of an illness is blank for the well, and a list of cases has no `infected`.
+        of_follow_up = "infected" in candidates and (are_amounts(cells) or are_dates(cells))
+        fits = {"household_size": are_amounts(cells), "followed_to": of_follow_up}
+        return len(cells) == rows and fits.get(name, len({*cells}) == rows)
+
     for beside in BESIDE.keys() & candidates.keys():
         for name, spellings in BESIDE[beside].items():
-            positions = [
-                at for at, text in enumerate(headers) if " ".join(_stem(text)) in spellings
-            ]
-            if name not in mapped and (positions := [at for at in positions if at not in used]):
-                candidates.setdefault(name, positions[:1])
+            for at, (header, cells) in unused.items():
+                if (
+                    name not in mapped
+                    and " ".join(stem(header)) in spellings
+                    and suits(name, cells)
+                ):
+                    candidates.setdefault(name, [at])
 
 
 def check_required(

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from epipool.tables.assays import is_assay
 from epipool.tables.cells import Cells, are_amounts, are_clocks, are_dates
-from epipool.tables.headers import names_people
+from epipool.tables.recognition import names_people
 from epipool.tables.spellings import ALIASES, CLOCK, DATE_WORDS, DELAYS, SPELLINGS, TIME_COLUMNS
 from epipool.tables.text import quote
 from epipool.tables.units import words_of

@@ -109,10 +109,11 @@ def _draws(result: Result, curve: str) -> tuple[Floats, Floats]:
 
 def _incubation(result: Result) -> Panel:
     step = result.layout.step
+    length = f"{step:g} days" if step >= 0.25 else f"{1440 * step:.3g} minutes"
     panel = _panel(
         "Incubation period",
         "Days since exposure",
-        f"The chance that symptoms begin in each {'day' if step == 1 else f'step of {step:g} days'}"
+        f"The chance that symptoms begin in each {'day' if step == 1 else f'step of {length}'}"
         " after exposure.",
         result.curves["incubation"][0],
         _draws(result, "incubation"),
