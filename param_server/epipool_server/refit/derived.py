@@ -14,9 +14,7 @@ _TAIL_SLICES = 100
 _TAIL_REACH = 200  # spans; beyond them the mass that was cut off is taken as nil
 
 
-def incubation_quantities(
-    model: Model, parameters: Mapping[str, Floats]
-) -> tuple[dict[str, Floats], Floats]:
+def _incubation(model: Model, parameters: Mapping[str, Floats]) -> tuple[dict[str, Floats], Floats]:
     family = model.family("incubation")
     count = len(parameters["asymptomatic_share"])
     own = np.array([parameters[f"incubation.{name}"] for name in family.parameters])
@@ -79,7 +77,7 @@ def quantities(
 ) -> tuple[dict[str, Floats], Floats]:
     """Each summary key's draws, and the share of incubation periods that the span cuts off."""
     parts = model.layout.split(values)
-    found, beyond_span = incubation_quantities(model, parameters)
+    found, beyond_span = _incubation(model, parameters)
     found |= _shedding(model, parts, found, beyond_span)
     if model.home_weight:
         found["secondary_attack_rate"] = _secondary_attack_rate(model, parts, model.home_weight)

@@ -19,7 +19,6 @@ Intervals = dict[str, tuple[float, float]]
 
 _OF_HOURS: Intervals = {"incubation.mean": (1 / 24, 20), "incubation.cv": (0.1, 1)}
 _OF_WEEKS: Intervals = {"incubation.mean": (1.2, 3650)}
-_SHORTEST_USUAL = 1.2  # days: the lower end of the usual prior of the mean
 # What the centres of the usual priors give: the SD of serial intervals, and that over their mean.
 _USUAL_SPREAD, _USUAL_CV = 3.5, 0.6
 _WIDTHS = ("shedding.duration", "shedding.rise", "shedding.fall")
@@ -75,7 +74,7 @@ def suited_priors(study: Study, model: Model) -> Intervals:
     typical = typical_delay(study, widest=0.75) or (
         np.median(intervals) if len(intervals) else None
     )
-    if typical is not None and 0 < typical < _SHORTEST_USUAL:
+    if typical is not None and 0 < typical < Model().parameters["incubation.mean"].lower:
         found = _OF_HOURS | found
     elif study.unit > 1:
         found |= _OF_WEEKS

@@ -59,7 +59,6 @@ class StudyGrid:
         people = study.people
         self.study, self.step, self.households = study, step, households_of(people)
         self.start, self.first, self.steps = _extent(study, step)
-        self.lead_in = math.ceil(LEAD_IN_DAYS / step)
         if self.steps > MAX_STEPS:
             latest = people.ids[
                 np.nan_to_num(
