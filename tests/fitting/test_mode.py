@@ -25,14 +25,18 @@ def coordinate_of(share):
 class Phone:
     """Its likelihood is a mixture of normals in one coordinate. It may misstate the curvature."""
 
+    checks_fit = True
+
     def __init__(self, *shares, misstated=1.0):
+        self.checked = []
         self.centres, self.misstated = np.array([*map(coordinate_of, shares)]), misstated
         self.precision = 1 / (coordinate_of(0.53) - coordinate_of(0.5)) ** 2
 
     def terms(self, at):
         return -self.precision * (at - self.centres) ** 2 / 2
 
-    def likelihoods(self, publication):
+    def likelihoods(self, publication, checked):
+        self.checked.append(checked)
         point, along = LAYOUT.coordinates(publication.expansion), np.eye(LAYOUT.dimension)[SHARE]
         value = np.logaddexp.reduce(terms := self.terms(point[SHARE]))
         gradient = self.precision * np.exp(terms - value) @ (self.centres - point[SHARE])
@@ -67,6 +71,13 @@ def test_an_error_in_the_curvature_does_not_move_the_mode(refitter, misstated):
     assert result.rounds <= 10
     found = LAYOUT.split(result.publication.expansion)["asymptomatic_share"].item()
     assert found == pytest.approx(mode, abs=0.005)
+
+
+@pytest.mark.parametrize("share", [0.7, PRIOR.constrained(PRIOR.location_and_scale[0])])
+def test_the_last_round_checks_the_fit_even_if_the_first_is_at_the_mode(refitter, share):
+    result = fit(phone := Phone(share), refitter)
+    assert result.causes == ()
+    assert (phone.checked[0], phone.checked[-1]) == (False, True)
 
 
 @pytest.mark.parametrize(

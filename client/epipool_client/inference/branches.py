@@ -19,9 +19,12 @@ from epipool_client.inference.recursions import (
     Local,
     apply_partners,
     band_width,
+    cavity,
+    fill,
     hear_partner,
     multiply,
     normalised,
+    scale,
     weigh,
 )
 from epipool_client.inference.tables import Tables
@@ -116,7 +119,7 @@ def _take_turn(
         level, forward, backward = heard[LEVEL], heard[FORWARD], heard[BACKWARD]
         hear_partner(contact, level, forward, backward, tables, survival[partner], onward[partner])
         rest[0] *= survival[partner, 0, steps]
-    product[:] = 1
+    fill(product, 1.0)
     if member == first and group.spreader[branch] != ANY:
         product[:, :, 1 - group.spreader[branch] :: 2] = 0
     apply_partners(survival, onward, tables, product[0], product[1])
@@ -133,17 +136,26 @@ def _take_turn(
     for partner in range(members - 1):
         other = _other(member, partner)
         heard, contact = messages[member, other], group.contact[member, other]
+        without = cavity(weights, partner, tables)
         if len(edges.alone):
             row = (branch * members + member) * members + other
             trace_edge(
-                weights, partner, contact, heard[FORWARD], heard[BACKWARD], tables, edges, row
+                weights,
+                without,
+                partner,
+                contact,
+                heard[FORWARD],
+                heard[BACKWARD],
+                tables,
+                edges,
+                row,
             )
         fresh[LEVEL], fresh[FORWARD] = 1, 0
-        exposure = tell_partner(weights, partner, contact, tables, fresh[FORWARD], fresh[BACKWARD])
-        alone[other] = exposure[steps + 1]
+        tell_partner(without, weights.past, contact, tables, fresh[FORWARD], fresh[BACKWARD])
+        alone[other] = without.alone
         fresh[BACKWARD] = np.minimum(np.maximum(fresh[BACKWARD], 1 / MAX_RATIO), MAX_RATIO)
         if first in (member, other):
-            _put_in_order(member, other, first, exposure, fresh)
+            _put_in_order(member, other, first, without.exposure / without.alone, fresh)
         messages[other, member] = damping * messages[other, member] + (1 - damping) * fresh
     return weights.normaliser
 
@@ -164,7 +176,7 @@ def pass_messages(
     """
     members = len(own.rest)
     factors = Factors(np.empty_like(own.states), np.empty_like(own.rest))
-    normalisers, alone, scale = np.empty(members), np.ones(members), -np.inf
+    normalisers, alone, largest = np.empty(members), np.ones(members), -np.inf
     for branch in range(len(group.first)):
         first, log_weight = group.first[branch], 0.0
         for _ in range(passes):
@@ -172,7 +184,8 @@ def pass_messages(
             for turn in range(members):
                 member = (max(first, 0) + turn) % members
                 if first == NOBODY and branch:
-                    factors.states[member], factors.rest[member], alone[:] = 0.0, 1.0, 1.0
+                    fill(factors.states[member], 0.0)
+                    factors.rest[member], alone[:] = 1.0, 1.0
                     found = own.rest[member].sum()
                 else:
                     found = _take_turn(
@@ -186,22 +199,20 @@ def pass_messages(
         group.log_weight[branch] = log_weight if np.isfinite(log_weight) else -np.inf
         if not np.isfinite(log_weight):
             continue
-        if log_weight > scale:
-            _scale(out, np.exp(scale - log_weight))
-            scale = log_weight
+        if log_weight > largest:
+            _scale(out, np.exp(largest - log_weight))
+            largest = log_weight
         for member in range(members):
-            share = np.exp(log_weight - scale) / normalisers[member]
+            share = np.exp(log_weight - largest) / normalisers[member]
             _add(factors.states[member], share, out.states[member])
             _add(factors.rest[member], share, out.rest[member])
-    _scale(out, 1 / np.exp(group.log_weight - scale).sum())
+    _scale(out, 1 / np.exp(group.log_weight - largest).sum())
 
 
 @helper
 def _scale(factors: Factors, times: float) -> None:
-    states, rest = factors.states.reshape(-1), factors.rest.reshape(-1)
-    for i in lanes(len(states)):
-        states[i] *= times
-    rest *= times
+    scale(factors.states, times)
+    scale(factors.rest, times)
 
 
 @helper

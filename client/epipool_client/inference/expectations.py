@@ -22,6 +22,7 @@ from epipool_client.inference.jit import (
 from epipool_client.inference.logs import Events, Integers, Logs
 from epipool_client.inference.messages import Inbox, Sources
 from epipool_client.inference.recursions import (
+    Cavity,
     Local,
     Weights,
     band_width,
@@ -89,6 +90,7 @@ class Expectations(NamedTuple):
 @helper
 def trace_edge(
     weights: Weights,
+    without: Cavity,
     partner: int,
     contact: Integers,
     forward: Floats,
@@ -98,7 +100,7 @@ def trace_edge(
     row: int,
 ) -> None:
     """Fill one row of `out`. `forward` and `backward` are the messages from that partner."""
-    plus, belief = cavity(weights, partner, tables)
+    plus, belief = without.plus, without.belief
     steps, states = plus.shape
     # By onset: the infected who have not yet transmitted, and the weight of those who have.
     waiting = np.zeros(steps * tables.types + band_width(tables))
@@ -131,9 +133,8 @@ def trace_edge(
         for i in lanes(states):
             now_waiting[i] += newly[i]
             now_done[i] += newly[i] * (after - 1) + spared[i] * (so_far - after)
-    out.infecting[row] = plus.sum(axis=1) * forward[:steps]
-    unexposed = weights.past + weights.never / weights.survival[partner, 0, steps]
-    out.alone[row] = max(belief.sum() + unexposed, 1e-300)
+    out.infecting[row] = without.forced * forward[:steps]
+    out.alone[row] = without.alone
 
 
 @helper
@@ -217,8 +218,11 @@ def _expect(
         first = events.pair_start[person]
         for pair in range(first, events.pair_start[person + 1]):
             forward, backward = inbox.pair_forward[pair], inbox.pair_backward[pair]
-            contacts = events.pair_weight[pair]
-            trace_edge(weights, pair - first, contacts, forward, backward, tables, out.pairs, pair)
+            partner, contacts = pair - first, events.pair_weight[pair]
+            without = cavity(weights, partner, tables)
+            trace_edge(
+                weights, without, partner, contacts, forward, backward, tables, out.pairs, pair
+            )
 
 
 def expect(

@@ -9,6 +9,7 @@ from epipool_client.inference.logs import Events, Integers
 from epipool_client.inference.messages import Inbox
 from epipool_client.inference.recursions import (
     SMALLEST_FACTOR,
+    Cavity,
     Local,
     Weights,
     band_width,
@@ -47,25 +48,15 @@ class Beliefs(NamedTuple):
 
 @helper
 def tell_partner(
-    weights: Weights,
-    partner: int,
+    without: Cavity,
+    past: float,
     contact: Integers,
     tables: Tables,
     forward: Floats,
     backward: Floats,
-) -> Floats:
-    """Fill a partner's two messages. Returns the cavity's chance of exposure on each step, then
-    of none, and last the likelihood without that partner over that with them."""
-    plus, belief = cavity(weights, partner, tables)
-    steps, states = plus.shape
-    forced, exposure = np.empty(steps), np.empty(steps + 2)
-    for step in rows(0, steps):
-        spared, row = plus[step], belief[step]
-        unspared = newly = 0.0
-        for i in lanes(states):
-            unspared += total(spared[i])
-            newly += total(row[i])
-        forced[step], exposure[step] = unspared, newly
+) -> None:
+    """Fill a partner's two messages. `past` is that of the person's `Weights`."""
+    steps, states = without.plus.shape
     # By onset: the infected who have not yet transmitted.
     waiting = np.zeros(steps * tables.types + band_width(tables))
     for step in range(steps):
@@ -78,17 +69,12 @@ def tell_partner(
                 first += total(flow)
                 now[i] -= flow
         forward[step] = first
-        now, row = waiting[(step + tables.padding) * tables.types :], belief[step]
+        now, row = waiting[(step + tables.padding) * tables.types :], without.belief[step]
         for i in lanes(states):
             now[i] += row[i]
-    exposure[steps] = weights.past + weights.never / weights.survival[partner, 0, steps]
-    alone = max(exposure[: steps + 1].sum(), 1e-300)
-    earlier = np.cumsum(exposure[:steps]) - exposure[:steps]
-    backward[:steps] = (weights.past + earlier + forced) / alone
-    forward /= alone
-    exposure /= alone
-    exposure[steps + 1] = alone
-    return exposure
+    earlier = np.cumsum(without.exposure[:steps]) - without.exposure[:steps]
+    backward[:steps] = (past + earlier + without.forced) / without.alone
+    forward /= without.alone
 
 
 @helper
@@ -136,4 +122,5 @@ def believe(events: Events, tables: Tables, local: Local, inbox: Inbox, out: Bel
         first = events.pair_start[person]
         for pair in range(first, events.pair_start[person + 1]):
             forward, backward = out.pair_forward[pair], out.pair_backward[pair]
-            tell_partner(weights, pair - first, events.pair_weight[pair], tables, forward, backward)
+            without = cavity(weights, pair - first, tables)
+            tell_partner(without, weights.past, events.pair_weight[pair], tables, forward, backward)

@@ -55,6 +55,16 @@ class Weights(NamedTuple):
     onward: Floats  # (partners, steps, band): the mean backward ratio of later steps, less one
 
 
+class Cavity(NamedTuple):
+    """One person's `Weights`, less one partner's factor."""
+
+    plus: Floats
+    belief: Floats
+    forced: Floats  # `plus`, summed for each step
+    exposure: Floats  # `belief`, summed for each step; and last, the weight of no exposure
+    alone: float  # the likelihood without that partner, over that with them
+
+
 @helper
 def band_width(tables: Tables) -> int:
     """The stretch of an onset vector, from `step * types` on, that matters on that step."""
@@ -172,8 +182,8 @@ def normalised(
         before, through = plus[step], minus[step]
         for i in lanes(states):
             normaliser += over_rows(total(before[i] - through[i]))
-    plus *= 1 / normaliser
-    minus *= 1 / normaliser
+    scale(plus, 1 / normaliser)
+    scale(minus, 1 / normaliser)
     return Weights(plus, minus, never / normaliser, past / normaliser, normaliser, survival, onward)
 
 
@@ -210,36 +220,52 @@ def weigh(person: int, events: Events, tables: Tables, local: Local, inbox: Inbo
     return normalised(plus, minus, never, past, survival, onward)
 
 
+# These three take contiguous arrays. Compiled, NumPy's own operators are several times slower.
+@helper
+def fill(values: Floats, value: float) -> None:
+    flat = values.reshape(-1)
+    for i in lanes(len(flat)):
+        flat[i] = value
+
+
+@helper
+def scale(values: Floats, times: float) -> None:
+    flat = values.reshape(-1)
+    for i in lanes(len(flat)):
+        flat[i] *= times
+
+
 @helper
 def multiply(first: Floats, second: Floats, out: Floats) -> None:
-    """Of contiguous arrays. Compiled, NumPy's own would make a copy and be several times slower."""
     a, b, product = first.reshape(-1), second.reshape(-1), out.reshape(-1)
     for i in lanes(len(product)):
         product[i] = a[i] * b[i]
 
 
 @helper
-def cavity(weights: Weights, partner: int, tables: Tables) -> tuple[Floats, Floats]:
-    """The `plus` weights and the belief, both less one partner's factor."""
+def cavity(weights: Weights, partner: int, tables: Tables) -> Cavity:
     steps, states = weights.plus.shape
     plus, belief = np.empty((steps, states)), np.empty((steps, states))
+    forced, exposure = np.empty(steps), np.empty(steps + 1)
     for step in rows(0, steps):
         ahead = weights.onward[partner, step, tables.padding * tables.types :]
         so_far = column(weights.survival[partner, 0, step])
         after = column(weights.survival[partner, 1, step])
-        before, through, spared, newly = (
-            weights.plus[step],
-            weights.minus[step],
-            plus[step],
-            belief[step],
-        )
+        before, through = weights.plus[step], weights.minus[step]
+        spared, newly = plus[step], belief[step]
+        all_spared = all_newly = 0.0
         for i in lanes(states):
             first = at_least(so_far + ahead[i], SMALLEST_FACTOR)
             second = at_least(after + ahead[i], SMALLEST_FACTOR)
             inverse = 1 / (first * second)  # one division costs as much as all the rest
-            spared[i] = before[i] * second * inverse
-            newly[i] = at_least(spared[i] - through[i] * first * inverse, 0.0)
-    return plus, belief
+            unexposed = before[i] * second * inverse
+            exposed = at_least(unexposed - through[i] * first * inverse, 0.0)
+            spared[i], newly[i] = unexposed, exposed
+            all_spared += total(unexposed)
+            all_newly += total(exposed)
+        forced[step], exposure[step] = all_spared, all_newly
+    exposure[steps] = weights.past + weights.never / weights.survival[partner, 0, steps]
+    return Cavity(plus, belief, forced, exposure, max(exposure.sum(), 1e-300))
 
 
 @kernel

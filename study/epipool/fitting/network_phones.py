@@ -22,8 +22,6 @@ from epipool_models.quadratic.likelihood import Likelihood
 _TOLERANCE, _ALLOWED_SHARE = 0.01, 0.005
 _SWEEPS_PER_ROUND, _SWEEPS_TO_WARM_UP, _SWEEPS_FOR_RISKS = 2, 3, 8
 _UNSETTLED_SHARE = 0.02
-# Standard errors. No damped step reaches the mode from further, so the fit need not be checked yet.
-_CHECKED_WITHIN = 3.0
 
 
 @dataclass(frozen=True)
@@ -37,6 +35,8 @@ class SyncHabits:
 
 class NetworkPhones:
     """The study's last day is taken to be the pool's day `today`."""
+
+    checks_fit = True
 
     def __init__(
         self,
@@ -90,14 +90,15 @@ class NetworkPhones:
         on_day = np.arange(self._days[0], self._days[-1] + 1)[:, None] == self._days
         return np.asarray(on_day @ by_step)
 
-    def likelihoods(self, publication: Publication) -> Iterator[tuple[int, Likelihood]]:
+    def likelihoods(
+        self, publication: Publication, checked: bool = True
+    ) -> Iterator[tuple[int, Likelihood]]:
         self.settle(publication, publication.expansion, _SWEEPS_PER_ROUND)
         layout, values = publication.layout, publication.expansion
         enrolment = self.exchanges[1] if self._enrolment else None
         force_gradient = publication.pressure.log_gradient_on(self._days, layout, values)
-        near = publication.report["diagnostics"]["distance"] < _CHECKED_WITHIN
         derivatives = NetworkDerivatives(
-            layout, values, self.exchanges[0], enrolment, force_gradient, near
+            layout, values, self.exchanges[0], enrolment, force_gradient, checked
         )
         by_day, network = self._by_day(derivatives.exposure), self._network
         for person in np.flatnonzero(~self._absentees()[: network.phones]).tolist():

@@ -76,7 +76,7 @@ def fit_periods(
         if len(part.people.ids) and (kind == "list" or len(part.contacts.time)):  # type: ignore[union-attr]
             phones = phones_of(part, sooner)
             phones.warm_up(at)
-            found = sum((own for _, own in phones.likelihoods(at)), found)
+            found = sum((own for _, own in phones.likelihoods(at, checked=False)), found)
         return rounded(found.placed(layout.schema))
 
     @cache

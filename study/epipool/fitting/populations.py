@@ -18,8 +18,15 @@ MOST_MESSAGES = 2000
 
 
 class Phones(Protocol):
-    def likelihoods(self, publication: Publication) -> Iterator[tuple[int, Likelihood]]:
-        """The number and likelihood of each phone that syncs in this round."""
+    checks_fit: bool
+
+    def likelihoods(
+        self, publication: Publication, checked: bool = True
+    ) -> Iterator[tuple[int, Likelihood]]:
+        """The number and likelihood of each phone that syncs in this round.
+
+        Unless `checked`, they may leave out the check of fit, which is a fifth of the work.
+        """
 
     def warm_up(self, publication: Publication) -> None:
         """Do whatever earlier rounds would have done, so that one round's likelihoods are final."""
@@ -30,6 +37,8 @@ class Phones(Protocol):
 
 class CasePhones:
     """Independent records. Beyond `most_messages` they send in equal groups, as sums are exact."""
+
+    checks_fit = False
 
     def __init__(
         self,
@@ -43,7 +52,9 @@ class CasePhones:
             raise ImpossibleEvidence(row)
         self._cases_each = math.ceil(self.evidence.counts.sum() / most_messages)
 
-    def likelihoods(self, publication: Publication) -> Iterator[tuple[int, Likelihood]]:
+    def likelihoods(
+        self, publication: Publication, checked: bool = True
+    ) -> Iterator[tuple[int, Likelihood]]:
         return enumerate(messages(self.evidence, publication.expansion, self._cases_each))
 
     def warm_up(self, publication: Publication) -> None:

@@ -17,6 +17,8 @@ from epipool_server.refit.effort import FULL, Effort
 MAX_ROUNDS = 40
 _FAILED_REFITS = 2
 _ROUNDS_FOR_PROPAGATION = 6  # once the mode is reached
+# Standard errors. From further off, the next round is seldom the last, and skips the check of fit.
+_CHECKED_WITHIN = 1.0
 
 # Told each round's number, and its distance from the mode in standard errors.
 Progress = Callable[[int, float], None]
@@ -86,9 +88,11 @@ def run_rounds(
     failures: list[str] = []
     try:
         for rounds in range(1, max_rounds + 1):
-            pool.send(phones.likelihoods(pool.publication))
-            waiting = all_rounds or (bool(phones.findings()) and at_mode < _ROUNDS_FOR_PROPAGATION)
             last = rounds == max_rounds
+            checked = last or distance < _CHECKED_WITHIN or not phones.checks_fit
+            pool.send(phones.likelihoods(pool.publication, checked))
+            swinging = bool(phones.findings()) and at_mode < _ROUNDS_FOR_PROPAGATION
+            waiting = all_rounds or swinging or not checked
             refitter.effort = pool.draft if waiting and not last else effort or FULL
             refitter.draft = None if last else pool.draft
             if failure := pool.run_round(int(rng.integers(2**31))):

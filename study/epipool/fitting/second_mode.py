@@ -38,7 +38,7 @@ def _climb(
         pool.publication, expansion=refitter.prepare(model).curves.values(start)
     )
     for _ in range(_MOST_ROUNDS):
-        pool.send(phones.likelihoods(pool.publication))
+        pool.send(phones.likelihoods(pool.publication, checked=False))
         if pool.run_round(0):
             break
         distance = pool.publication.report["diagnostics"]["distance"]
@@ -55,14 +55,22 @@ def second_mode_findings(
     refitter: Refitter,
     rng: np.random.Generator,
 ) -> list[Finding]:
-    """The search starts again from two opposite points, far out in the prior."""
+    """The search starts again from two opposite diseases, far out in the prior."""
     report = result.publication.report
     if result.causes or not 0 < report["evidence"]["infections"] < _WEAK:
         return []
-    start = _DISPERSION * rng.standard_normal(refitter.prepare(result.posterior.model).curves.size)
+    curves, blocks = (
+        refitter.prepare(result.posterior.model).curves,
+        result.publication.layout.blocks,
+    )
+    far = _DISPERSION * rng.standard_normal(curves.size)
+    # These are all but counted from the tables, and are the slowest to come back from far out.
+    counted = [name for name, b in blocks.items() if b.quantity.habit or name == "false_onset_rate"]
+    starts, at = np.array([far, -far]), list(curves.parameters_of(counted))
+    starts[:, at] = result.posterior.standard[:, at].mean(axis=0)
     effort, refitter.effort = refitter.effort, LAPLACE
     try:
-        modes = [_climb(sign * start, new_phones(), result, refitter) for sign in (1, -1)]
+        modes = [_climb(start, new_phones(), result, refitter) for start in starts]
     finally:
         refitter.effort = effort
     for other in filter(None, modes):

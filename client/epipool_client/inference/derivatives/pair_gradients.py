@@ -17,7 +17,7 @@ def forward_gradients(
     (steps, states), (size, lags) = weights.plus.shape, hazard_jacobian.shape
     out, at_risk = np.zeros((len(weights.survival), steps, size)), np.empty(lags)
     for partner in range(len(out)):
-        belief = cavity(weights, partner, tables)[1]
+        belief = cavity(weights, partner, tables).belief
         waiting = np.zeros(steps * tables.types + band_width(tables))
         waiting_gradients = np.zeros((size, len(waiting)))
         for step in range(steps):

@@ -16,7 +16,7 @@ from epipool_client.inference.derivatives import calibration
 from epipool_client.inference.derivatives.hazard import SHEDDING_BLOCKS, hazard_derivatives
 from epipool_client.inference.evidence import laboratory, onsets, results, testing
 from epipool_client.inference.expectations import Expectations
-from epipool_client.inference.logs import Logs
+from epipool_client.inference.logs import Integers, Logs
 from epipool_client.inference.messages import Inbox
 from epipool_client.inference.predictions import predict
 from epipool_client.inference.tables import hazard_by_type, make_tables
@@ -48,9 +48,11 @@ class Scores(NamedTuple):
     calibration: Floats
 
 
-def _owners(start: np.ndarray) -> Floats:
-    """`(people, rows)`: 1 where the row is that person's. It sums rows by owner."""
-    return np.eye(len(start) - 1).repeat(np.diff(start), axis=1)
+def _by_owner(rows: Floats, start: Integers) -> Floats:
+    """Each person's sum of their rows."""
+    sums, owning = np.zeros((len(start) - 1, *rows.shape[1:])), np.diff(start) > 0
+    sums[owning] = np.add.reduceat(rows, start[:-1][owning])
+    return sums
 
 
 def _state_prior(curves: Curves) -> Floats:
@@ -166,7 +168,8 @@ class Scorer:
         escaped = found.escaped.ravel()[logs.contact_key]
         as_told = (1 - inbox.forward) * (told - 1) / (1 + inbox.forward * (told - 1))
         missed = np.nan_to_num(-escaped - as_told)
-        of_contacts, of_pairs = _owners(events.contact_start), _owners(events.pair_start)
+        of_contacts = partial(_by_owner, start=events.contact_start)
+        of_pairs = partial(_by_owner, start=events.pair_start)
         # Contacts are many, so their gradients are projected before anything else is done to them.
         outward, rising = found.outward @ self._projection, found.rising @ self._projection
         weights = logs.weights[events.contact_weight]
@@ -174,15 +177,15 @@ class Scorer:
             projected[:, -1] *= np.log(np.where(weights > 0, weights, 1))
         sent = np.column_stack(
             [
-                of_contacts @ found.outward + (of_contacts * missed) @ found.rising,
-                of_contacts @ (outward[:, -1] + missed * rising[:, -1]),
+                of_contacts(found.outward + missed[:, None] * found.rising),
+                of_contacts(outward[:, -1] + missed * rising[:, -1]),
             ]
         )
         both_ways = outward - escaped[:, None] * rising
 
         value, own = self._own(logs, found, force_gradient)
-        value += found.log_normaliser + of_contacts @ np.log(found.alone)
-        value += of_pairs @ np.log(found.pairs.alone[:, 0]) / 2
+        value += found.log_normaliser + of_contacts(np.log(found.alone))
+        value += of_pairs(np.log(found.pairs.alone[:, 0])) / 2
         tallies = np.zeros((logs.people, len(CALIBRATION)))
         if np.any(checked):
             predicted = predict(logs, self.curves, inbox, make_tables(self.curves, logs))
@@ -192,7 +195,7 @@ class Scorer:
         return Scores(
             value,
             own,
-            sent + of_pairs @ found.pairs.gradients,
+            sent + of_pairs(found.pairs.gradients),
             both_ways[:, :-1] + both_ways[:, -1:] * self.hazard_jacobian[:, -1],
             found.pairs.gradients @ self.hazard_jacobian.T,
             tallies,

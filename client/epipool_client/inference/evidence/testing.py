@@ -16,7 +16,7 @@ from epipool_models.curves import Curves, Floats, TestCurve
 NOTHING, NEGATIVE, POSITIVE = range(3)
 
 # Judgements: for how many days symptoms prompt a test, and a positive changes the habit.
-PROMPTED_DAYS, _DAYS_AFTER_POSITIVE = 10, 28
+PROMPTED_DAYS, DAYS_AFTER_POSITIVE = 10, 28
 # What the log shows on a day: it is 0, 1, ... days after a reported onset with no result yet; or as
 # soon after one with a negative; or after a positive; or the app advises a test; or none of these.
 _AFTER_NEGATIVE, _AFTER_POSITIVE, _ADVISED, _ORDINARY = range(PROMPTED_DAYS, PROMPTED_DAYS + 4)
@@ -118,7 +118,7 @@ def _cells(curves: Curves, logs: Logs, kind: str) -> tuple[Integers, Floats]:
     ill_for = days_since(np.diff(seen.reported > 0, prepend=False) & (seen.reported > 0))
     situation = np.where(days_since(outcome, 1) < ill_for, _AFTER_NEGATIVE, ill_for)
     situation[ill_for >= PROMPTED_DAYS] = _ORDINARY
-    situation[days_since(positive, 1) < _DAYS_AFTER_POSITIVE] = _AFTER_POSITIVE
+    situation[days_since(positive, 1) < DAYS_AFTER_POSITIVE] = _AFTER_POSITIVE
     situation[(seen.advised > 0) & (curves.tests[kind].advised > 1e-9)] = _ADVISED
     return 3 * situation + outcome, np.where(outcome, seen.testing > 0, seen.testing)
 
