@@ -51,8 +51,8 @@ _BEFORE = Disease(
     background_rate=0.003,
 )
 _CHANGING = Setting(
-    replace(_BEFORE, change=(20, replace(_BEFORE, incubation_mean=2.5))),
-    Town(people=400, days=42, household_sizes=(1,), strangers=1),
+    replace(_BEFORE, change=(14, replace(_BEFORE, incubation_mean=2.5))),
+    Town(people=1200, days=35, household_sizes=(1,), strangers=1),
 )
 
 

@@ -39,7 +39,8 @@ _KEYS = ("incubation.mean", "asymptomatic_share", "generation_time.mean", "sensi
 
 
 def _sum(phones: Phones, publication: Publication) -> Likelihood:
-    return sum((own for _, own in phones.likelihoods(publication)), Likelihood.zero())
+    likelihoods = phones.likelihoods(publication, checked=False)
+    return sum((own for _, own in likelihoods), Likelihood.zero())
 
 
 def weekly(setting: Setting, seed: int, refitter: Refitter) -> dict[str, Any]:

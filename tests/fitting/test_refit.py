@@ -109,16 +109,20 @@ def test_independent_records_have_no_method_error(drafts):
     assert not any("method_error" in row for row in report["summary"].values())
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_a_refit_goes_on_from_a_stored_state_of_each_version(drafts, version):
     refitter, prior = drafts
     stored = (Path(__file__).parents[1] / "fixtures" / f"refit-state-v{version}.json").read_bytes()
     state, pool = RefitState.of_round(prior, stored), pool_on_the_share(prior, 20, -400)
     kept = json.loads(stored) if version > 1 else {}
-    if version == 3:  # it knew of no freeze
-        kept["periods"] |= {"point": [], "frozen": False}
-        kept["periods"]["boundaries"][0]["frozen"] = False
-    assert json.loads(state.encode()) == json.loads(FRESH.encode()) | kept | {"version": 4}
+    if version in (3, 4):
+        for part, added in (
+            (kept["periods"], "point"),
+            (kept["periods"]["boundaries"][0], "latest"),
+        ):
+            part.setdefault(added, [])
+            part.pop("frozen", None)
+    assert json.loads(state.encode()) == json.loads(FRESH.encode()) | kept | {"version": 5}
     following = refitter.refit(MODEL, pool, prior, 0, state).publication.expansion
     assert share_in(following) > share_in(prior.expansion)
     with pytest.raises(FormatError, match="not 99"):

@@ -20,11 +20,17 @@ from epipool_server.refit.convergence import is_well_expanded
 
 # Judgements. Less than this says too little to be a period.
 _LEAST_INFECTIONS, _LEAST_DAYS = 50, 4
+# With contacts, a period's curvature is a difference of two noisy estimates. With 50 infections,
+# that noise passed for a jump in three of four steady towns of 400 people.
+_LEAST_WITH_CONTACTS = 150
 # Older periods are merged, so that a refit's cost is bounded.
 _MOST_BOUNDARIES, _NEVER_MERGED = 20, 10
 # Phones keep expanding about ten weeks of evidence afresh.
 _RECENT_DAYS, _RECENT_INFECTIONS = 63, 500
 _LIKELY = _MOST = 0.8
+# Infections since a jump. Frozen evidence is never corrected, and with contacts the point of
+# expansion ran away in towns that froze with a few hundred.
+_LEAST_TO_FREEZE = 700
 _UNWATCHED_DAYS = 7  # that phones tally before they start
 
 
@@ -44,30 +50,30 @@ def from_json(document: Mapping[str, Any]) -> Likelihood:
 
 
 class Evidence(NamedTuple):
-    """Of one period, which begins on the day `start`. It was expanded at `point`.
+    """Of one period, which begins on the day `start`. It was last expanded at `point`.
 
-    If `afresh`, it also holds the change from expanding all earlier evidence there.
+    `first_point` is where it was expanded when it ended, if that was elsewhere.
     """
 
     start: int
     likelihood: Likelihood
     point: Floats
-    afresh: bool = False
+    first_point: Floats | None = None
 
 
 class Boundary(NamedTuple):
     """day: the first of the period that follows.
     before: the pool until then.
-    point: where that was last expanded, in its coordinates.
-    jump: the chance that something changed here, as the last refit found it.
-    frozen: whether phones had stopped expanding old evidence afresh.
+    point: where that was expanded, in its coordinates.
+    jump: the chance that the disease or its logging changed here, as the last refit found it.
+    latest: where phones have since expanded that evidence afresh, if they have.
     """
 
     day: int
     before: Likelihood
     point: Sequence[float]
     jump: float = 0.0
-    frozen: bool = False
+    latest: Sequence[float] = ()
 
 
 def _thinned(start: int, boundaries: list[Boundary]) -> list[Boundary]:
@@ -86,14 +92,13 @@ def _thinned(start: int, boundaries: list[Boundary]) -> list[Boundary]:
 class Periods(NamedTuple):
     """`start` is the first day with evidence, and `end` that of the latest round.
 
-    `point` and `frozen` are those of that round's sums, and so one step behind what it published.
+    `point` is where that round's sums were expanded, and so one step behind what it published.
     """
 
     start: int | None = None
     end: int = 0
     boundaries: Sequence[Boundary] = ()
     point: Sequence[float] = ()
-    frozen: bool = False
 
     def advanced(
         self, day: int, previous: Publication, held: Likelihood, policy: OperatorPolicy
@@ -109,15 +114,26 @@ class Periods(NamedTuple):
         if boundaries:
             opened = boundaries[-1].day
             infections -= boundaries[-1].before.tally("infections")
-        due = 0 < policy.period <= previous.day - opened and infections >= _LEAST_INFECTIONS
+        least = _LEAST_WITH_CONTACTS if held.tally("contact_weight") > 0 else _LEAST_INFECTIONS
+        due = 0 < policy.period <= previous.day - opened and infections >= least
         # In a young pool, the next messages would mostly correct the first ones.
         due = due and bool(boundaries or is_well_expanded(previous))
         if due or any(opened < declared <= previous.day for declared in policy.changes):
             layout = previous.layout
             point = self.point or layout.coordinates(previous.expansion).tolist()
             before = rounded(held.placed(layout.schema))
-            boundaries.append(Boundary(previous.day, before, point, frozen=self.frozen))
+            boundaries.append(Boundary(previous.day, before, point))
         return Periods(start, day, _thinned(start, boundaries))
+
+    def expanded(self, schema: Schema, point: Floats, frozen: bool) -> "Periods":
+        """After a round at `point`. Unless `frozen`, phones moved their old evidence there."""
+
+        def moved(each: Boundary) -> Boundary:
+            if frozen or each.day <= self.end - _RECENT_DAYS:
+                return each
+            return each._replace(latest=schema.moved(point, each.before.schema).tolist())
+
+        return self._replace(point=point.tolist(), boundaries=[*map(moved, self.boundaries)])
 
     def without(self, withdrawals: Likelihood) -> "Periods":
         """Withdrawals are taken from each period in proportion to the exposures that they date."""
@@ -142,13 +158,16 @@ class Periods(NamedTuple):
                 return rounded(pooled) - each.before.placed(pooled.schema)
         return pooled
 
-    def freeze(self, recent: Likelihood) -> bool:
+    def freeze(self, pooled: Likelihood) -> bool:
         """Whether phones should stop expanding old evidence afresh, and enough of them can."""
-        changed = any(
-            each.jump > _LIKELY and each.day >= self.end - _RECENT_DAYS - 14
-            for each in self.boundaries
+        since, recent = self.end - _RECENT_DAYS - 14, self.recent(pooled)
+        jumps = [each for each in self.boundaries if each.jump > _LIKELY and each.day >= since]
+        least = _LEAST_TO_FREEZE * (pooled.tally("contact_weight") > 0)
+        return (
+            bool(jumps)
+            and pooled.tally("infections") - jumps[0].before.tally("infections") >= least
+            and recent.tally("freezable_infections") > _MOST * recent.tally("infections")
         )
-        return changed and recent.tally("freezable_infections") > _MOST * recent.tally("infections")
 
     def current_infections(self, pooled: Likelihood) -> float:
         """The expected number since the last jump."""
@@ -162,7 +181,7 @@ class Periods(NamedTuple):
     def _last_length(self) -> int:
         return int(np.diff([self.start or 0, *(each.day for each in self.boundaries)])[-1])
 
-    def evidence(self, pooled: Likelihood, point: Floats, frozen: bool = False) -> list[Evidence]:
+    def evidence(self, pooled: Likelihood, point: Floats) -> list[Evidence]:
         """Each period's, in the coordinates of `pooled`, which was last expanded at `point`.
 
         A period's first days stay with the one before, as their curvature alone is mostly noise.
@@ -176,10 +195,10 @@ class Periods(NamedTuple):
             *(each.before.placed(schema) for each in ends),
             rounded(pooled),
         ]
-        points = [each.before.schema.moved(np.array(each.point), schema) for each in ends]
         sums = [after - before for before, after in pairwise(pools)]
-        afresh = [*(not each.frozen for each in ends), not frozen]
-        return [*map(Evidence, starts, sums, [*points, point], afresh)]
+        latest = [e.before.schema.moved(np.array(e.latest or e.point), schema) for e in ends]
+        first = [e.before.schema.moved(np.array(e.point), schema) for e in ends]
+        return [*map(Evidence, starts, sums, [*latest, point], [*first, None])]
 
     def with_jumps(self, jumps: Sequence[float]) -> "Periods":
         pairs = zip(self.boundaries, [*jumps, 0.0], strict=False)
@@ -191,7 +210,11 @@ class Periods(NamedTuple):
 
     @classmethod
     def from_json(cls, document: Mapping[str, Any]) -> "Periods":
-        boundaries = (
-            each | {"before": from_json(each["before"])} for each in document["boundaries"]
-        )
-        return cls(**{**document, "boundaries": [Boundary(**each) for each in boundaries]})
+        def known(kind: Any, fields: Mapping[str, Any]) -> dict[str, Any]:
+            return {name: fields[name] for name in kind._fields if name in fields}
+
+        boundaries = [
+            Boundary(**known(Boundary, each) | {"before": from_json(each["before"])})
+            for each in document["boundaries"]
+        ]
+        return cls(**known(cls, document) | {"boundaries": boundaries})

@@ -151,14 +151,14 @@ class Refitter:
         recent = periods.recent(pooled)
         surface = steady = Surface.of(recent, centre)
         mode = steady_mode = find_mode(curves, steady, start)
-        periods = periods._replace(point=centre.tolist(), frozen=bool(previous and previous.frozen))
-        by_period, earlier = periods.evidence(pooled, centre, periods.frozen), list[Surface]()
+        periods = periods.expanded(layout.schema, centre, bool(previous and previous.frozen))
+        by_period, earlier = periods.evidence(pooled, centre), list[Surface]()
         if len(by_period) > 1 and curves.informed_by(pooled):
             (*earlier, surface), jumps = smooth(prepared, by_period, mode.point, model.changes)
             mode, periods = find_mode(curves, surface, mode.point), periods.with_jumps(jumps)
         # Unless old evidence is frozen, the error of expanding it afresh would be taken for news.
         # The point of expansion then follows the recent evidence as one period, and moves slowly.
-        frozen = periods.freeze(recent)
+        frozen = periods.freeze(pooled)
         newton = Newton.at(curves, surface if frozen else steady, start)
         evidence = [*map(pooled.tally, ("phones", "contact_weight")), *pooled.daily.days[-1:]]
         distance = newton.distance / error_multiple(recent) if pooled else 0.0

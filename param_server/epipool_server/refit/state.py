@@ -9,7 +9,7 @@ from epipool_models.protocol.publication import Publication
 from epipool_server.refit.mode import Step
 from epipool_server.refit.periods import Periods
 
-VERSION = 4  # 2 had no periods, and 3 did not say where and how their sums were expanded
+VERSION = 5  # 2 had no periods, 3 had no point for them, and 4 said only if they were frozen
 
 
 class RefitState(NamedTuple):

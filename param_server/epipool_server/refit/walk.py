@@ -37,7 +37,7 @@ _OF_THE_DISEASE = ("incubation", "asymptomatic_share", "shedding", "sensitivity"
 
 class Smoothed(NamedTuple):
     """surfaces: for each period, all the periods' evidence about its curves.
-    jumps: for each boundary, the chance that some group jumped.
+    jumps: for each boundary, the chance that the disease or its logging jumped.
     """
 
     surfaces: list[Surface]
@@ -71,6 +71,10 @@ def _power(matrix: Floats, power: float) -> Floats:
     return np.asarray(directions * np.abs(sizes) ** power @ directions.T)
 
 
+def _has_contacts(periods: Sequence[Evidence]) -> bool:
+    return any(each.likelihood.tally("contact_weight") > 0 for each in periods)
+
+
 def _precisions(periods: Sequence[Evidence], axes: Floats) -> tuple[list[Floats], list[Floats]]:
     """Each period's along the axes; and the same, scaled to add up to the whole pool's.
 
@@ -79,7 +83,7 @@ def _precisions(periods: Sequence[Evidence], axes: Floats) -> tuple[list[Floats]
     """
     curvatures = [axes.T @ each.likelihood.precision @ axes for each in periods]
     own, prior = [_power(each, 1) for each in curvatures], np.eye(axes.shape[1])
-    if not any(each.likelihood.tally("contact_weight") > 0 for each in periods):
+    if not _has_contacts(periods):
         return own, own  # independent records have exact curvatures, with no noise
     total, whole = np.sum(own, axis=0) + prior, _power(np.sum(curvatures, axis=0), 1) + prior
     root, inverse_root = _power(total, 0.5), _power(total, -0.5)
@@ -105,15 +109,20 @@ def _of_expanding_afresh(periods: Sequence[Evidence], dual: np.ndarray) -> Float
     """For each period, the variance of its mode that a moving point of expansion leaves.
 
     Unless it is frozen, all earlier evidence is expanded afresh, and what its quadratic had got
-    wrong lands in the new period. Beside one period's evidence that can pass for a jump.
+    wrong lands in the new period. Beside one period's evidence that can pass for a jump. The
+    period's own quadratic is in turn carried to wherever the point has gone since.
     """
     infections = np.maximum([each.likelihood.tally("infections") for each in periods], 1.0)
-    points = np.array([dual @ each.point for each in periods])
-    moves = np.diff(points, axis=0, prepend=points[:1])
-    # Independent records are too nearly quadratic for that.
-    afresh = [each.afresh and each.likelihood.tally("contact_weight") > 0 for each in periods]
-    earlier = (np.cumsum(infections) / infections - 1) * afresh
-    return np.asarray((_QUADRATIC_ERROR * moves * earlier[:, None]) ** 2 + 1e-12)
+    latest = np.array([dual @ each.point for each in periods])
+    first = np.array(
+        [dual @ (e.point if e.first_point is None else e.first_point) for e in periods]
+    )
+    # What the earlier evidence moved by, less what was left for it to move after this period.
+    moves = -np.diff(latest - first, axis=0, prepend=(latest - first)[:1])
+    earlier = np.cumsum(infections) / infections - 1
+    squares = (moves * earlier[:, None]) ** 2 + (latest - first) ** 2
+    # Independent records are too nearly quadratic for any of that.
+    return np.asarray(_QUADRATIC_ERROR**2 * squares * _has_contacts(periods) + 1e-12)
 
 
 def _of_the_step(earlier: Floats, later: Floats) -> Floats:
@@ -160,6 +169,7 @@ def _draw_sizes(
     rng, boundaries = np.random.default_rng(0), len(terms) - 1
     sizes = np.zeros((len(groups), boundaries), dtype=int)
     variances = np.zeros((boundaries, len(terms[0])))
+    telling = [name.startswith((*_OF_THE_DISEASE, "logging")) for name in groups]
     for sweep in range(_SWEEPS):
         earlier = terms[0]
         for boundary, later in enumerate(_from_later(terms, variances)[1:]):
@@ -173,7 +183,7 @@ def _draw_sizes(
                 variances[boundary, at] = _SIZES[sizes[group, boundary]] ** 2
             earlier = terms[boundary + 1] + _stepped(earlier, variances[boundary])
         if sweep >= _WARM_UP and sweep % _THINNING == 0:
-            yield variances.copy(), np.asarray(_IS_JUMP[sizes].any(axis=0))
+            yield variances.copy(), np.asarray(_IS_JUMP[sizes[telling]].any(axis=0))
 
 
 def _moments(terms: Sequence[Floats], draws: Sequence[Floats]) -> tuple[Floats, Floats]:
