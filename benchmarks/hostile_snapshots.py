@@ -19,10 +19,10 @@ from epipool_models.curves import Floats
 from epipool_models.private.projection import Projection
 from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.refit import Posterior, Refit, RefitFailed, Refitter
-from epipool_server.refit.effort import DRAFT
+from epipool_server.refit.effort import DRAFT, FULL
 from epipool_server.rounds.guard import Guard, HeldBack
 from epipool_server.settings import Settings
-from validation.private import TOWN, TOWN_SEED, after, epochs_of
+from validation.private import TOWN, TOWN_SEED, epochs_of
 from validation.snapshots import Epochs
 
 CASES, HOSTILE, EPOCHS = 10_000, 100, 30
@@ -80,10 +80,11 @@ def worst_epoch(epochs: Epochs, signs: list[int], before: dict[str, float]) -> i
     return sign
 
 
-def _given_to_phones(epochs: Epochs, honest: Refit, held: Likelihood, refitter: Refitter) -> float:
+def _given_to_phones(
+    epochs: Epochs, honest: Refit, held: Likelihood, guard: Guard, refitter: Refitter
+) -> float:
     """The move in SDs once the latest epoch has been through the guard, and has waited a day."""
-    before, guard = honest.publication, Guard().after(honest.publication)
-    found = epochs.refit
+    before, found = honest.publication, epochs.refit
     if guard.armed:
         refit = partial(refitter.refit, epochs.model, previous=before, seed=0, noise=epochs.noise)
         pools, limit = (held, epochs.pooled), Settings().hold_sds
@@ -96,13 +97,16 @@ def _given_to_phones(epochs: Epochs, honest: Refit, held: Likelihood, refitter: 
 
 
 def attack(name: str, epochs: Epochs, warm: int, count: int, refitter: Refitter) -> list[Figure]:
-    report = after(epochs, warm)
-    honest, held, guarded = epochs.refit, epochs.pooled, 0.0
+    guard = Guard()
+    for effort in [*[DRAFT] * (warm - 1), FULL]:
+        previous = epochs.publication
+        guard = guard.after(epochs.run(effort), previous, Settings().hold_sds)
+    honest, held, guarded, report = epochs.refit, epochs.pooled, 0.0, epochs.publication.report
     before, signs, moves, settled = report["summary"][KEY], [1, -1], [], 0
     for number in range(count):
         signs = [worst_epoch(epochs, signs, before)]
         if not number:
-            guarded = _given_to_phones(epochs, honest, held, refitter)
+            guarded = _given_to_phones(epochs, honest, held, guard, refitter)
         moves.append(abs(epochs.publication.report["summary"][KEY]["mean"] - before["mean"]))
         settled += epochs.publication.report["diagnostics"]["settled"]
     name = f"{HOSTILE} devices against {name} ({report['evidence']['infections']:,.0f} infected)"

@@ -11,7 +11,7 @@ from epipool_models.quadratic.daily import Daily
 from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.refit import RefitState, Refitter
 from epipool_server.refit.effort import DRAFT
-from epipool_server.refit.periods import Periods
+from epipool_server.refit.periods import Boundary, Periods
 from epipool_server.rounds.guard import Guard
 from epipool_server.sums import Sums
 from tests.server.helpers import as_operator, get, post, send
@@ -144,6 +144,55 @@ def test_years_of_periods_stay_few_and_keep_a_change(refitter):
     assert days[-10:] == [7 * week for week in range(147, 157)]
     parts = periods.evidence(held.placed(LAYOUT.schema), np.zeros(LAYOUT.dimension))
     assert sum(each.likelihood.tally("infections") for each in parts) == 15_600
+
+
+def with_contacts(infections, point=0.0, gradient=0.0, precision=0.0):
+    ones, tallies = np.ones(LAYOUT.dimension), ("infections", "freezable_infections")
+    return Likelihood.expanded(
+        LAYOUT.schema,
+        point * ones,
+        0,
+        gradient * ones,
+        -precision * np.diag(ones),
+        contact_weight=1,
+        **dict.fromkeys(tallies, infections),
+    )
+
+
+def test_the_periods_gradients_add_up_to_the_pools_until_old_evidence_is_frozen():
+    first, pooled = with_contacts(200, 0.1, 3, 50), with_contacts(400, 0.3, -2, 40)
+    ones = np.ones(LAYOUT.dimension)
+    periods = Periods(0, 14, [Boundary(7, first, list(0.1 * ones))])
+    periods = periods.expanded(LAYOUT.schema, 0.3 * ones, frozen=False)
+    parts = periods.evidence(pooled, 0.3 * ones)
+    gradients = [e.likelihood.linear - e.likelihood.precision @ e.point for e in parts]
+    np.testing.assert_allclose(gradients, [-7 * ones, 5 * ones], atol=1e-4)
+    parts = periods.expanded(LAYOUT.schema, ones, frozen=True).evidence(pooled, ones)
+    assert [each.point[0] for each in parts] == [0.3, 1]
+
+
+def test_with_contacts_a_period_and_a_freeze_each_wait_for_enough_infections(refitter):
+    prior = replace(refitter.refit(MODEL, Likelihood.zero(), None, 0).publication, day=7)
+    assert not Periods(0).advanced(8, prior, with_contacts(100), MODEL).boundaries
+    periods = Periods(0).advanced(8, prior, with_contacts(200), MODEL)
+    assert not periods.freeze(with_contacts(1000))
+    assert [periods.with_jumps([1]).freeze(with_contacts(n)) for n in (500, 1000)] == [False, True]
+
+
+def test_the_guard_starts_after_one_quiet_round_though_the_pool_has_not_converged(refitter):
+    prior = refitter.refit(MODEL, Likelihood.zero(), None, 0).publication
+
+    def unconverged(infections, mean):
+        summary = {
+            "incubation.mean": {"mean": mean, "sd": 0.1, "lower": mean - 1, "upper": mean + 1}
+        }
+        report = {"evidence": {"infections": infections}, "diagnostics": {"strain": 9}}
+        return replace(prior, report=report | {"summary": summary})
+
+    def armed(infections, mean):
+        return Guard().after(unconverged(infections, mean), unconverged(infections, 5), 5).armed
+
+    assert [armed(500, 5.3), armed(500, 6), armed(50, 5.3)] == [True, False, False]
 
 
 def test_an_earlier_releases_history_becomes_the_first_period(refitter):

@@ -38,7 +38,7 @@ class HeldBack(Exception):
     """The round moves too far to be published."""
 
 
-def _largest_move(before: Summary, refit: "Refit", multiple: float) -> tuple[float, str]:
+def _largest_move(before: Summary, found: Publication, multiple: float = 1.0) -> tuple[float, str]:
     """In earlier SDs, and that summary's key.
 
     In a very large pool the unit is the method's error, or where that is not known, a `multiple`
@@ -48,13 +48,17 @@ def _largest_move(before: Summary, refit: "Refit", multiple: float) -> tuple[flo
     def unit(row: Mapping[str, float]) -> float:
         return max(row["sd"], row.get("method_error", multiple * row["sd"]))
 
-    after = refit.publication.report["summary"]
+    after = found.report["summary"]
     moves = (
         (abs(after[key]["mean"] - row["mean"]) / unit(row), key)
         for key, row in before.items()
         if key in after and not is_fixed(row)
     )
     return max(moves, default=(0.0, ""))
+
+
+def _is_large(publication: Publication) -> bool:
+    return bool(publication.report["evidence"]["infections"] >= _LEAST_INFECTIONS)
 
 
 class Guard(NamedTuple):
@@ -72,9 +76,18 @@ class Guard(NamedTuple):
             return pooled
         return (periods.rounded(pooled) - self.deferred).dated(pooled.daily)
 
-    def after(self, publication: Publication) -> "Guard":
-        large = publication.report["evidence"]["infections"] >= _LEAST_INFECTIONS
-        return self._replace(armed=self.armed or (large and is_well_expanded(publication)))
+    def after(
+        self, publication: Publication, previous: Publication | None = None, limit: float = 0.0
+    ) -> "Guard":
+        """`previous` is given if the round had new messages.
+
+        A private pool can take many epochs to converge. It is steady enough as soon as a round
+        keeps within the `limit`, and would be open to attack if the guard waited for more.
+        """
+        steady = _is_large(publication) and is_well_expanded(publication)
+        if previous and _is_large(previous):
+            steady |= _largest_move(previous.report["summary"], publication)[0] < limit
+        return self._replace(armed=self.armed or steady)
 
     def limited(
         self,
@@ -91,15 +104,15 @@ class Guard(NamedTuple):
         held, pooled = pools
         found = refit(pooled)
         multiple = error_multiple(held)
-        (move, key), share = _largest_move(before, found, multiple), 1.0
+        (move, key), share = _largest_move(before, found.publication, multiple), 1.0
         if move <= limit:
             return found, Guard(self.armed)
         reason = f"{key} would move by {move:.1f} SD, and the limit is {limit:g} (--hold-sds)"
         for _ in range(_TRIES * ((waited or bool(self.deferred)) and move <= _PLAUSIBLE * limit)):
             share *= 0.8 * limit / move
             guard = Guard(self.armed, periods.rounded(pooled - self.used(held), 1 - share))
-            move = _largest_move(before, found := refit(guard.used(pooled)), multiple)[0]
-            if move <= limit:
+            found = refit(guard.used(pooled))
+            if (move := _largest_move(before, found.publication, multiple)[0]) <= limit:
                 return found, guard
         raise HeldBack(reason)
 

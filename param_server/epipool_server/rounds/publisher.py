@@ -246,6 +246,9 @@ class Publisher:
         if self._private and turn:
             section = self._private.section(model, publication, refit.values, turn)
             publication = replace(publication, report={**publication.report, "private": section})
+        guard = guard.after(
+            publication, previous if new_messages else None, self._settings.hold_sds
+        )
         entry = entry_of(publication, model_number, sums.messages, new_messages, seconds)
         if not self._store.rounds.publish(
             head.published,
@@ -255,7 +258,7 @@ class Publisher:
                 "record": refit.record,
                 "sums": replace(sums, withdrawals=None).encode(),
                 "state": refit.state.encode(),
-                "guard": guard.after(publication).encode(),
+                "guard": guard.encode(),
             },
             entry,
         ):
