@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.refit import RefitState, Refitter
 from epipool_server.refit.effort import DRAFT
 from epipool_server.refit.periods import Boundary, Periods
-from epipool_server.rounds.guard import Guard
+from epipool_server.rounds.guard import Guard, HeldBack
 from epipool_server.sums import Sums
 from tests.server.helpers import as_operator, get, post, send
 from tests.support.findings import codes
@@ -193,6 +194,22 @@ def test_the_guard_starts_after_one_quiet_round_though_the_pool_has_not_converge
         return Guard().after(unconverged(infections, mean), unconverged(infections, 5), 5).armed
 
     assert [armed(500, 5.3), armed(500, 6), armed(50, 5.3)] == [True, False, False]
+
+
+def test_a_move_that_no_new_message_caused_does_not_hold_the_pool_for_ever(refitter):
+    with weekly_pool(refitter, cases=2000) as pool:
+        publication, held = pool.uploader.publication(), pool.service.pooled()
+        row, new = pool.mean(), poison(pool, 3) + Likelihood.of_tallies(infections=10)
+    # As if the last refit had read the same evidence otherwise.
+    before = {"incubation.mean": row | {"mean": row["mean"] - 8 * row["sd"]}}
+    refit = partial(refitter.refit, MODEL, previous=publication, seed=0)
+    limited = partial(Guard(armed=True).limited, refit, before, (held, held + new), 5)
+    with pytest.raises(HeldBack):
+        limited(waited=False)
+    found, guard = limited(waited=True)
+    assert guard.deferred.tally("infections") == pytest.approx(10)
+    mean = found.publication.report["summary"]["incubation.mean"]["mean"]
+    assert mean == pytest.approx(row["mean"], abs=row["sd"])
 
 
 def test_an_earlier_releases_history_becomes_the_first_period(refitter):

@@ -107,14 +107,19 @@ class Guard(NamedTuple):
         (move, key), share = _largest_move(before, found.publication, multiple), 1.0
         if move <= limit:
             return found, Guard(self.armed)
-        reason = f"{key} would move by {move:.1f} SD, and the limit is {limit:g} (--hold-sds)"
-        for _ in range(_TRIES * ((waited or bool(self.deferred)) and move <= _PLAUSIBLE * limit)):
-            share *= 0.8 * limit / move
+        if not (waited or self.deferred) or move > _PLAUSIBLE * limit:
+            raise HeldBack(
+                f"{key} would move by {move:.1f} SD, and the limit is {limit:g} (--hold-sds)"
+            )
+        # With a share of 0, what moves is the server's reading of evidence that it has already let
+        # in. Holding that back would hold every later round too.
+        for tries_left in reversed(range(_TRIES + 1)):
+            share *= 0.8 * limit / move * bool(tries_left)
             guard = Guard(self.armed, periods.rounded(pooled - self.used(held), 1 - share))
             found = refit(guard.used(pooled))
             if (move := _largest_move(before, found.publication, multiple)[0]) <= limit:
-                return found, guard
-        raise HeldBack(reason)
+                break
+        return found, guard
 
     def encode(self) -> bytes:
         deferred = periods.to_json(self.deferred)
