@@ -43,22 +43,22 @@ def compared(setting: Setting, seed: int, refitter: Refitter) -> dict[str, Any]:
 
 
 # Few meetings, so that each dates an exposure well, and a small town can show a change.
-_BEFORE = Disease(
+BEFORE = Disease(
     incubation_mean=6,
     shedding_amount=1.6,
     asymptomatic_share=0.15,
     seeding=0.05,
     background_rate=0.003,
 )
-_CHANGING = Setting(
-    replace(_BEFORE, change=(14, replace(_BEFORE, incubation_mean=2.5))),
+CHANGING = Setting(
+    replace(BEFORE, change=(14, replace(BEFORE, incubation_mean=2.5))),
     Town(people=1200, days=35, household_sizes=(1,), strangers=1),
 )
 
 
 def followed(refitter: Refitter) -> dict[str, Any]:
     """The incubation mean that phones were given on each day, and the changes on the last."""
-    fit = replay_study(_CHANGING.outbreak(0).study, FitOptions(), refitter=refitter)
+    fit = replay_study(CHANGING.outbreak(0).study, FitOptions(), refitter=refitter)
     means = [
         entry["summary"]["incubation.mean"] | {"settled": entry["settled"]}
         for entry in fit.history[1:]

@@ -11,17 +11,14 @@ import numpy as np
 
 from epipool.fitting.fit import FitOptions, make_phones, model_for
 from epipool.fitting.pools import DirectPool
-from epipool.fitting.populations import Phones
 from epipool.fitting.rounds import run_rounds
 from epipool.fitting.start import with_start
 from epipool.simulation import Disease, Town
 from epipool_models.families.model import Model
-from epipool_models.protocol.publication import Publication
-from epipool_models.quadratic.likelihood import Likelihood
 from epipool_server.refit import RefitState, Refitter
-from epipool_server.refit.effort import DRAFT, LAPLACE
-from epipool_server.rounds.guard import Guard, HeldBack
-from epipool_server.settings import Settings
+from epipool_server.refit.effort import DRAFT, FULL, LAPLACE
+from epipool_server.rounds.guard import Guard
+from validation.live import live_rounds
 from validation.results import Results, table
 from validation.towns import Setting
 
@@ -38,11 +35,6 @@ SEEDS = {"changing": range(1100, 1110), "steady": range(1110, 1120)}
 _KEYS = ("incubation.mean", "asymptomatic_share", "generation_time.mean", "sensitivity.pcr.peak")
 
 
-def _sum(phones: Phones, publication: Publication) -> Likelihood:
-    likelihoods = phones.likelihoods(publication, checked=False)
-    return sum((own for _, own in likelihoods), Likelihood.zero())
-
-
 def weekly(setting: Setting, seed: int, refitter: Refitter) -> dict[str, Any]:
     """The pool has converged on the first three weeks, and then has one round a week."""
     outbreak, options = setting.outbreak(seed), FitOptions(Model(reporting="complete"))
@@ -50,41 +42,19 @@ def weekly(setting: Setting, seed: int, refitter: Refitter) -> dict[str, Any]:
     pool = DirectPool(with_start(model_for(study, options), first), refitter, seed)
     phones = make_phones(first, pool.model.layout, options, pool.today)
     run_rounds(pool, phones, 6, np.random.default_rng(seed), lambda *_: None, LAPLACE)
-    model, previous, held = pool.model, pool.publication, pool.sums.likelihood
-    state, guard, waited = RefitState(), Guard().after(previous), False
-    weeks = []
-    for day in range(_OPENED + 7, setting.town.days + 1, 7):
-        today = pool.today + day - _OPENED
-        # Under a freeze, phones add the week's evidence and leave the rest as it was expanded.
-        pooled = held - _sum(phones, previous) if previous.frozen else Likelihood.zero()
-        phones = make_phones(study.until(day), model.layout, options, today)
-        phones.warm_up(previous)
-        pooled += _sum(phones, previous)
-        periods = state.periods.advanced(today, previous, guard.used(held), model)
-        refitter.effort = DRAFT
-        refit = partial(refitter.refit, model, previous=previous, seed=day)
-        within = partial(refit, state=state._replace(periods=periods))
-        before, limit = previous.report["summary"], Settings().hold_sds
-        was_held = False
-        try:
-            found, guard = guard.limited(within, before, (held, pooled), limit, waited)
-        except HeldBack:  # and the next day's round is on much the same sums
-            found, guard = guard.limited(within, before, (held, pooled), limit, waited=True)
-            was_held = True
-        report = found.publication.report
-        weeks.append(
-            {
-                "held": was_held,
-                "changes": [each["quantity"] for each in report["changes"]],
-                "summary": report["summary"],
-                "codes": [each["code"] for each in report["diagnostics"]["findings"]],
-            }
-        )
-        last, state, held = previous, found.state, pooled
-        previous = replace(found.publication, day=today)
-    single = refit(pooled, previous=last, state=RefitState(state.step)).publication.report
+    refitter.effort, days = DRAFT, range(_OPENED + 7, setting.town.days + 1, 7)
+    weeks = list(live_rounds(study, pool, _OPENED, days, Guard(armed=True)))
+    last = weeks[-1]
+    single = refitter.refit(
+        pool.model, last.pooled, last.previous, last.day, RefitState(last.state.step)
+    ).publication.report
+    refitter.effort = FULL
     infections = float(np.isfinite(outbreak.exposure_day).sum() / setting.town.days * 7)
-    return {"weeks": weeks, "single": single["summary"], "infections": infections}
+    return {
+        "weeks": [each.to_json() for each in weeks],
+        "single": single["summary"],
+        "infections": infections,
+    }
 
 
 def _changing_row(seed: int, town: dict[str, Any]) -> list[object]:

@@ -1,0 +1,69 @@
+"""A live pool without its service: a study's phones, and the server's own refit and guard."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+from epipool.fitting.fit import FitOptions, make_phones
+from epipool.fitting.pools import DirectPool
+from epipool.fitting.populations import Phones
+from epipool.records import Study
+from epipool_models.protocol.publication import Publication
+from epipool_models.quadratic.likelihood import Likelihood
+from epipool_server.refit import RefitState
+from epipool_server.rounds.guard import Guard, HeldBack
+from epipool_server.settings import Settings
+
+
+class Round(NamedTuple):
+    """`pooled` is the sum, which phones expanded at `previous`."""
+
+    day: int
+    report: dict[str, Any]
+    held: bool
+    pooled: Likelihood
+    previous: Publication
+    state: RefitState
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "day": self.day,
+            "held": self.held,
+            "changes": [each["quantity"] for each in self.report["changes"]],
+            "summary": self.report["summary"],
+            "codes": [each["code"] for each in self.report["diagnostics"]["findings"]],
+        }
+
+
+def _sum(phones: Phones, publication: Publication) -> Likelihood:
+    likelihoods = phones.likelihoods(publication, checked=False)
+    return sum((own for _, own in likelihoods), Likelihood.zero())
+
+
+def live_rounds(
+    study: Study, pool: DirectPool, opened: int, days: Iterable[int], guard: Guard
+) -> Iterator[Round]:
+    """`pool` holds the study until the day `opened`. A held round goes on as on the next day."""
+    model, previous, held = pool.model, pool.publication, pool.sums.likelihood
+    state, limit, phones = RefitState(), Settings().hold_sds, None
+    for day in days:
+        today, pooled, was_held = pool.today + day - opened, Likelihood.zero(), False
+        # Under a freeze, phones add the new evidence and leave the rest as it was expanded.
+        if phones and previous.frozen:
+            pooled = held - _sum(phones, previous)
+        phones = make_phones(study.until(day), model.layout, FitOptions(), today)
+        phones.warm_up(previous)
+        pooled += _sum(phones, previous)
+        state = state._replace(
+            periods=state.periods.advanced(today, previous, guard.used(held), model)
+        )
+        refit = partial(pool.refitter.refit, model, previous=previous, seed=day, state=state)
+        limited = partial(guard.limited, refit, previous.report["summary"], (held, pooled), limit)
+        try:
+            found, guard = limited(waited=False) if guard.armed else (refit(pooled), guard)
+        except HeldBack:
+            (found, guard), was_held = limited(waited=True), True
+        yield Round(day, found.publication.report, was_held, pooled, previous, found.state)
+        guard = guard.after(found.publication, previous, limit)
+        state, held, previous = found.state, pooled, replace(found.publication, day=today)
