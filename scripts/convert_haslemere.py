@@ -2,6 +2,9 @@
 
 The input is HaslemereProximity.csv from github.com/skissler/HaslemereDataset. The output, one row
 for each pair and day, is for `epipool simulate DIR --contacts OUTPUT`.
+
+A day's weight is 0.5, or 1 from 15 minutes together, 2 from an hour and 3 from four hours. A pair
+is known on a day with an hour together, or if it meets on two days.
 """
 
 import argparse

@@ -1,7 +1,17 @@
 """Turn the UK household study of Hart et al. (2022) into a study folder.
 
 The workbook is Data/Supplementary_Data.xlsx at github.com/will-s-hart/UK-generation-times.
-Days count from each household's index swab. docs/study-files.md lists the rules applied.
+It gives 560 people in 170 households, by these rules:
+
+- As its authors do, it drops people whose infection is inconclusive, and households with over 28
+  days between successive onsets.
+- Days count from the index case's swab, which is positive by design and so is not listed. The two
+  study swabs are `pcr` tests.
+- Housemates are known contacts with the weight 1 / household size, dropped members included. They
+  meet, and are followed, from 14 days before the household's first onset or swab until its last,
+  and at least until day 14.
+- Someone with symptoms and no onset date is followed on the first day only, so that they do not
+  count as asymptomatic.
 """
 
 import argparse

@@ -461,12 +461,8 @@ _ABOUT_BRIEF = [
     "`tests/advice/situations.md`, with more situations. [Advice](advice.md) explains the rules.",
 ]
 SHOWN = (
-    "new_phone", "nurse", "symptoms", "symptoms_and_early_negative", "confirmed",
-    "confirmed_hermit", "silent_positive", "false_positive", "lingering_positive", "antibodies",
-    "second_illness",
-    "met_a_case_earlier", "common_source", "housemate_of_a_case", "child_falls_ill",
-    "child_with_a_cold", "for_the_child", "eleventh_day_with_a_case", "immune_parent",
-    "a_week_offline",
+    "nurse", "symptoms", "confirmed", "silent_positive", "lingering_positive", "common_source",
+    "child_with_a_cold", "a_week_offline",
 )  # fmt: skip
 
 

@@ -153,7 +153,7 @@ def test_the_owner_reads_a_few_plain_sentences_and_no_costs(advice):
 def test_the_docs_are_what_the_code_says(town, advice):
     assert len(SITUATIONS) >= 20
     for code, (part, _) in TEMPLATES.items():
-        assert f"| {part} | `{code}` |" in (DOCS / "advice.md").read_text()
+        assert re.search(rf"\*\*{part}:\*\* .*`{code}`", (DOCS / "advice.md").read_text())
     if town.is_known:
         for path, brief in PAGES.items():
             assert path.read_text() == page(advice, brief)

@@ -22,6 +22,7 @@ from epipool_server.store import Store
 from tests.server.helpers import MODEL, faint, get, message, post, total
 from tests.support.processes import descendants, is_gone
 from tests.support.waiting import wait_for
+from tests.workbench.helpers import code_blocks
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
@@ -41,6 +42,11 @@ def serving(folder, *flags):
 def accepts(server, body):
     with suppress(urllib3.exceptions.HTTPError):
         return post(server, "/v1/messages", body=body).status == 200
+
+
+def is_ready(server):
+    with suppress(urllib3.exceptions.HTTPError):
+        return get(server, "/readyz").status == 200
 
 
 def test_serve_from_start_to_clean_stop(tmp_path, capsys):
@@ -92,6 +98,25 @@ def test_serve_from_start_to_clean_stop(tmp_path, capsys):
     for folder in (tmp_path, tmp_path / "new"):
         with reach_redis(Settings(data_dir=str(folder))) as redis:
             assert Store(redis).pooled() == total(changes)
+
+
+def test_the_operators_tutorial(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    start, admin = (block.splitlines() for block in code_blocks("operations.md", "sh")[:2])
+    check, file = start[0].split(" > ")
+    assert main(check.split()[1:]) == 0
+    Path(file).write_text(capsys.readouterr().out)
+    with serving("epipool-data", *start[1].split()[2:]) as server:
+        wait_for(lambda: is_ready(server), 300)
+        said = []
+        for command in admin:
+            assert main(command.split()[1:]) == 0
+            said.append(capsys.readouterr().out)
+    assert "round 0" in said[0]
+    assert len(said[1].split()) == 2
+    assert "0 new messages" in said[2]
+    with reach_redis(Settings(data_dir="restored")) as redis:
+        assert Store(redis).rounds.head().published == 0
 
 
 def test_a_killed_server_leaves_no_process_and_its_folder_is_free(tmp_path):

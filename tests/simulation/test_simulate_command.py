@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from epipool.simulation import (
     PCR,
     CaseList,
     Disease,
+    Habits,
     Town,
     simulate_cases,
     simulate_outbreak,
@@ -121,3 +123,15 @@ def test_bad_settings_write_nothing(tmp_path, capsys, flags, message):
     assert simulate(tmp_path / "out", *flags.split()) == 2
     assert message in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
+
+
+def test_the_help_gives_the_simulators_own_defaults(capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "300")
+    with pytest.raises(SystemExit):
+        main(["simulate", "--help"])
+    shown = dict(re.findall(r"\n  --([-\w]+) [NX]\s+.*\(([\d.]+)[,)]", capsys.readouterr().out))
+    defaults = vars(Disease()) | vars(Town()) | vars(Habits()) | vars(CaseList()) | {"seed": 0}
+    assert len(shown) > 25
+    assert {flag: float(text) for flag, text in shown.items()} == {
+        flag: defaults[flag.replace("-", "_")] for flag in shown
+    }

@@ -1,4 +1,4 @@
-"""The advice as its owner reads it. docs/advice.md lists the codes."""
+"""The advice as its owner reads it. An app may translate it by these codes."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field

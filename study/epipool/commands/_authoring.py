@@ -28,7 +28,7 @@ def add_action(
 
 def add_output_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="Print JSON.")
-    parser.add_argument("--seed", type=int, default=0, metavar="N")
+    parser.add_argument("--seed", type=int, default=0, metavar="N", help="of the sampler (0)")
 
 
 def run_action(arguments: argparse.Namespace) -> int | None:

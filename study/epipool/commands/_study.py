@@ -59,7 +59,7 @@ def add_study_options(parser: argparse.ArgumentParser, default_threshold: str) -
     add("--json", action="store_true", help="print JSON")
     add("--out", type=Path, metavar="DIR", help="write posterior.nc and report.html here")
     add("--risks", type=Path, metavar="FILE", help="write each person's chance of infection as CSV")
-    add("--seed", type=int, default=0, metavar="N")
+    add("--seed", type=int, default=0, metavar="N", help="of the sampler (0)")
     add(
         "--threshold",
         type=float,

@@ -10,7 +10,9 @@ from epipool.errors import InputError
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--exit", action="store_true", help="stop the server when the town is done")
     parser.add_argument("--json", action="store_true", help="print JSON")
-    parser.add_argument("--seed", type=int, default=0, metavar="N")
+    parser.add_argument(
+        "--seed", type=int, default=0, metavar="N", help="of the town and the sampler (0)"
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:

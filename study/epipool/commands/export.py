@@ -1,7 +1,7 @@
 """Save a server's posterior as files for ArviZ, R, EpiNow2 or epiparameter.
 
-The files are posterior.nc, summary.csv, curves.csv, draws.csv, daily.csv and epiparameter.json.
-They are public, so no secret is needed.
+The files are posterior.nc, summary.csv, curves.csv, draws.csv, daily.csv, periods.csv, epidemic.csv
+and epiparameter.json. They are public, so no secret is needed.
 """
 
 import argparse

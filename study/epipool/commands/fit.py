@@ -54,10 +54,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="treat people who meet on three days or more as known pairs",
     )
     add(
-        "--epsilon", type=float, default=0.0, metavar="E", help="with --private, add noise for this"
+        "--epsilon",
+        type=float,
+        default=0.0,
+        metavar="E",
+        help="with --private, add noise for this privacy budget",
     )
     add("--delta", type=float, default=1e-6, metavar="D", help="the delta that goes with --epsilon")
-    add("--max-rounds", type=int, default=40, metavar="N")
+    add("--max-rounds", type=int, default=40, metavar="N", help="give up after this many (40)")
     add("--served", action="store_true", help="pool through a real local server, with Redis")
     add_study_options(parser, "all keys")
 

@@ -2,7 +2,7 @@
 
 By default a town of 2,000 people in households is followed for 40 days of a COVID-like disease.
 With --cases, a line list is written instead, and with --pairs a table of transmission pairs.
-docs/simulation.md gives every default.
+Defaults are in brackets, and docs/simulation.md describes the disease.
 """
 
 import argparse
@@ -19,38 +19,44 @@ if TYPE_CHECKING:
 
 # Setting -> (type, help). A flag that is not given leaves the simulator's own default.
 _DISEASE = {
-    "incubation": (str, "lognormal, gamma or weibull"),
-    "incubation_mean": (float, "in days"),
-    "incubation_cv": (float, "the SD over the mean"),
-    "shedding_amount": (float, "the hazard's sum over all days, for a contact of weight 1"),
-    "weight_exponent": (float, "the hazard goes as this power of a meeting's weight"),
-    "asymptomatic_share": (float, "of those infected"),
-    "asymptomatic_ratio": (float, "an asymptomatic person's hazard over a symptomatic one's"),
-    "top_fifth_share": (float, "of all hazard that comes from a fifth of people; 0.2 if all alike"),
-    "background_rate": (float, "the daily chance of exposure from outside"),
-    "seeding": (float, "a further chance of exposure on the first day"),
-    "earlier_rate": (float, "the daily chance of exposure in the week before the first day"),
-    "false_onset_rate": (float, "the daily chance of another illness, caught outside the home"),
-    "false_onset_spread": (float, "the chance that it passes to each housemate"),
+    "incubation": (str, "lognormal, gamma or weibull (lognormal)"),
+    "incubation_mean": (float, "the mean incubation period, in days (5.5)"),
+    "incubation_cv": (float, "the SD over the mean (0.45)"),
+    "shedding_amount": (float, "the hazard's sum over all days, for a contact of weight 1 (0.22)"),
+    "weight_exponent": (float, "the hazard goes as this power of a meeting's weight (1)"),
+    "asymptomatic_share": (float, "the share of the infected with no symptoms (0.3)"),
+    "asymptomatic_ratio": (float, "an asymptomatic person's hazard over a symptomatic one's (0.5)"),
+    "top_fifth_share": (float, "of transmission, by a fifth of people; 0.2 if all alike (0.5)"),
+    "background_rate": (float, "the daily chance of exposure from outside (0.0005)"),
+    "seeding": (float, "a further chance of exposure on the first day (0.01)"),
+    "earlier_rate": (float, "the daily chance of exposure in the week before the first day (0)"),
+    "false_onset_rate": (
+        float,
+        "the daily chance of another illness, caught outside the home (0.0002)",
+    ),
+    "false_onset_spread": (float, "the chance that it passes to each housemate (0)"),
 }
 _HABITS = {
-    "logged_onsets": (float, "the chance that an onset of any illness is logged"),
-    "logged_negatives": (float, "the chance that a negative result is entered"),
-    "stop_testing": (float, "the share of people who take no test after a positive"),
+    "logged_onsets": (float, "the chance that an onset of any illness is logged (1)"),
+    "logged_negatives": (float, "the chance that a negative result is entered (1)"),
+    "stop_testing": (float, "the share of people who take no test after a positive (0)"),
 }
 _NETWORK = {
-    "people": (int, "in the town, with the app or without"),
-    "household_weight": (float, "of a day with a housemate"),
-    "workplace_size": (int, "colleagues, who all meet each weekday; none by default"),
-    "working_share": (float, "of people who have a workplace"),
-    "workplace_weight": (float, "of a day with a colleague"),
-    "strangers": (float, "a person's mean number a day"),
-    "stranger_spread": (float, "the SD of the log of their weights"),
+    "people": (int, "in the town, with the app or without (2000)"),
+    "household_weight": (float, "the weight of a day with a housemate (3)"),
+    "workplace_size": (int, "colleagues, who all meet each weekday (0)"),
+    "working_share": (float, "the share of people who have a workplace (0.6)"),
+    "workplace_weight": (float, "the weight of a day with a colleague (1)"),
+    "strangers": (float, "a person's mean number a day (4)"),
+    "stranger_spread": (float, "the SD of the log of their weights (0)"),
 }
 _CASES = {
     "cases": (int, "write a line list of this many cases, not a town"),
-    "longest_window": (int, "exposure windows are from 1 to this many days long"),
-    "growth_rate": (float, "of exposures, a day"),
+    "longest_window": (
+        int,
+        "exposure windows are from 1 to this many days long (7, or 4 for pairs)",
+    ),
+    "growth_rate": (float, "the daily growth of exposures (0)"),
 }
 _TOWN_ONLY = (*_NETWORK, *_HABITS, "household_sizes", "contacts", "uptake", "test", "screening")
 
@@ -67,15 +73,18 @@ def _flag(name: str) -> str:
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", type=Path, metavar="DIR", help="new, empty or simulated before")
-    parser.add_argument("--days", type=int, metavar="N", help="how long the study runs")
-    parser.add_argument("--seed", type=int, default=0, metavar="N", help="0 by default")
+    parser.add_argument("--days", type=int, metavar="N", help="how long the study runs (40)")
+    parser.add_argument(
+        "--seed", type=int, default=0, metavar="N", help="of the random numbers (0)"
+    )
 
     town = parser.add_argument_group("the town")
     _add(town, _NETWORK)
     town.add_argument(
         "--household-sizes",
         metavar="SHARES",
-        help="the shares of households of 1, 2, ... people, as in 0.3,0.4,0.3; 1 for none",
+        help="the shares of households of 1, 2, ... people; 1 for none "
+        "(0.28,0.35,0.16,0.14,0.05,0.02)",
     )
     town.add_argument(
         "--contacts",
@@ -83,13 +92,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="run on this contacts table, repeated to fill the days, in place of all the above",
     )
-    _add(town, {"uptake": (float, "the share of people who have the app and so are recorded")})
+    _add(town, {"uptake": (float, "the share of people who have the app and so are recorded (1)")})
     town.add_argument(
         "--screening",
         action="append",
         metavar="[KIND=]RATE[,AFTER_ONSET[,DELAY[,LONGER]]]",
         help="the daily chance of a test, the chance of one after symptoms begin, the days until "
-        "that one, and up to how many more; may be repeated",
+        "that one, and up to how many more; may be repeated (0.03,0.8,1,0)",
     )
     _add(parser.add_argument_group("what people log"), _HABITS)
 
@@ -98,7 +107,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     disease.add_argument(
         "--shedding",
         metavar="START,DURATION,RISE,FALL",
-        help="in days from onset; write --shedding=-2,6,0.8,1.5",
+        help="in days from onset; write it with = (--shedding=-2.5,5.5,0.8,1.3)",
     )
     disease.add_argument(
         "--test",
