@@ -1,6 +1,6 @@
 """A live pool without its service: a study's phones, and the server's own refit and guard."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -20,7 +20,7 @@ class Round(NamedTuple):
     """`pooled` is the sum, which phones expanded at `previous`."""
 
     day: int
-    report: dict[str, Any]
+    report: Mapping[str, Any]
     held: bool
     pooled: Likelihood
     previous: Publication

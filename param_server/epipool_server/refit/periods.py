@@ -210,11 +210,14 @@ class Periods(NamedTuple):
 
     @classmethod
     def from_json(cls, document: Mapping[str, Any]) -> "Periods":
-        def known(kind: Any, fields: Mapping[str, Any]) -> dict[str, Any]:
-            return {name: fields[name] for name in kind._fields if name in fields}
+        """Version 4 of the refit's state also said which rounds were frozen."""
+
+        def built(kind: Any, fields: Mapping[str, Any], **more: Any) -> Any:
+            return kind(**{name: x for name, x in fields.items() if name != "frozen"} | more)
 
         boundaries = [
-            Boundary(**known(Boundary, each) | {"before": from_json(each["before"])})
+            built(Boundary, each, before=from_json(each["before"]))
             for each in document["boundaries"]
         ]
-        return cls(**known(cls, document) | {"boundaries": boundaries})
+        periods: Periods = built(cls, document, boundaries=boundaries)
+        return periods
