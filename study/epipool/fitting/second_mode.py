@@ -59,10 +59,8 @@ def second_mode_findings(
     report = result.publication.report
     if result.causes or not 0 < report["evidence"]["infections"] < _WEAK:
         return []
-    curves, blocks = (
-        refitter.prepare(result.posterior.model).curves,
-        result.publication.layout.blocks,
-    )
+    curves = refitter.prepare(result.posterior.model).curves
+    blocks = result.publication.layout.blocks
     far = _DISPERSION * rng.standard_normal(curves.size)
     # These are all but counted from the tables, and are the slowest to come back from far out.
     counted = [name for name, b in blocks.items() if b.quantity.habit or name == "false_onset_rate"]
