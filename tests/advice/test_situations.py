@@ -8,8 +8,8 @@ import pytest
 
 from epipool_client.advice.words import TEMPLATES
 from epipool_models.families.model import Model
+from tests.advice.pages import PAGES, page
 from tests.advice.situations import (
-    PAGES,
     SITUATIONS,
     advice_in,
     at_home,
@@ -17,7 +17,6 @@ from tests.advice.situations import (
     family,
     follow,
     live_together,
-    page,
 )
 from tests.phone.helpers import DAY, fall_ill
 from tests.support.world import KnownDisease, world
