@@ -13,12 +13,12 @@ from epipool_server.refit import Refitter
 from epipool_server.refit.effort import LAPLACE
 from epipool_server.rounds.guard import Guard
 from validation.live import live_rounds
-from validation.replay import BEFORE, CHANGING
+from validation.replay import AFTER, BEFORE, CHANGING
 from validation.results import Results, interval, table
 from validation.towns import Setting
 
 _CHANGE_DAY, _DAYS = 20, 42
-# No choice was made on these.
+# No constant was chosen on these.
 _SEEDS = {400: (20, 21, 22), 2000: (23, 24)}
 
 
@@ -32,8 +32,7 @@ def _town(setting: Setting, seed: int, refitter: Refitter) -> list[dict[str, Any
 
 
 def report(results: Results, refitter: Refitter) -> str:
-    assert CHANGING.disease.change
-    changing = replace(BEFORE, change=(_CHANGE_DAY, CHANGING.disease.change[1]))
+    changing = replace(BEFORE, change=(_CHANGE_DAY, AFTER))
     rows = []
     for people, seeds in _SEEDS.items():
         for name, disease in (("steady", BEFORE), ("changing", changing)):

@@ -50,8 +50,9 @@ BEFORE = Disease(
     seeding=0.05,
     background_rate=0.003,
 )
+AFTER = replace(BEFORE, incubation_mean=2.5)
 CHANGING = Setting(
-    replace(BEFORE, change=(14, replace(BEFORE, incubation_mean=2.5))),
+    replace(BEFORE, change=(14, AFTER)),
     Town(people=1200, days=35, household_sizes=(1,), strangers=1),
 )
 
