@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +42,7 @@ class Network:
     # Housemates with no phone come last, and each is counted by one phone.
     dependants: Mapping[int, Sequence[int]] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def phones(self) -> int:
         return self.logs.people - sum(map(len, self.dependants.values()))
 
