@@ -111,7 +111,7 @@ def _span(section: Mapping[str, Any], default: Span, step: float, *keys: str) ->
         if last - first >= MAX_STEPS:
             raise ValueError(
                 f"{days[0]:g} to {days[1]:g} days is {last - first + 1} steps of {step:g}, and "
-                f"{MAX_STEPS} fit; shorten it or lengthen the step"
+                f"the limit is {MAX_STEPS}; shorten it or lengthen the step"
             )
         return Span(first, last - first + 1)
 

@@ -33,7 +33,7 @@ def decode(layout: Layout, data: bytes, blocks: Sequence[str]) -> dict[str, Floa
         raise ValueError(error) from None
     ends = np.cumsum([len(layout.blocks[name].basis) for name in blocks])
     if (magic, version, columns) != (_MAGIC, VERSION, ends[-1]):
-        raise ValueError("the header is wrong")
+        raise ValueError("the header is not that of these draws' format and layout")
     bounds = np.frombuffer(data, "<f8", 2 * columns, _HEADER.size)
     levels = np.frombuffer(data, np.uint8, offset=_HEADER.size + bounds.nbytes)
     lowest, spacing = bounds.reshape(2, columns)

@@ -94,7 +94,9 @@ class Layout:
         Span(0, self.incubation_steps)
         kinds = self.test_kinds
         if len(set(kinds)) != len(kinds) or len(kinds) > MAX_TEST_KINDS:
-            raise ValueError(f"up to {MAX_TEST_KINDS} distinct kinds of test fit, got {kinds}")
+            raise ValueError(
+                f"a model has up to {MAX_TEST_KINDS} distinct kinds of test, got {kinds}"
+            )
         for kind in kinds:
             if not 0 < len(kind) <= MAX_NAME_LENGTH or not kind.isprintable():
                 raise ValueError(

@@ -144,7 +144,7 @@ class Pool:
                 return sums
             if not more:
                 if self._redis.read("HEXISTS", shard.counts, number):
-                    raise Unavailable("a failover undid a fold")
+                    raise Unavailable("Redis failed over while messages were being added up")
                 return sums  # another worker has published this round, and dropped it
             more = self._fold_some(shard)
 

@@ -79,7 +79,9 @@ class LivePool:
             with reach_redis(self._settings) as redis:
                 store = Store(redis)
                 if store.pool_id != pool:
-                    raise SetupError(f"the store found is not that of {self._operator.server.url}")
+                    raise SetupError(
+                        f"this Redis holds another pool than {self._operator.server.url}"
+                    )
                 job = store.jobs.submit({"task": "model", "model": document})
         except SetupError as error:
             raise InputError(f"{advice} ({error})") from None

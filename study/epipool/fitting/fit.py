@@ -119,7 +119,7 @@ def _reporting(study: Study, model: Model) -> Reporting:
 def model_for(study: Study, options: FitOptions, stretch: int = 1) -> Model:
     """The options' model on the study's layout, with only the kinds of test that it has."""
     if len(kinds := set(study.tests.kind)) > MAX_TEST_KINDS:
-        raise InputError(f"the study has {len(kinds)} kinds of test, and {MAX_TEST_KINDS} fit")
+        raise InputError(f"the study has {len(kinds)} kinds of test; the limit is {MAX_TEST_KINDS}")
     try:
         layout = options.model.layout if options.keep_layout else choose_layout(study, stretch)
     except ValueError as error:

@@ -62,8 +62,8 @@ def read_households(
         place = f"{table.file}, row {table.rows[row]}"
         if count > MOST_MEMBERS:
             raise InputError(
-                f"{place}: {count} people share this household, and {MOST_MEMBERS} can; if the "
-                "column means something else, leave it out with --column household="
+                f"{place}: {count} people share this household, and the limit is {MOST_MEMBERS}; "
+                "if the column means something else, leave it out with --column household="
             )
         if 0 < size < most:
             raise InputError(f"{place}: household_size is {size}, and {most} for a housemate")
