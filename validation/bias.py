@@ -3,6 +3,7 @@
 One Newton step from the truth gives the estimate of all the towns together, with no fit.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -44,7 +45,8 @@ def report(results: Results, refitter: Refitter) -> str:
     gradients = np.array([town["gradient"] for town in towns]) @ jacobian.T
     steps = np.linalg.solve(precision + identity, gradients.T).T
     points = parameters.point + np.vstack([0 * parameters.point, _NUDGE * identity])
-    quantities = refitter.prepare(MODEL).draws(points)[0].quantities
+    model = replace(MODEL, home_weight=SETTING.town.household_weight)
+    quantities = refitter.prepare(model).draws(points)[0].quantities
     rows = []
     for key, truth in towns[0]["truth"].items():
         start, *nudged = quantities[key]

@@ -11,23 +11,27 @@ from epipool_server.refit.posterior import is_fixed
 # The root of the squared bias plus its squared standard error, from `python -m validation bias`
 # (docs/validation.md). The first are shares of the estimate, and the second are in its units.
 _RELATIVE = {
-    "incubation.mean": 0.019,
-    "incubation.median": 0.019,
-    "incubation.sd": 0.031,
+    "incubation.mean": 0.020,
+    "incubation.median": 0.018,
+    "incubation.sd": 0.032,
     "incubation.p95": 0.025,
-    "shedding.total": 0.038,
+    "shedding.total": 0.045,
     "shedding.asymptomatic_ratio": 0.13,
     "generation_time.mean": 0.015,
     "serial_interval.mean": 0.013,
     "serial_interval.sd": 0.033,
-    "background_rate": 0.24,
+    "background_rate": 0.25,
+    "false_onset_rate": 0.076,
+    "sensitivity.*.days_positive": 0.013,
 }
 _ABSOLUTE = {
-    "asymptomatic_share": 0.0048,
+    "asymptomatic_share": 0.0051,
     "shedding.presymptomatic_share": 0.019,
-    "shedding.top_fifth_share": 0.033,
-    "sensitivity.*.peak": 0.0029,
-    "specificity.*": 0.00038,
+    "shedding.top_fifth_share": 0.037,
+    "weight_exponent": 0.030,
+    "secondary_attack_rate": 0.014,
+    "sensitivity.*.peak": 0.0028,
+    "specificity.*": 0.00037,
 }
 
 # About where the standard errors of that study fall to the method's error.
@@ -49,11 +53,10 @@ def with_method_error(
     for key, row in rows.items():
         if row["prior_only"] or is_fixed(row):
             continue
-        if key in _RELATIVE:
-            row["method_error"] = _RELATIVE[key] * abs(row["mean"])
-        for pattern, error in _ABSOLUTE.items():
-            if fnmatchcase(key, pattern):
-                row["method_error"] = error
+        for errors, unit in ((_RELATIVE, abs(row["mean"])), (_ABSOLUTE, 1.0)):
+            for pattern, error in errors.items():
+                if fnmatchcase(key, pattern):
+                    row["method_error"] = error * unit
     return rows
 
 
