@@ -26,9 +26,11 @@ _PRIOR_COUNTS = np.array([20.0, 0.3, 0.2, 0.1, 0.1])
 _IS_JUMP = _SIZES > 0.1
 # A change shows over two periods or more, so this share of jumps go on into the next period.
 _RAMP = 0.4
-# A quadratic misplaces a mode by about this share of its distance from the point of expansion: the
-# gap between the pooled curvature and finite differences in `python -m validation curvature`.
-_QUADRATIC_ERROR = 0.3
+# The pooled curvature falls this far short of finite differences (`python -m validation
+# curvature`), so a quadratic misplaces a mode by this share of its distance from the expansion.
+_QUADRATIC_ERROR = 0.25
+# Infections over which a curvature is averaged. Anything from here up gave much the same.
+_STEADY_CURVATURE = 1500
 _SWEEPS, _WARM_UP, _THINNING = 120, 20, 2
 _SPREAD = 0.5  # prior SDs round the present curves, over which the shapes of a step are taken
 _OF_THE_START = ("seeding", "earlier_rate")
@@ -75,20 +77,39 @@ def _has_contacts(periods: Sequence[Evidence]) -> bool:
     return any(each.likelihood.tally("contact_weight") > 0 for each in periods)
 
 
+def _infections(periods: Sequence[Evidence]) -> Floats:
+    return np.maximum([each.likelihood.tally("infections") for each in periods], 1.0)
+
+
+def _expected_information(curvatures: Floats, infections: Floats) -> Iterator[Floats]:
+    """The variance that each period's gradient has by chance.
+
+    A period's own curvature is a difference of two noisy estimates. Where that is near zero, an
+    ordinary gradient would pass for a jump, so the period takes its share of its neighbours'.
+    """
+    for at, own in enumerate(infections):
+        for reach in range(len(infections)):
+            near = slice(max(at - reach, 0), at + reach + 1)
+            if (total := infections[near].sum()) >= _STEADY_CURVATURE:
+                break
+        yield _power(curvatures[near].sum(axis=0), 1) * own / total / (1 - _QUADRATIC_ERROR)
+
+
 def _precisions(periods: Sequence[Evidence], axes: Floats) -> tuple[list[Floats], list[Floats]]:
-    """Each period's along the axes; and the same, scaled to add up to the whole pool's.
+    """Each period's along the axes, for judging the steps and for the estimates.
 
     A difference of curvatures can be indefinite, and is turned down as a whole pool's is. That adds
-    precision, which keeps noise from passing for a jump but would make intervals too narrow.
+    precision, so those for the estimates are scaled to add up to the whole pool's.
     """
-    curvatures = [axes.T @ each.likelihood.precision @ axes for each in periods]
+    curvatures = np.array([axes.T @ each.likelihood.precision @ axes for each in periods])
     own, prior = [_power(each, 1) for each in curvatures], np.eye(axes.shape[1])
     if not _has_contacts(periods):
         return own, own  # independent records have exact curvatures, with no noise
-    total, whole = np.sum(own, axis=0) + prior, _power(np.sum(curvatures, axis=0), 1) + prior
+    total, whole = np.sum(own, axis=0) + prior, _power(curvatures.sum(axis=0), 1) + prior
     root, inverse_root = _power(total, 0.5), _power(total, -0.5)
     scale = inverse_root @ _power(root @ whole @ root, 0.5) @ inverse_root
-    return own, [scale @ each @ scale for each in own]
+    expected = _expected_information(curvatures, _infections(periods))
+    return list(expected), [scale @ each @ scale for each in own]
 
 
 def _term(period: Evidence, precision: Floats, offset: Floats, axes: Floats) -> Floats:
@@ -112,7 +133,7 @@ def _of_expanding_afresh(periods: Sequence[Evidence], dual: np.ndarray) -> Float
     wrong lands in the new period. Beside one period's evidence that can pass for a jump. The
     period's own quadratic is in turn carried to wherever the point has gone since.
     """
-    infections = np.maximum([each.likelihood.tally("infections") for each in periods], 1.0)
+    infections = _infections(periods)
     latest = np.array([dual @ each.point for each in periods])
     first = np.array(
         [dual @ (e.point if e.first_point is None else e.first_point) for e in periods]

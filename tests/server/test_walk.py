@@ -1,0 +1,47 @@
+"""The random walk between periods, on evidence whose information is known."""
+
+import numpy as np
+import pytest
+
+from epipool_models.quadratic.likelihood import Likelihood
+from epipool_server.refit import Refitter
+from epipool_server.refit.periods import Evidence
+from epipool_server.refit.walk import smooth
+from tests.support.weeks import MODEL
+
+LAYOUT, INFORMATION = MODEL.layout, 100.0
+
+
+@pytest.fixture(scope="module")
+def prepared():
+    return Refitter().prepare(MODEL)
+
+
+def jumps(prepared, seed, moves):
+    """Week by week, the truth is `moves` prior SDs away in every parameter.
+
+    The gradients vary as the information says. The curvatures add up to three quarters of it, but
+    fall almost wholly in alternate weeks.
+    """
+    rng, point = np.random.default_rng(seed), prepared.start
+    centre, jacobian = prepared.curves.coordinates_with_jacobian(point)
+    dual, weeks = np.linalg.pinv(jacobian), []
+    for week, move in enumerate(moves):
+        gradient = INFORMATION * move + np.sqrt(INFORMATION) * rng.standard_normal(len(point))
+        curvature = 0.75 * INFORMATION * (1.9 if week % 2 else 0.1) * dual @ dual.T
+        likelihood = Likelihood.expanded(
+            LAYOUT.schema, centre, 0, dual @ gradient, -curvature, contact_weight=1, infections=350
+        )
+        weeks.append(Evidence(7 * week, likelihood, centre))
+    return smooth(prepared, weeks, point).jumps
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_in_a_weeks_curvature_does_not_pass_for_a_jump(prepared, seed):
+    assert max(jumps(prepared, seed, [0] * 8)) < 0.5
+
+
+def test_a_jump_shows_through_that_noise_at_its_own_week(prepared):
+    found = jumps(prepared, 0, [0] * 5 + [0.5] * 3)
+    assert found[4] > 0.9
+    assert max(found[:3]) < 0.5
