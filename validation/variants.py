@@ -16,7 +16,7 @@ from epipool.fitting.start import with_start
 from epipool.simulation import Disease, Town
 from epipool_models.families.model import Model
 from epipool_server.refit import RefitState, Refitter
-from epipool_server.refit.effort import DRAFT, FULL, LAPLACE
+from epipool_server.refit.effort import LAPLACE
 from epipool_server.rounds.guard import Guard
 from validation.live import live_rounds
 from validation.results import Results, table
@@ -42,13 +42,12 @@ def weekly(setting: Setting, seed: int, refitter: Refitter) -> dict[str, Any]:
     pool = DirectPool(with_start(model_for(study, options), first), refitter, seed)
     phones = make_phones(first, pool.model.layout, options, pool.today)
     run_rounds(pool, phones, 6, np.random.default_rng(seed), lambda *_: None, LAPLACE)
-    refitter.effort, days = DRAFT, range(_OPENED + 7, setting.town.days + 1, 7)
+    days = range(_OPENED + 7, setting.town.days + 1, 7)
     weeks = list(live_rounds(study, pool, _OPENED, days, Guard(armed=True)))
     last = weeks[-1]
     single = refitter.refit(
         pool.model, last.pooled, last.previous, last.day, RefitState(last.state.step)
     ).publication.report
-    refitter.effort = FULL
     infections = float(np.isfinite(outbreak.exposure_day).sum() / setting.town.days * 7)
     return {
         "weeks": [each.to_json() for each in weeks],

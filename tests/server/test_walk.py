@@ -17,7 +17,7 @@ def prepared():
     return Refitter().prepare(MODEL)
 
 
-def jumps(prepared, seed, moves):
+def weeks_of(prepared, seed, moves):
     """Week by week, the truth is `moves` prior SDs away in every parameter.
 
     The gradients vary as the information says. The curvatures add up to three quarters of it, but
@@ -33,15 +33,31 @@ def jumps(prepared, seed, moves):
             LAYOUT.schema, centre, 0, dual @ gradient, -curvature, contact_weight=1, infections=350
         )
         weeks.append(Evidence(7 * week, likelihood, centre))
-    return smooth(prepared, weeks, point).jumps
+    return weeks
+
+
+def jumps(prepared, weeks):
+    return smooth(prepared, weeks, prepared.start).jumps
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_noise_in_a_weeks_curvature_does_not_pass_for_a_jump(prepared, seed):
-    assert max(jumps(prepared, seed, [0] * 8)) < 0.5
+    assert max(jumps(prepared, weeks_of(prepared, seed, [0] * 8))) < 0.5
 
 
 def test_a_jump_shows_through_that_noise_at_its_own_week(prepared):
-    found = jumps(prepared, 0, [0] * 5 + [0.5] * 3)
+    found = jumps(prepared, weeks_of(prepared, 0, [0] * 5 + [0.5] * 3))
     assert found[4] > 0.9
     assert max(found[:3]) < 0.5
+
+
+def test_a_sharp_curvature_that_expanding_afresh_takes_back_does_not_pass_for_a_jump(prepared):
+    weeks = weeks_of(prepared, 0, [0] * 6)
+    centre, jacobian = prepared.curves.coordinates_with_jacobian(prepared.start)
+    at = list(MODEL.parameters).index("incubation.mean")
+    earlier, along = centre - 0.1 * jacobian[at], np.linalg.pinv(jacobian)[:, at]
+    rare = Likelihood.expanded(LAYOUT.schema, earlier, 0, 0 * along, -2000 * np.outer(along, along))
+    weeks[:3] = [week._replace(first_point=earlier) for week in weeks[:3]]
+    weeks[2] = weeks[2]._replace(likelihood=weeks[2].likelihood + rare)
+    weeks[3] = weeks[3]._replace(likelihood=weeks[3].likelihood - rare)
+    assert max(jumps(prepared, weeks)) < 0.5

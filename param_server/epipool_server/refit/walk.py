@@ -6,7 +6,6 @@ is a `Surface`, which the refit treats as it would a whole pool's.
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from itertools import repeat
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from epipool_models.curves import Floats
 from epipool_models.quadratic.schema import Places
 from epipool_server.refit.periods import Evidence
 from epipool_server.refit.surface import Surface
+from epipool_server.refit.terms import QUADRATIC_ERROR, Terms, stepped
 
 if TYPE_CHECKING:
     from epipool_server.refit.prepared import PreparedModel
@@ -26,11 +26,6 @@ _PRIOR_COUNTS = np.array([20.0, 0.3, 0.2, 0.1, 0.1])
 _IS_JUMP = _SIZES > 0.1
 # A change shows over two periods or more, so this share of jumps go on into the next period.
 _RAMP = 0.4
-# The pooled curvature falls this far short of finite differences (`python -m validation
-# curvature`), so a quadratic misplaces a mode by this share of its distance from the expansion.
-_QUADRATIC_ERROR = 0.25
-# Infections over which a curvature is averaged. Anything from here up gave much the same.
-_STEADY_CURVATURE = 1500
 _SWEEPS, _WARM_UP, _THINNING = 120, 20, 2
 _SPREAD = 0.5  # prior SDs round the present curves, over which the shapes of a step are taken
 _OF_THE_START = ("seeding", "earlier_rate")
@@ -67,85 +62,6 @@ def _steps(prepared: "PreparedModel", point: Floats) -> tuple[Floats, dict[str, 
     return np.hstack(axes), {name: np.flatnonzero(np.array(groups) == name) for name in moving}
 
 
-def _power(matrix: Floats, power: float) -> Floats:
-    """Of a symmetric matrix, with its eigenvalues' signs dropped."""
-    sizes, directions = np.linalg.eigh(matrix)
-    return np.asarray(directions * np.abs(sizes) ** power @ directions.T)
-
-
-def _has_contacts(periods: Sequence[Evidence]) -> bool:
-    return any(each.likelihood.tally("contact_weight") > 0 for each in periods)
-
-
-def _infections(periods: Sequence[Evidence]) -> Floats:
-    return np.maximum([each.likelihood.tally("infections") for each in periods], 1.0)
-
-
-def _expected_information(curvatures: Floats, infections: Floats) -> Iterator[Floats]:
-    """The variance that each period's gradient has by chance.
-
-    A period's own curvature is a difference of two noisy estimates. Where that is near zero, an
-    ordinary gradient would pass for a jump, so the period takes its share of its neighbours'.
-    """
-    for at, own in enumerate(infections):
-        for reach in range(len(infections)):
-            near = slice(max(at - reach, 0), at + reach + 1)
-            if (total := infections[near].sum()) >= _STEADY_CURVATURE:
-                break
-        yield _power(curvatures[near].sum(axis=0), 1) * own / total / (1 - _QUADRATIC_ERROR)
-
-
-def _precisions(periods: Sequence[Evidence], axes: Floats) -> tuple[list[Floats], list[Floats]]:
-    """Each period's along the axes, for judging the steps and for the estimates.
-
-    A difference of curvatures can be indefinite, and is turned down as a whole pool's is. That adds
-    precision, so those for the estimates are scaled to add up to the whole pool's.
-    """
-    curvatures = np.array([axes.T @ each.likelihood.precision @ axes for each in periods])
-    own, prior = [_power(each, 1) for each in curvatures], np.eye(axes.shape[1])
-    if not _has_contacts(periods):
-        return own, own  # independent records have exact curvatures, with no noise
-    total, whole = np.sum(own, axis=0) + prior, _power(curvatures.sum(axis=0), 1) + prior
-    root, inverse_root = _power(total, 0.5), _power(total, -0.5)
-    scale = inverse_root @ _power(root @ whole @ root, 0.5) @ inverse_root
-    expected = _expected_information(curvatures, _infections(periods))
-    return list(expected), [scale @ each @ scale for each in own]
-
-
-def _term(period: Evidence, precision: Floats, offset: Floats, axes: Floats) -> Floats:
-    """The precision, with a last column for the gradient at `offset` before the period's point."""
-    gradient = axes.T @ (period.likelihood.linear - period.likelihood.precision @ period.point)
-    return np.column_stack([precision, gradient + precision @ offset])
-
-
-def _stepped(term: Floats, variances: Floats) -> Floats:
-    """What a Gaussian term says of the same curves one step away."""
-    if not len(at := np.flatnonzero(variances)):
-        return term
-    inner = term[np.ix_(at, at)] + np.diag(1 / variances[at])
-    return np.asarray(term - term[:, at] @ np.linalg.solve(inner, term[at]))
-
-
-def _of_expanding_afresh(periods: Sequence[Evidence], dual: np.ndarray) -> Floats:
-    """For each period, the variance of its mode that a moving point of expansion leaves.
-
-    Unless it is frozen, all earlier evidence is expanded afresh, and what its quadratic had got
-    wrong lands in the new period. Beside one period's evidence that can pass for a jump. The
-    period's own quadratic is in turn carried to wherever the point has gone since.
-    """
-    infections = _infections(periods)
-    latest = np.array([dual @ each.point for each in periods])
-    first = np.array(
-        [dual @ (e.point if e.first_point is None else e.first_point) for e in periods]
-    )
-    # What the earlier evidence moved by, less what was left for it to move after this period.
-    moves = -np.diff(latest - first, axis=0, prepend=(latest - first)[:1])
-    earlier = np.cumsum(infections) / infections - 1
-    squares = (moves * earlier[:, None]) ** 2 + (latest - first) ** 2
-    # Independent records are too nearly quadratic for any of that.
-    return np.asarray(_QUADRATIC_ERROR**2 * squares * _has_contacts(periods) + 1e-12)
-
-
 def _of_the_step(earlier: Floats, later: Floats) -> Floats:
     """The term for the step itself, from those for the curves on each side of it."""
     shared = earlier[:, :-1] @ np.linalg.inv(earlier[:, :-1] + later[:, :-1])
@@ -179,7 +95,7 @@ def _from_later(terms: Sequence[Floats], variances: Floats) -> list[Floats]:
     """For each period, the term of itself and all later ones, with a prior on the last."""
     later = [terms[-1] + np.eye(*terms[-1].shape)]
     for term, variance in zip(terms[-2::-1], variances[::-1], strict=True):
-        later.append(term + _stepped(later[-1], variance))
+        later.append(term + stepped(later[-1], variance))
     return later[::-1]
 
 
@@ -197,12 +113,12 @@ def _draw_sizes(
             step = _of_the_step(earlier, later)
             for group, (name, at) in enumerate(groups.items()):
                 variances[boundary, at] = 0
-                odds = _log_evidence(_stepped(step, variances[boundary]), at)
+                odds = _log_evidence(stepped(step, variances[boundary]), at)
                 odds += _log_prior(sizes[group], boundary) + rng.gumbel(size=len(_SIZES))
                 known = boundary in forced and name.startswith(_OF_THE_DISEASE)
                 sizes[group, boundary] = len(_SIZES) - 1 if known else odds.argmax()
                 variances[boundary, at] = _SIZES[sizes[group, boundary]] ** 2
-            earlier = terms[boundary + 1] + _stepped(earlier, variances[boundary])
+            earlier = terms[boundary + 1] + stepped(earlier, variances[boundary])
         if sweep >= _WARM_UP and sweep % _THINNING == 0:
             yield variances.copy(), np.asarray(_IS_JUMP[sizes[telling]].any(axis=0))
 
@@ -218,7 +134,7 @@ def _moments(terms: Sequence[Floats], draws: Sequence[Floats]) -> tuple[Floats, 
             means[period] += (mean := covariance @ (earlier + later)[:, -1])
             squares[period] += covariance + np.outer(mean, mean)
             if period < len(variances):
-                earlier = _stepped(earlier + terms[period], variances[period])
+                earlier = stepped(earlier + terms[period], variances[period])
     means /= len(draws)
     return means, squares / len(draws) - means[:, None] * means[..., None]
 
@@ -232,19 +148,14 @@ def smooth(
     """`point` is near the present mode. The disease is known to jump on the `declared` days."""
     centre = prepared.model.layout.coordinates(prepared.curves.values(point))
     axes, groups = _steps(prepared, point)
-    dual = np.linalg.pinv(axes)
-    points = [dual @ (each.point - centre) for each in periods]
-    for_sizes, terms = (
-        [*map(_term, periods, precisions, points, repeat(axes))]
-        for precisions in _precisions(periods, axes)
-    )
+    evidence = Terms(periods, centre, axes)
     starts = np.array([each.start for each in periods[1:]])
     nearest = {int(np.abs(starts - day).argmin()) for day in declared if day <= starts[-1]}
     forced = nearest | {at + 1 for at in nearest}
-    blurred = [*map(_stepped, for_sizes, _of_expanding_afresh(periods, dual))]
-    draws, jumps = zip(*_draw_sizes(blurred, groups, forced), strict=True)
-    offsets = _moments(terms, draws)[0] - points
-    terms = [*map(_stepped, terms, (_QUADRATIC_ERROR * offsets) ** 2 + 1e-12)]
+    draws, jumps = zip(*_draw_sizes(evidence.for_steps(), groups, forced), strict=True)
+    terms, dual = evidence.for_estimates(), evidence.dual
+    offsets = _moments(terms, draws)[0] - evidence.latest
+    terms = [*map(stepped, terms, (QUADRATIC_ERROR * offsets) ** 2 + 1e-12)]
     surfaces = []
     # The Gaussian with the mixture's moments, less the prior that stood in for the model's.
     for mean, covariance in zip(*_moments(terms, draws), strict=True):
