@@ -15,6 +15,7 @@ from epipool_server.refit.periods import Evidence
 QUADRATIC_ERROR = 0.25
 # Infections over which a curvature is averaged. Anything from here up gave much the same.
 _STEADY_CURVATURE = 1500
+_RIDGE = 0.01  # of the prior's precision, for directions that no evidence reaches
 
 
 def stepped(term: Floats, variances: Floats) -> Floats:
@@ -100,7 +101,7 @@ class Terms:
             information = expected / (1 - QUADRATIC_ERROR)
             # A curvature far from the expected one has changed along the way, as that of a rare
             # result does. The gradient is then out by about that change times the move.
-            wrong = (self._curvatures[at] - expected) @ np.column_stack([carried[at], moved[at]])
-            errors = np.linalg.solve(information + self._prior, wrong)
+            wrong = (self._curvatures[at] - expected) * np.hypot(carried[at], moved[at])
+            errors = np.linalg.solve(information + _RIDGE * self._prior, wrong)
             terms.append(_blurred(stepped(self._term(at, information), variances[at]), errors))
         return terms
