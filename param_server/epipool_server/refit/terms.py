@@ -94,8 +94,6 @@ class Terms:
         carried = self.latest - self._first
         # What the earlier evidence moved by, less what was left for it to move after this period.
         moved = -np.diff(carried, axis=0, prepend=carried[:1])
-        earlier = np.cumsum(self._infections) / self._infections - 1
-        variances = QUADRATIC_ERROR**2 * ((moved * earlier[:, None]) ** 2 + carried**2) + 1e-12
         terms = []
         for at, expected in enumerate(self._expected_curvatures()):
             information = expected / (1 - QUADRATIC_ERROR)
@@ -103,5 +101,5 @@ class Terms:
             # result does. The gradient is then out by about that change times the move.
             wrong = (self._curvatures[at] - expected) * np.hypot(carried[at], moved[at])
             errors = np.linalg.solve(information + _RIDGE * self._prior, wrong)
-            terms.append(_blurred(stepped(self._term(at, information), variances[at]), errors))
+            terms.append(_blurred(self._term(at, information), errors))
         return terms
