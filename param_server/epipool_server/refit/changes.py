@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 Summary = Mapping[str, Mapping[str, Any]]
 
-# Chosen on 14 of the 20 towns of `python -m validation variants`. The walk holds periods together
+# Chosen on the towns of `python -m validation variants`. The walk holds periods together
 # unless a jump is all but certain, so this many SDs is a far stricter test than between two fits.
 _BEYOND_CHANCE, _LARGE = 2.5, 0.1
 # The first two follow the season and the outbreak, and say nothing of the disease or of how it is
