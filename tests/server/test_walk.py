@@ -61,3 +61,15 @@ def test_a_sharp_curvature_that_expanding_afresh_takes_back_does_not_pass_for_a_
     weeks[2] = weeks[2]._replace(likelihood=weeks[2].likelihood + rare)
     weeks[3] = weeks[3]._replace(likelihood=weeks[3].likelihood - rare)
     assert max(jumps(prepared, weeks)) < 0.5
+
+
+def test_a_period_keeps_its_weak_evidence_across_a_jump_to_a_period_with_none(prepared):
+    centre, jacobian = prepared.curves.coordinates_with_jacobian(prepared.start)
+    at = list(MODEL.parameters).index("incubation.mean")
+    along = np.linalg.pinv(jacobian)[:, at]
+    weak = Likelihood.expanded(LAYOUT.schema, centre, 0, 0.2 * along, -0.1 * np.outer(along, along))
+    nothing = Likelihood.expanded(LAYOUT.schema, centre, 0, 0 * along, 0 * np.outer(along, along))
+    weeks = [Evidence(0, weak, centre), Evidence(7, nothing, centre)]
+    surface = smooth(prepared, weeks, prepared.start, declared=[7]).surfaces[0]
+    points = centre + np.outer([-3, -1, 1, 3, 10], jacobian[at])
+    assert surface(points) == pytest.approx(weak(points) - weak(centre), abs=0.05)

@@ -92,8 +92,8 @@ def _log_prior(sizes: np.ndarray, boundary: int) -> Floats:
 
 
 def _from_later(terms: Sequence[Floats], variances: Floats) -> list[Floats]:
-    """For each period, the term of itself and all later ones, with a prior on the last."""
-    later = [terms[-1] + np.eye(*terms[-1].shape)]
+    """For each period, the term of itself and all later ones."""
+    later = [terms[-1]]
     for term, variance in zip(terms[-2::-1], variances[::-1], strict=True):
         later.append(term + stepped(later[-1], variance))
     return later[::-1]
@@ -104,6 +104,7 @@ def _draw_sizes(
 ) -> Iterator[tuple[Floats, np.ndarray]]:
     """Gibbs draws of each boundary's variances, with whether each has a jump."""
     rng, boundaries = np.random.default_rng(0), len(terms) - 1
+    terms = [*terms[:-1], terms[-1] + np.eye(*terms[-1].shape)]  # the prior, counted once
     sizes = np.zeros((len(groups), boundaries), dtype=int)
     variances = np.zeros((boundaries, len(terms[0])))
     telling = [name.startswith((*_OF_THE_DISEASE, "logging")) for name in groups]
@@ -124,13 +125,13 @@ def _draw_sizes(
 
 
 def _moments(terms: Sequence[Floats], draws: Sequence[Floats]) -> tuple[Floats, Floats]:
-    """Each period's mean and covariance, over those draws of the variances."""
+    """Each period's mean and covariance over those draws, under a unit prior of its own."""
     size = len(terms[0])
     means, squares = np.zeros((len(terms), size)), np.zeros((len(terms), size, size))
     for variances in draws:
         earlier = np.zeros_like(terms[0])
         for period, later in enumerate(_from_later(terms, variances)):
-            covariance = np.linalg.inv((earlier + later)[:, :-1])
+            covariance = np.linalg.inv((earlier + later)[:, :-1] + np.eye(size))
             means[period] += (mean := covariance @ (earlier + later)[:, -1])
             squares[period] += covariance + np.outer(mean, mean)
             if period < len(variances):
