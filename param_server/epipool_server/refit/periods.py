@@ -20,9 +20,6 @@ from epipool_server.refit.convergence import is_well_expanded
 
 # Judgements. Less than this says too little to be a period.
 _LEAST_INFECTIONS, _LEAST_DAYS = 50, 4
-# With contacts, a period's curvature is a difference of two noisy estimates. With 50 infections,
-# that noise passed for a jump in three of four steady towns of 400 people.
-_LEAST_WITH_CONTACTS = 150
 # Older periods are merged, so that a refit's cost is bounded.
 _MOST_BOUNDARIES, _NEVER_MERGED = 20, 10
 # Phones keep expanding about ten weeks of evidence afresh.
@@ -114,8 +111,7 @@ class Periods(NamedTuple):
         if boundaries:
             opened = boundaries[-1].day
             infections -= boundaries[-1].before.tally("infections")
-        least = _LEAST_WITH_CONTACTS if held.tally("contact_weight") > 0 else _LEAST_INFECTIONS
-        due = 0 < policy.period <= previous.day - opened and infections >= least
+        due = 0 < policy.period <= previous.day - opened and infections >= _LEAST_INFECTIONS
         # In a young pool, the next messages would mostly correct the first ones.
         due = due and bool(boundaries or is_well_expanded(previous))
         if due or any(opened < declared <= previous.day for declared in policy.changes):
