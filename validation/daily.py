@@ -19,7 +19,7 @@ from validation.towns import Setting
 
 _CHANGE_DAY, _DAYS = 20, 42
 # No constant was chosen on these.
-_SEEDS = {400: (20, 21, 22), 2000: (23, 24)}
+_SEEDS = {400: (20, 21, 22), 1200: (10, 11), 2000: (23, 24)}
 
 
 def _town(setting: Setting, seed: int, refitter: Refitter) -> list[dict[str, Any]]:

@@ -31,7 +31,8 @@ CHANGING = Setting(
     replace(_STEADY, change=(_CHANGE_DAY, replace(_STEADY, incubation_mean=_NEW_MEAN))),
     replace(_TOWN, days=_CHANGE_DAY + 28),
 )
-SEEDS = {"changing": range(1100, 1110), "steady": range(1110, 1120)}
+# No constant was chosen on these.
+SEEDS = {"changing": range(2100, 2110), "steady": range(2110, 2120)}
 _KEYS = ("incubation.mean", "asymptomatic_share", "generation_time.mean", "sensitivity.pcr.peak")
 
 
