@@ -100,6 +100,12 @@ def test_the_page_allows_nothing_and_is_not_sent_twice(pool):
     assert get(pool, "/", headers={"If-None-Match": reply.headers["ETag"]}).status == 304
 
 
+@pytest.mark.parametrize(("until", "count"), [(3, 2), (2, 2), (1, 60), (-1, 60)])
+def test_the_rounds_that_a_page_reads_are_the_end_of_the_history(pool, until, count):
+    rounds = pool.store.rounds
+    assert rounds.recent(until, count) == rounds.history()[: until + 1][-count:]
+
+
 def test_a_pool_from_empty_through_each_trouble(drafter, page):
     def shown():
         page.goto(service.url)

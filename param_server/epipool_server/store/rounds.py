@@ -91,6 +91,12 @@ class Rounds:
         entries = map(_entry, self._redis.whole(names.HISTORY).values())
         return sorted(entries, key=lambda entry: entry["round"])
 
+    def recent(self, until: int, count: int) -> list[dict[str, Any]]:
+        """The last `count` entries of the history up to round `until`."""
+        numbers = sorted(map(int, self._redis.read("HKEYS", names.HISTORY)))
+        wanted = [number for number in numbers if number <= until][-count:]
+        return [*map(_entry, self._redis.read("HMGET", names.HISTORY, *wanted))] if wanted else []
+
     def publish(
         self,
         follows: int,

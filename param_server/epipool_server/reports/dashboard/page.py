@@ -42,7 +42,7 @@ _HEADLINES = (
     "asymptomatic_share",
     "secondary_attack_rate",
 )
-_ROUNDS_LISTED, _ROUNDS_DRAWN = 30, 60
+_ROUNDS_LISTED, ROUNDS_DRAWN = 30, 60
 
 
 class Notice(NamedTuple):
@@ -225,7 +225,7 @@ def render(page: Page) -> str:
             effects=list(effect_tables(page.study or {})),
             strata=list(strata_tables(page.study or {})),
             trends=[
-                panels.trend_panel(result, lineage[-_ROUNDS_DRAWN:], key, page.unsettled)
+                panels.trend_panel(result, lineage[-ROUNDS_DRAWN:], key, page.unsettled)
                 for key in moving
             ],
             rounds=page.history[-_ROUNDS_LISTED:][::-1],

@@ -8,6 +8,7 @@ from flask import Blueprint, Response
 
 from epipool_server.errors import Refused, Unavailable
 from epipool_server.reports.dashboard.page import (
+    ROUNDS_DRAWN,
     Candidate,
     Notice,
     Page,
@@ -26,7 +27,6 @@ from epipool_server.web.replies import RETRY_SECONDS
 from epipool_server.web.routes.exports import load_result
 
 _HTML = "text/html; charset=utf-8"
-_ROUNDS_READ = 40
 _ALERTS_LISTED = 5
 
 routes = Blueprint("dashboard", __name__)
@@ -88,9 +88,11 @@ def _comparison(store: Store, history: History, void: set[int]) -> list[Candidat
     return []
 
 
-def _unsettled(store: Store, history: History) -> set[int]:
-    recent = (store.rounds.publication(entry["round"]) for entry in history[-_ROUNDS_READ:])
-    return {p.round for p in recent if p and not p.report["diagnostics"]["settled"]}
+def _is_settled(store: Store, entry: Mapping[str, Any]) -> bool:
+    if "settled" in entry:
+        return bool(entry["settled"])
+    publication = store.rounds.publication(entry["round"])  # of the first release
+    return not publication or publication.report["diagnostics"]["settled"]
 
 
 def _families(model: Mapping[str, Any]) -> str:
@@ -122,10 +124,11 @@ def _notices(store: Store, history: History, void: set[int], latest: int) -> Ite
 
 def _render(store: Store, number: int, root: str) -> Document:
     """Links are relative to `root`, so the page also works under a proxy's path."""
-    head, everything = store.rounds.head(), store.rounds.history()
-    void = void_rounds(everything, head.voided)
+    head, kept = store.rounds.head(), store.rounds.kept()
+    # A void goes back no further than the kept rounds, so older ones say nothing of those drawn.
+    history = store.rounds.recent(number, ROUNDS_DRAWN + len(kept))
+    void = void_rounds(history, head.voided)
     result = load_result(number, number in void)
-    history = [entry for entry in everything if entry["round"] <= number]
     page = Page(
         result,
         history,
@@ -133,8 +136,8 @@ def _render(store: Store, number: int, root: str) -> Document:
         notices=list(_notices(store, history, void, head.published)),
         comparison=_comparison(store, history, void),
         void=void,
-        unsettled=_unsettled(store, history),
-        round_links={kept: f"{root}rounds/{kept}" for kept in store.rounds.kept()},
+        unsettled={entry["round"] for entry in history if not _is_settled(store, entry)},
+        round_links={each: f"{root}rounds/{each}" for each in kept},
         latest_link=root if number != head.published else "",
     )
     return Document.of(store.pool_id, render(page).encode(), _HTML)

@@ -32,7 +32,8 @@ def load_result(number: int, voided: bool) -> Result:
 def of_round(number: int, name: str) -> Response:
     """One round as a file for another tool.
 
-    The names are posterior.nc, summary.csv, curves.csv, draws.csv, daily.csv and epiparameter.json.
+    The names are posterior.nc, summary.csv, curves.csv, epidemic.csv, periods.csv, draws.csv,
+    daily.csv and epiparameter.json.
     """
     refuse_other_pools()
     # Not immutable: a round that is voided later says so in its files.
