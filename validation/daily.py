@@ -47,4 +47,4 @@ def report(results: Results, refitter: Refitter) -> str:
                 held = sum(each["held"] for each in rounds)
                 rows.append([people, name, seed, min(told, default="no"), mean, codes, held])
     header = ["people", "disease", "seed", "reported on day", "last incubation mean", "findings"]
-    return table([*header, "held"], rows)
+    return table([*header, "held or failed"], rows)

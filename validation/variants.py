@@ -89,13 +89,13 @@ def report(results: Results, refitter: Refitter) -> str:
         ):
             town = results.get(f"variants {seed}", partial(weekly, setting, seed, refitter))
             rows[name].append(row(seed, town))
-    after = [f"the mean after week {n}" for n in range(1, 5)]
+    after, held = [f"the mean after week {n}" for n in range(1, 5)], "held or failed"
     ratios = [f"SD of `{key}`, over one period's" for key in _KEYS]
     return "\n".join(
         [
             table(
-                ["seed", "infections a week", "reported in week", *after, "held"], rows["changing"]
+                ["seed", "infections a week", "reported in week", *after, held], rows["changing"]
             ),
-            table(["seed", "infections a week", "reported", *ratios, "held"], rows["steady"]),
+            table(["seed", "infections a week", "reported", *ratios, held], rows["steady"]),
         ]
     )
