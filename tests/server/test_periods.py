@@ -174,7 +174,8 @@ def test_the_periods_gradients_add_up_to_the_pools_until_old_evidence_is_frozen(
 
 def test_with_contacts_a_period_and_a_freeze_each_wait_for_enough_infections(refitter):
     prior = replace(refitter.refit(MODEL, Likelihood.zero(), None, 0).publication, day=7)
-    assert not Periods(0).advanced(8, prior, with_contacts(100), MODEL).boundaries
+    assert not Periods(0).advanced(8, prior, with_contacts(45), MODEL).boundaries
+    assert Periods(0).advanced(8, prior, with_contacts(55), MODEL).boundaries
     periods = Periods(0).advanced(8, prior, with_contacts(200), MODEL)
     assert not periods.freeze(with_contacts(1000))
     assert [periods.with_jumps([1]).freeze(with_contacts(n)) for n in (500, 1000)] == [False, True]
