@@ -61,12 +61,12 @@ def _trouble(store: Store) -> list[Notice]:
     return [Notice("stop", "The last refit failed", lines)]
 
 
-def _comparison(store: Store, history: History, void: set[int]) -> list[Candidate]:
-    """The latest fits of different models to the same sums, among the rounds still kept."""
-    origin, kept = origins(history), set(store.rounds.kept())
+def _comparison(store: Store, history: History, standing: set[int]) -> list[Candidate]:
+    """The latest fits of different models to the same sums, among the `standing` rounds."""
+    origin = origins(history)
     fits: dict[int, dict[int, Mapping[str, Any]]] = {}
     for entry in history:
-        if entry["messages"] and entry["round"] in kept - void:
+        if entry["messages"] and entry["round"] in standing:
             fits.setdefault(origin[entry["round"]], {})[entry["model_number"]] = entry
     for _, entries in sorted(fits.items(), reverse=True):
         if len(entries) < 2:
@@ -100,14 +100,13 @@ def _families(model: Mapping[str, Any]) -> str:
     return ", ".join([others.pop("incubation"), *(f"{c}: {n}" for c, n in others.items())])
 
 
-def _notices(store: Store, history: History, void: set[int], latest: int) -> Iterator[Notice]:
+def _notices(store: Store, history: History, standing: set[int], latest: int) -> Iterator[Notice]:
     *earlier, shown = history
     if shown["round"] != latest:
         lines = [f"This is round {shown['round']}, and the latest is round {latest}."]
         yield Notice("caution", "An earlier round", lines)
         return
     yield from _trouble(store)
-    standing = set(store.rounds.kept()) - void
     if lines := [
         f"Round {entry['round']}: {alert['message']}."
         for entry in earlier
@@ -128,13 +127,13 @@ def _render(store: Store, number: int, root: str) -> Document:
     # A void goes back no further than the kept rounds, so older ones say nothing of those drawn.
     history = store.rounds.recent(number, ROUNDS_DRAWN + len(kept))
     void = void_rounds(history, head.voided)
-    result = load_result(number, number in void)
+    result, standing = load_result(number, number in void), set(kept) - void
     page = Page(
         result,
         history,
         links={name: f"{root}v1/rounds/{number}/exports/{name}" for name in FORMATS},
-        notices=list(_notices(store, history, void, head.published)),
-        comparison=_comparison(store, history, void),
+        notices=list(_notices(store, history, standing, head.published)),
+        comparison=_comparison(store, history, standing),
         void=void,
         unsettled={entry["round"] for entry in history if not _is_settled(store, entry)},
         round_links={each: f"{root}rounds/{each}" for each in kept},
