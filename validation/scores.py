@@ -101,11 +101,12 @@ def z_scores(setting: Setting, seed: int, refitter: Refitter) -> dict[str, Any]:
     assert study.people.household is not None
     by_household = np.zeros((study.people.household.max() + 1, scores.shape[1]))
     np.add.at(by_household, study.people.household, scores)
-    z = by_household.sum(axis=0) / np.linalg.norm(by_household, axis=0)
+    columns = dict(zip(MODEL.parameters, by_household.T, strict=True))
     pooled = total(likelihoods)
     return {
         "looped": looped_share(pooled) * np.sqrt(pooled.tally("infections")),
-        "z": dict(zip(MODEL.parameters, z.tolist(), strict=True)),
+        # A parameter that no phone scores would be 0/0.
+        "z": {name: own.sum() / np.linalg.norm(own) for name, own in columns.items() if own.any()},
         "infections": pooled.tally("infections"),
     }
 
