@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.figure import Figure, show
-from epipool_models.families.model import DEFAULT_LAYOUT, Model
+from epipool_models.families.model import Model
 from epipool_models.private.projection import Projection
 from epipool_models.private.report import HELPER, LEADER, Report, context_of, encoded, public_key
 from epipool_models.quadratic.likelihood import Likelihood
@@ -36,32 +36,24 @@ def _milliseconds(work: Callable[[], object]) -> float:
     return statistics.median(times[1:])
 
 
-def _default_projection() -> Projection:
-    """Of the default model, with two kinds of test."""
-    prior = Refitter().refit(model := Model(), Likelihood.zero(), None, 0)
+def _first_projection(model: Model) -> Projection:
+    prior = Refitter().refit(model, Likelihood.zero(), None, 0)
     return next_projection(
         model, prior.publication, prior.values, Settings(private=True), 0, Held()
     )
 
 
-def costs() -> list[Figure]:
-    projection, rng, keys = (
-        _default_projection(),
-        np.random.default_rng(0),
-        [bytes([1]) * 32, bytes([2]) * 32],
-    )
+def costs(model: Model) -> list[Figure]:
+    projection, rng = _first_projection(model), np.random.default_rng(0)
+    keys = [bytes([1]) * 32, bytes([2]) * 32]
     public, nothing = (public_key(keys[0]), public_key(keys[1])), Likelihood.zero()
 
-    values = np.full(DEFAULT_LAYOUT.value_count, 0.5)
+    values = np.full(model.layout.value_count, 0.5)
 
     def on_the_phone() -> Report:
-        own = Projection.from_json(
-            projection.to_json()
-        )  # so that nothing is kept from the last turn
-        snapshot, vdaf = (
-            own.snapshot(own.measured(nothing, DEFAULT_LAYOUT, values), rng),
-            own.vdaf(),
-        )
+        # Read afresh, so that nothing is kept from the last turn.
+        own = Projection.from_json(projection.to_json())
+        snapshot, vdaf = own.snapshot(own.measured(nothing, model.layout, values), rng), own.vdaf()
         return Report.of(own, vdaf, encoded(own, vdaf, snapshot), public, secrets.token_bytes)
 
     report = on_the_phone()
@@ -75,8 +67,9 @@ def costs() -> list[Figure]:
         vdaf_of(projection).verifier_message(context_of(projection.name), shares)
 
     note = f"{len(projection.gradient_limits)} axes, {len(projection.limits)} entries; it verifies"
+    size = len(report.encode()) / 1000
     return [
-        Figure("a report", len(report.encode()) / 1000, "KB", "target", 60, note),
+        Figure(f"a report, {model.reporting} reporting", size, "KB", "target", 60, note),
         Figure("the phone, in NumPy", _milliseconds(on_the_phone), "ms", "target", 100, note),
         Figure("the leader", _milliseconds(leader), "ms", "target", 2, note),
         Figure("the helper", _milliseconds(verify), "ms", "target", 2, note),
@@ -84,7 +77,7 @@ def costs() -> list[Figure]:
 
 
 def main() -> int:
-    figures = costs()
+    figures = [*costs(Model(reporting="complete")), *costs(Model(reporting="self"))]
     with tempfile.TemporaryDirectory() as scratch:
         result = storm(Path(scratch), REPORTS, KILLS, MIN_BATCH)
     name = f"{KILLS} kills; {result.retries:,} retries; {result.epochs} epochs"
