@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from epipool.fitting.fit import FitOptions, fit_study, make_phones, model_for, settings_for
+from epipool.fitting.rounds import MAX_ROUNDS
 from epipool.records import Study
 from epipool.simulation import CaseList, Disease, simulate_cases
 from epipool.tables import read_study
 from epipool_server.refit import Refitter
+from epipool_server.refit.convergence import CONVERGED
 from epipool_server.refit.effort import DRAFT
 from epipool_server.settings import Settings
 from validation.results import Results, table
@@ -43,6 +45,14 @@ def after(epochs: Epochs, rounds: int) -> Report:
     return dict(epochs.run().report)
 
 
+def _converged(epochs: Epochs) -> Report:
+    """A move from a round that is still on its way would not be the stopping's doing."""
+    for _ in range(MAX_ROUNDS):
+        if epochs.run(DRAFT).report["diagnostics"]["distance"] <= CONVERGED:
+            break
+    return dict(epochs.run().report)
+
+
 def _studies() -> dict[str, Callable[[], Study]]:
     found = {"town": lambda: TOWN.outbreak(TOWN_SEED).study}
     if folder := os.environ.get("EPIPOOL_DATA"):
@@ -57,13 +67,13 @@ def _fitted(study: Callable[[], Study], options: FitOptions, refitter: Refitter)
 
 def _stopping(study: Study, refitter: Refitter) -> dict[str, Report]:
     epochs, chance = epochs_of(study, _PRIVATE, refitter), np.random.default_rng(0)
-    found, people = {"none": after(epochs, 10)}, len(study.people.ids)
+    found, people = {"none": _converged(epochs)}, len(study.people.ids)
     odds: dict[str, Any] = {"at random": np.ones(people)}
     if study.contacts is not None:
         odds["the ill twice as often"] = 2.0 - np.isnan(study.people.onset).all(axis=1)
     for name, own in odds.items():
         epochs.sending = (chance.random(people) > _STOPPING * own / own.mean()).__getitem__
-        found[name] = after(epochs, 5)
+        found[name] = _converged(epochs)
     return found
 
 
