@@ -23,7 +23,7 @@ from epipool_server.refit.log_density import CurveMap
 from epipool_server.refit.refitter import quiet_multiple
 from validation.results import Results, table
 from validation.towns import TOWNS, Setting
-from validation.truth import MODEL, publication_at, standard_point, true_parameters
+from validation.truth import AS_GOOD_AS_NONE, MODEL, publication_at, standard_point, true_parameters
 
 _SEED = 300
 _ROUNDS = 4
@@ -105,8 +105,12 @@ def z_scores(setting: Setting, seed: int, refitter: Refitter) -> dict[str, Any]:
     pooled = total(likelihoods)
     return {
         "looped": looped_share(pooled) * np.sqrt(pooled.tally("infections")),
-        # A parameter that no phone scores would be 0/0.
-        "z": {name: own.sum() / np.linalg.norm(own) for name, own in columns.items() if own.any()},
+        # The score of a rate that is truly zero is far from normal, and an unused one's is 0/0.
+        "z": {
+            name: columns[name].sum() / np.linalg.norm(columns[name])
+            for name, value in true_parameters(setting.disease, setting.town).items()
+            if value > AS_GOOD_AS_NONE and columns[name].any()
+        },
         "infections": pooled.tally("infections"),
     }
 

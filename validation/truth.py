@@ -28,7 +28,7 @@ _SAME_NAME = (
     "weight_exponent",
 )
 _OF_SHEDDING = ("asymptomatic_ratio", "top_fifth_share")
-_AS_GOOD_AS_NONE = 1e-5  # no prior reaches zero
+AS_GOOD_AS_NONE = 1e-5  # no prior reaches zero
 
 
 def _passed_on(disease: Disease) -> float:
@@ -49,7 +49,7 @@ def true_parameters(disease: Disease, town: Town) -> dict[str, float]:
     true |= {f"sensitivity.pcr.{name}": value for name, value in vars(assay.plateau).items()}
     true |= {"sensitivity.pcr.level": assay.plateau_level, "specificity.pcr": assay.specificity}
     true["unseen_reproduction"] = town.strangers * (1 - town.uptake) * _passed_on(disease)
-    return {name: value or _AS_GOOD_AS_NONE for name, value in true.items()}
+    return {name: value or AS_GOOD_AS_NONE for name, value in true.items()}
 
 
 def standard_point(parameters: dict[str, float], model: Model = MODEL) -> Floats:
