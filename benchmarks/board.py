@@ -1,8 +1,8 @@
 """A day's download and matching, for one real phone on a board of national density.
 
-Each cell has 80,000 phones that post 0.21 keys a day, sealed hourly. The payloads are those that a
-simulated town publishes, and none comes twice in a slice. The phone has met 100 people a day for a
-fortnight in three cells, and lives with three others whose mailbox 400 phones share.
+Each cell gets 16,800 entries a day, the most that is advised, sealed hourly. The payloads are those
+that a simulated town publishes, and none comes twice in a slice. The phone has met 100 people a day
+for a fortnight in three cells, and lives with three others whose mailbox 400 phones share.
 """
 
 import time
@@ -30,7 +30,7 @@ from tests.support.world import HOUR, disease, world
 from validation.threshold import QUIET
 
 _CELLS, _ELSEWHERE = (11, 12, 13), (14,)
-_KEYS_AN_HOUR = round(80_000 * 0.21 / 24)
+_KEYS_AN_HOUR = 16_800 // 24
 _MAILBOX_BITS = 17
 # Six chunks a bulletin, and one every other day from each: more than a town was seen to write.
 _CHUNKS_AN_HOUR = round(400 * 6 / 2 / 24)

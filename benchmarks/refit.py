@@ -60,7 +60,7 @@ def _centralised(study: Study) -> tuple[float, float]:
     import nutpie
 
     disease = Disease()
-    truth = {"log_mean": np.log(disease.incubation_mean), "log_cv": np.log(disease.incubation_cv)}
+    truth = {"mean": disease.incubation_mean, "cv": disease.incubation_cv}
     compiled = nutpie.compile_pymc_model(
         centralised_model(study, "lognormal"), initial_points=truth, jitter_rvs=set()
     )
@@ -69,7 +69,7 @@ def _centralised(study: Study) -> tuple[float, float]:
         compiled, draws=FULL.draws, tune=FULL.tune, chains=FULL.chains, seed=0, progress_bar=False
     )
     seconds = time.process_time() - start
-    mean, cv = (np.exp(np.ravel(trace["posterior"][name])) for name in ("log_mean", "log_cv"))
+    mean, cv = (np.ravel(trace["posterior"][name]) for name in truth)
     return seconds, float(quantile("lognormal", 0.5, mean, cv).mean())
 
 
